@@ -1,0 +1,1 @@
+"""Readings to finished batches. Time is an argument."""

@@ -1,0 +1,101 @@
+"""A finished batch: what assembly hands to the method."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from monitor.errors import InputError
+
+Floats = NDArray[np.float64]
+
+DEFAULT_UNIT = "default"
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Trajectory:
+    """One sensor in one batch. Times are seconds and strictly rise; NaN is a missing value."""
+
+    times: Floats
+    values: Floats
+
+    @classmethod
+    def ordered(cls, times: Floats, values: Floats) -> Self:
+        """Copy readings into time order. Of two at one time, the first with a value stands."""
+        values = np.where(np.isfinite(values), values, np.nan)
+        if (times[1:] > times[:-1]).all():
+            return cls(times.copy(), values)
+        order = np.lexsort((np.isnan(values), times))
+        times, values = times[order], values[order]
+        first = np.concatenate(([True], times[1:] > times[:-1]))
+        return cls(times[first], values[first])
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Batch:
+    """Everything measured while one unit made one batch.
+
+    `phases` holds (time of its first reading, name) for each recipe phase, in time order.
+    `ordinal` says that the source had no clock, so that times count rows.
+    """
+
+    unit: str
+    name: str
+    sensors: Mapping[str, Trajectory]
+    phases: tuple[tuple[float, str], ...] = ()
+    recipe: str | None = None
+    ordinal: bool = False
+
+    @classmethod
+    def from_arrays(
+        cls,
+        name: str,
+        sensors: Mapping[str, ArrayLike],
+        *,
+        times: ArrayLike | None = None,
+        unit: str = DEFAULT_UNIT,
+    ) -> Self:
+        """Make a batch from an array a sensor. Without `times` (seconds), order is time."""
+        trajectories = {}
+        for sensor in sorted(sensors):
+            values = np.asarray(sensors[sensor], dtype=float)
+            clock = np.asarray(np.arange(values.size) if times is None else times, dtype=float)
+            if values.ndim != 1 or clock.shape != values.shape or not np.isfinite(clock).all():
+                raise InputError(
+                    f"batch {name!r}, sensor {sensor!r}: give one row of values, "
+                    "and one finite time for each value"
+                )
+            trajectories[sensor] = Trajectory.ordered(clock, values)
+        return cls(unit, name, trajectories, ordinal=times is None)
+
+    @property
+    def start(self) -> float | None:
+        return min((float(t.times[0]) for t in self.sensors.values() if t.times.size), default=None)
+
+    @property
+    def end(self) -> float | None:
+        return max(
+            (float(t.times[-1]) for t in self.sensors.values() if t.times.size), default=None
+        )
+
+    @property
+    def id(self) -> str:
+        """The same whichever way the batch came; its start tells apart two uses of one name."""
+        identity = json.dumps([self.unit, self.name, f"{self.start or 0.0:.3f}"])
+        return hashlib.sha256(identity.encode()).hexdigest()[:24]
+
+
+@dataclass(frozen=True, slots=True)
+class CheckPlan:
+    """When a running batch is checked: once every one of `sensors` has passed each point.
+
+    Points are seconds since the batch's first reading or, if `by_count`, readings of a sensor.
+    """
+
+    points: tuple[float, ...]
+    sensors: frozenset[str]
+    by_count: bool = False

@@ -1,0 +1,101 @@
+"""What batchmon publishes. Fields are only ever added, and none depends on the wall clock."""
+
+from typing import Literal
+
+import msgspec
+
+Status = Literal["in_control", "alarm", "unscored"]
+Chart = Literal["dynamics", "noise", "level", "shape", "duration", "sensor_health"]
+
+
+class Cause(msgspec.Struct, kw_only=True):
+    """One thing that changed. `sensor` is None for the batch as a whole (its duration)."""
+
+    sensor: str | None
+    chart: Chart
+    coefficient: str | None = None
+    direction: Literal["up", "down"] | None = None
+    phase: str | None = None
+    expected: float | None = None
+    observed: float | None = None
+    summary: str = ""
+
+
+class SensorScore(msgspec.Struct, kw_only=True):
+    """One sensor's ARMA charts, or the `reason` that it has none."""
+
+    coefficients: dict[str, float] = {}
+    t2: float | None = None
+    t2_limit: float | None = None
+    t: dict[str, float] = {}
+    t_limit: float | None = None
+    residual_z: float | None = None
+    reason: str | None = None
+
+
+class _Event(msgspec.Struct, kw_only=True, tag_field="kind"):
+    schema: int = 1
+    id: str
+    unit: str
+    batch: str
+    recipe: str | None = None
+    reference: str | None = None
+    summary: str
+    causes: list[Cause] = []
+
+    @property
+    def kind(self) -> str:
+        return str(self.__struct_config__.tag)
+
+
+class Verdict(_Event, kw_only=True, tag="verdict"):
+    """The judgement of a finished batch. `start` and `end` are its first and last readings."""
+
+    status: Status
+    reason: str | None = None
+    p_value: float | None = None
+    alpha: float | None = None
+    start: float | None = None
+    end: float | None = None
+    sensors: dict[str, SensorScore] = {}
+
+
+class EarlyWarning(_Event, kw_only=True, tag="early_warning"):
+    """A running batch looks wrong. `progress` is the share of a usual batch that had passed."""
+
+    progress: float
+    p_value: float
+
+
+class Drift(_Event, kw_only=True, tag="drift"):
+    """A unit's recent batches have shifted together; `batch` is the one that showed it."""
+
+    statistic: float
+    limit: float
+
+
+Event = Verdict | EarlyWarning | Drift
+
+
+class Reject(msgspec.Struct, kw_only=True, tag_field="kind", tag="reject"):
+    """An unusable message: why, where it lies, and how it begins."""
+
+    schema: int = 1
+    reason: str
+    detail: str
+    topic: str
+    partition: int
+    offset: int
+    message: str
+
+
+class Trace(msgspec.Struct, kw_only=True):
+    """A trajectory thinned for drawing, on even steps from the batch's start to its end.
+
+    `low` and `high` bound good batches at the same steps. `phases` is (step, name).
+    """
+
+    values: list[float | None]
+    low: list[float] = []
+    high: list[float] = []
+    phases: list[tuple[int, str]] = []

@@ -1,0 +1,1 @@
+"""The statistics. Arrays in, results out: no I/O and no clock."""

@@ -1,0 +1,1 @@
+"""Metrics, health, charts, the page and reports."""

@@ -1,0 +1,80 @@
+"""What the daemon shows of itself. The loop writes it; metrics and the page only read.
+
+Readers run on other threads, so they copy a dict (`dict(d)`) before they walk it.
+Counts and events appear here once their checkpoint has been committed.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
+
+import msgspec
+
+from monitor.events import Event, Trace, Verdict
+
+SignalKind = Literal["alarm", "early_warning", "drift", "unscored"]
+
+
+class Signal(msgspec.Struct):
+    """A unit's latest event of one kind, with its first cause. It survives a restart."""
+
+    time: float  # When it was published, in epoch seconds.
+    id: str
+    sensor: str | None
+    chart: str | None
+
+
+@dataclass(slots=True)
+class UnitStatus:
+    last_reading: float = 0.0  # When it arrived, in epoch seconds; 0 if not known.
+    open_batch: str | None = None
+    verdict: Verdict | None = None
+    signals: dict[SignalKind, Signal] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class PartitionStatus:
+    lag: dict[str, int] = field(default_factory=dict)  # Messages behind, by input topic.
+    restoring: bool = True
+    open_batches: int = 0
+    buffered_bytes: int = 0
+    units: dict[str, UnitStatus] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class ReferenceStatus:
+    name: str
+    hash: str
+    modified: float
+
+
+@dataclass
+class DaemonStatus:
+    kafka_up: bool = False
+    ready: bool = False
+    # `time.monotonic()` by which the loop will have turned again, unless it is stuck.
+    alive_until: float = float("inf")
+    partitions: dict[int, PartitionStatus] = field(default_factory=dict)
+    references: tuple[ReferenceStatus, ...] = ()
+    reload_ok: bool = True
+    readings: int = 0
+    split_units: int = 0  # Units with a recent batch on more than one partition.
+    skipped_messages: int = 0  # Deleted by retention before they were read.
+    checkpoint_failures: int = 0
+    rejects: Counter[str] = field(default_factory=Counter)  # By reason.
+    verdicts: Counter[str] = field(default_factory=Counter)  # By status.
+    alarms: Counter[str] = field(default_factory=Counter)  # On the alarms topic, by kind.
+    # Given the seconds that each took; metrics put their histograms here.
+    on_scored: Callable[[float], None] = lambda seconds: None
+    on_checkpoint: Callable[[float], None] = lambda seconds: None
+
+
+class Archive(Protocol):
+    """What all instances have published lately. Raises `ConnectionError` while Kafka is away."""
+
+    def recent(self) -> Sequence[tuple[float, Event]]:
+        """(When published, event), oldest first: thousands of verdicts, and of alarms."""
+
+    def traces(self, verdict_id: str) -> dict[str, Trace]:
+        """The trajectories behind a verdict in `recent`; empty once they have expired."""

@@ -1,0 +1,1 @@
+"""Sources of readings: a simulated plant and the replay of files."""
