@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
@@ -14,6 +16,11 @@ from monitor.errors import InputError
 Floats = NDArray[np.float64]
 
 DEFAULT_UNIT = "default"
+
+
+def plain_name(name: str) -> str:
+    """A name without the case and spacing that differ between two exports of one sensor."""
+    return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 @dataclass(frozen=True, slots=True, eq=False)

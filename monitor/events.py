@@ -1,8 +1,11 @@
 """What batchmon publishes. Fields are only ever added, and none depends on the wall clock."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import msgspec
+
+from monitor.batch import Batch
 
 Status = Literal["in_control", "alarm", "unscored"]
 Chart = Literal["dynamics", "noise", "level", "shape", "duration", "sensor_health"]
@@ -58,6 +61,32 @@ class Verdict(_Event, kw_only=True, tag="verdict"):
     start: float | None = None
     end: float | None = None
     sensors: dict[str, SensorScore] = {}
+
+    @classmethod
+    def of(
+        cls,
+        batch: Batch,
+        *,
+        p_value: float | None = None,
+        causes: Sequence[Cause] = (),
+        reason: str | None = None,
+    ) -> "Verdict":
+        """An alarm if there are causes, else `unscored` if there is a reason."""
+        status: Status = "alarm" if causes else "unscored" if reason else "in_control"
+        summary = causes[0].summary if causes else f"not scored: {reason}"
+        return cls(
+            id=batch.id,
+            unit=batch.unit,
+            batch=batch.name,
+            recipe=batch.recipe,
+            status=status,
+            reason=reason if status == "unscored" else None,
+            p_value=None if status == "unscored" else p_value,
+            summary="in control" if status == "in_control" else summary,
+            causes=list(causes),
+            start=batch.start,
+            end=batch.end,
+        )
 
 
 class EarlyWarning(_Event, kw_only=True, tag="early_warning"):

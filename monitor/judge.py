@@ -54,7 +54,7 @@ class Judge:
         if reference is None:
             recipe = "no recipe" if batch.recipe is None else f"recipe {batch.recipe!r}"
             reason = f"no reference is set for unit {batch.unit!r} with {recipe}"
-            return [unscored(batch, f"{reason}; add one under [[references]]")]
+            return [Verdict.of(batch, reason=f"{reason}; add one under [[references]]")]
         for replaced in drift.keys() - {route.reference.hash for route in self.routes}:
             del drift[replaced]
         verdict, shift = reference.follow(batch, drift.setdefault(reference.hash, []))
@@ -71,18 +71,3 @@ class Judge:
             warning = self.check(batch, 0)
             events = self.finish(batch, drift.setdefault(batch.unit, {}))
             yield batch, [warning, *events] if warning else events
-
-
-def unscored(batch: Batch, reason: str) -> Verdict:
-    """The verdict on a batch that never reached a reference."""
-    return Verdict(
-        id=batch.id,
-        unit=batch.unit,
-        batch=batch.name,
-        recipe=batch.recipe,
-        status="unscored",
-        reason=reason,
-        summary=f"not scored: {reason}",
-        start=batch.start,
-        end=batch.end,
-    )

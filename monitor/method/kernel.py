@@ -282,3 +282,14 @@ def fit(x: Floats, v: int, w: int, c: int) -> tuple[int, Floats, float, Floats, 
     if exact or not (0 < variance < np.inf and np.isfinite(b).all()):
         return DEGENERATE, b, 0.0, e, spread
     return FITTED, b, variance, e, np.sqrt(spread)
+
+
+@compiled
+def residual_z(x: Floats, b: Floats, v: int, c: int, variance: float) -> float:
+    """The mean of a series' errors under a given model, in standard errors."""
+    known, e, run = np.empty(x.size, np.bool_), np.empty(x.size), 0
+    for t in range(x.size):
+        run = run + 1 if np.isfinite(x[t]) else 0
+        known[t] = run > v
+    _errors(x, b, v, c, known, known, e)
+    return float(e.sum() / np.sqrt(variance * known.sum()))

@@ -2,15 +2,16 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from monitor.batch import Batch, CheckPlan
-from monitor.events import Drift, EarlyWarning, Trace, Verdict
+from monitor.batch import Batch, CheckPlan, plain_name
+from monitor.errors import InputError
+from monitor.events import Cause, Drift, EarlyWarning, Trace, Verdict
 
 # Called with (done, total) during long work.
 Progress = Callable[[int, int], None]
@@ -35,6 +36,10 @@ class Reference(Stored, ABC):
         content = self.model_dump_json(exclude_defaults=True)
         return hashlib.sha256(content.encode()).hexdigest()[:16]
 
+    @property
+    @abstractmethod
+    def sensor_names(self) -> Collection[str]: ...
+
     @abstractmethod
     def score(self, batch: Batch) -> Verdict:
         """Judge a finished batch. What cannot be judged is `unscored`, with the reason."""
@@ -55,14 +60,44 @@ class Reference(Stored, ABC):
         """Check a batch at one point of the plan, using no reading from beyond that point."""
         return None
 
+    def respelled(self, batch: Batch) -> Batch:
+        """The batch with its sensors spelled as here, where only case or spacing differs."""
+        absent = {plain_name(name): name for name in self.sensor_names if name not in batch.sensors}
+        if not absent:
+            return batch
+        sensors = {
+            name if name in self.sensor_names else absent.get(plain_name(name), name): trajectory
+            for name, trajectory in batch.sensors.items()
+        }
+        return replace(batch, sensors=sensors)
+
+    def verdict(
+        self,
+        batch: Batch,
+        *,
+        p_value: float | None = None,
+        causes: Sequence[Cause] = (),
+        reason: str | None = None,
+    ) -> Verdict:
+        """An alarm if there are causes, else `unscored` if there is a reason."""
+        verdict = Verdict.of(batch, p_value=p_value, causes=causes, reason=reason)
+        verdict.reference, verdict.alpha = self.hash, self.alpha
+        return verdict
+
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
-    method: Literal["auto", "paper"] = "auto"
-    alpha: float = 0.01
-    order: tuple[int, int] | None = None
-    intercept: bool = True
-    coefficients: tuple[str, ...] | Literal["significant"] | None = None
+    alpha: float
+    order: tuple[int, int] | None
+    intercept: bool
+    coefficients: tuple[str, ...] | Literal["significant"]  # Empty for all of them.
+
+    def check_coefficients(self, names: Sequence[str]) -> None:
+        if self.coefficients != "significant" and (extra := set(self.coefficients) - set(names)):
+            raise InputError(
+                f"the model has no {', '.join(sorted(extra))}, only {', '.join(names)}: "
+                "change --coefficients or --order"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +128,12 @@ class FitResult:
     reference: Reference
     verdicts: list[Verdict]
     sensors: dict[str, SensorChecks]
-    abnormal: list[Finding] = field(default_factory=list)
     left_out: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def abnormal(self) -> list[Verdict]:
+        """The reference's own batches that would alarm, worst first. They are still in it."""
+        alarms = [verdict for verdict in self.verdicts if verdict.status == "alarm"]
+        return sorted(alarms, key=lambda verdict: verdict.p_value or 0.0)

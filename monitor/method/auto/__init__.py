@@ -1,0 +1,1 @@
+"""The default method: every kind of change, on one calibrated false-alarm budget."""

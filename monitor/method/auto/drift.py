@@ -1,0 +1,120 @@
+"""A multivariate EWMA over a unit's batches, for shifts too small to show in one."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from pydantic import Field
+from scipy import special
+
+from monitor.batch import Floats
+from monitor.events import Cause
+from monitor.method import wording
+from monitor.method.auto.features import COEFFICIENTS, LEVEL, NOISE
+from monitor.method.auto.panel import Outcome, Panel
+from monitor.method.auto.plant_model import Observation, PlantModel
+from monitor.method.reference import Stored
+
+RUN_LENGTH = 150  # Good batches between false signals, by design.
+_WEIGHT = 0.2
+_RUNS, _STEPS = 300, 120
+
+
+class DriftChart(Stored):
+    """Each sensor's whitened level, noise and coefficients, smoothed; the worst sensor signals."""
+
+    weight: float = Field(gt=0, le=1)
+    limit: float
+
+    @classmethod
+    def learn(cls, layout: "DriftLayout", outcomes: Sequence[Outcome]) -> Self:
+        """Set the limit on runs resampled from the good batches' out-of-sample outcomes."""
+        rng = np.random.default_rng(0)
+        steps = np.array([layout.step(outcome)[0] for outcome in outcomes])
+        steps -= steps.mean(axis=0)
+        n = len(steps)
+        # The reference's own mean is off by a draw like this, and that error never averages out.
+        error = rng.multinomial(n, np.full(n, 1 / n), _RUNS) @ steps / n
+        smooth, paths = np.zeros_like(error), np.empty((_STEPS, _RUNS))
+        for step in range(_STEPS):
+            smooth += _WEIGHT * (steps[rng.integers(n, size=_RUNS)] - error - smooth)
+            paths[step] = layout.statistics(smooth, _WEIGHT).max(axis=-1)
+        highest = np.maximum.accumulate(paths)
+        for limit in np.sort(highest[-1]):
+            signals = np.count_nonzero(highest[-1] > limit)
+            if np.count_nonzero(highest <= limit) + signals >= RUN_LENGTH * signals:
+                break
+        return cls(weight=_WEIGHT, limit=max(float(limit), 2.0))
+
+    def update(
+        self, layout: "DriftLayout", seen: Observation, outcome: Outcome, memory: list[float]
+    ) -> tuple[float, Cause] | None:
+        """Add a batch to `memory`. On a signal, start afresh and give (statistic, cause)."""
+        white, shrink = layout.step(outcome)
+        off = (seen.features - layout.mean)[layout.columns] * shrink[layout.column_sensor]
+        step = np.concatenate((white, np.where(np.isnan(off), 0.0, off)))
+        smooth = np.array(memory) if len(memory) == step.size else np.zeros(step.size)
+        smooth += self.weight * (step - smooth)
+        statistics = layout.statistics(smooth[: white.size], self.weight)
+        worst = int(statistics.argmax())
+        if statistics[worst] <= self.limit:
+            memory[:] = smooth.tolist()
+            return None
+        memory.clear()
+        return float(statistics[worst]), layout.cause(worst, smooth[white.size :])
+
+
+class DriftLayout:
+    """Which of a panel's whitened rows, and of its features, belong to each sensor."""
+
+    def __init__(self, plant: PlantModel, panel: Panel) -> None:
+        self.plant, self.mean, self.sd = plant, panel.arrays.mean, panel.arrays.sd
+        self.sensors = list(plant.sensors)
+        rows: dict[str, list[int]] = {name: [] for name in self.sensors}
+        columns = {name: [plant.offsets[name] + LEVEL] for name in self.sensors}
+        for chart, part in zip(panel.charts, panel.arrays.rows, strict=True):
+            if chart.sensor is not None and chart.name in ("dynamics", "level"):
+                rows[chart.sensor] += range(part.start, part.stop)
+                columns[chart.sensor] += chart.columns if chart.name == "dynamics" else []
+        self.rows = np.concatenate(list(rows.values()))
+        self.sizes = np.array([len(own) for own in rows.values()])
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        self.radius = special.chdtri(self.sizes, 0.01)
+        self.columns = np.concatenate(list(columns.values()))
+        self.column_sensor = np.repeat(range(len(columns)), [len(c) for c in columns.values()])
+
+    def step(self, outcome: Outcome) -> tuple[Floats, Floats]:
+        """A batch's vector, cut to a length that one wild batch cannot pass for a drift."""
+        white = outcome.white[self.rows]
+        white[np.isnan(white)] = 0.0
+        squares = np.add.reduceat(white * white, self.starts)
+        shrink = np.sqrt(self.radius / np.maximum(squares, self.radius))
+        return white * shrink.repeat(self.sizes), shrink
+
+    def statistics(self, smooth: Floats, weight: float) -> Floats:
+        """Each sensor's T2 as a standard score, so that sensors of any order compare."""
+        t2 = np.add.reduceat(smooth * smooth, self.starts, axis=-1) * ((2 - weight) / weight)
+        k = 2 / (9 * self.sizes)
+        return np.asarray((np.cbrt(t2 / self.sizes) - (1 - k)) / np.sqrt(k))
+
+    def cause(self, index: int, smooth: Floats) -> Cause:
+        sensor, own = self.sensors[index], self.column_sensor == index
+        columns, off = self.columns[own], smooth[own]
+        furthest = int(np.argmax(np.abs(off) / np.maximum(self.sd[columns], 1e-300)))
+        was = float(self.mean[columns[furthest]])
+        now, feature = was + float(off[furthest]), columns[furthest] - self.plant.offsets[sensor]
+        model = self.plant.sensors[sensor]
+        cause = Cause(sensor=sensor, chart="level", direction="up" if now > was else "down")
+        if feature == LEVEL:
+            what, usual = "level", float(np.mean(model.course))
+            was, now = usual + was, usual + now
+        elif feature == NOISE:
+            what, cause.chart = "noise (standard deviation)", "noise"
+            was, now = math.exp(was / 2), math.exp(now / 2)
+        else:
+            what = cause.coefficient = model.names[feature - COEFFICIENTS]
+            cause.chart = "dynamics"
+        cause.expected, cause.observed = was, now
+        cause.summary = f"{sensor}: over recent batches, {what} {wording.change(was, now)}"
+        return cause

@@ -1,0 +1,118 @@
+"""The sensors and timeline together: a batch in, one row of features out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from pydantic import Field
+
+from monitor.batch import Batch, CheckPlan, Floats, Trajectory
+from monitor.method.auto.features import LEVEL, MISSING, NOISE, Measurement, SensorModel
+from monitor.method.auto.timeline import Alignment, Timeline, between, span
+from monitor.method.reference import Stored
+from monitor.method.sampling import own_period
+
+NO_READINGS = Trajectory(np.empty(0), np.empty(0))
+FEWEST_READINGS = 8
+
+
+@dataclass(slots=True)
+class Observation:
+    """`features` holds each sensor's in turn, and then the log durations."""
+
+    features: Floats
+    evidence: Floats
+    sensors: dict[str, Measurement]
+    alignment: Alignment
+
+
+class PlantModel(Stored):
+    ordinal: bool
+    timeline: Timeline
+    sensors: dict[str, SensorModel] = Field(min_length=1)
+
+    @cached_property
+    def offsets(self) -> dict[str | None, int]:
+        """Where each sensor's features start; under None, where the durations do."""
+        starts = np.cumsum([0, *(sensor.width for sensor in self.sensors.values())]).tolist()
+        return dict(zip([*self.sensors, None], starts, strict=True))
+
+    @cached_property
+    def width(self) -> int:
+        return self.offsets[None] + 1 + len(self.timeline.phases)
+
+    @cached_property
+    def period(self) -> float:
+        return float(np.median([sensor.sampling.period for sensor in self.sensors.values()]))
+
+    @cached_property
+    def _fewest(self) -> float:
+        return min(FEWEST_READINGS, max(sensor.readings for sensor in self.sensors.values()) / 2)
+
+    def unusable(self, batch: Batch) -> str | None:
+        """Why nothing can be said of this batch, if that is so."""
+        known = [batch.sensors[name] for name in self.sensors if name in batch.sensors]
+        if not known:
+            return f"it has none of the reference's sensors, such as {next(iter(self.sensors))!r}"
+        most = 0
+        for trajectory in known:
+            most = max(most, int(np.count_nonzero(trajectory.values == trajectory.values)))
+            if most >= self._fewest:
+                return None
+        return f"too short: at most {most} usable readings of any sensor"
+
+    def on_clock(self, batch: Batch) -> Batch:
+        """The batch in the reference's unit of time, where only one of them has a clock."""
+        if batch.ordinal != self.ordinal:
+            periods = [own_period(t.times) for t in batch.sensors.values() if t.times.size > 1]
+            scale = self.period / float(np.median(periods or [1.0]))
+            start, sensors = span(batch)[0], {}
+            for name, trajectory in batch.sensors.items():
+                model = self.sensors.get(name)
+                own = model.sampling.period if model and batch.ordinal else scale
+                sensors[name] = Trajectory((trajectory.times - start) * own, trajectory.values)
+            phases = tuple(((time - start) * scale, name) for time, name in batch.phases)
+            batch = replace(batch, sensors=sensors, phases=phases, ordinal=self.ordinal)
+        return self.timeline.without_strays(batch)
+
+    def check_plan(self, shares: list[float], ordinal: bool) -> CheckPlan:
+        unit = self.period if ordinal and not self.ordinal else 1.0
+        return CheckPlan(
+            points=tuple(share * self.timeline.duration / unit for share in shares),
+            sensors=frozenset(n for n, s in self.sensors.items() if s.sampling.fill == "none"),
+            by_count=self.ordinal and not ordinal,
+        )
+
+    def beginning(self, batch: Batch, plan: CheckPlan, point: int) -> Batch | None:
+        """The batch up to one of the plan's points, if it has passed that point."""
+        start, end = span(batch)
+        cut = start + plan.points[point]
+        if plan.by_count:
+            at = int(plan.points[point])
+            watched = (batch.sensors.get(name, NO_READINGS).times for name in self.sensors)
+            cut = min((times[at] for times in watched if times.size > at), default=np.inf)
+        if end <= cut:
+            return None
+        part = between(batch, start, cut)
+        return None if self.unusable(part) else self.on_clock(part)
+
+    def observe(
+        self, batch: Batch, share: float = 1.0, courses: Mapping[str, Floats] | None = None
+    ) -> Observation:
+        """Measure a whole batch, or the first `share` of a running one."""
+        alignment = self.timeline.align(batch, running=share < 1)
+        start, end = alignment.times[0], alignment.times[-1]
+        features, evidence, sensors = np.empty(self.width), np.ones(self.width), {}
+        for name, model in self.sensors.items():
+            series = model.sampling.series(batch.sensors.get(name, NO_READINGS), start, end)
+            course = courses[name] if courses else None
+            measured = model.measure(series, alignment.place(series.times), share, course)
+            sensors[name], at = measured, self.offsets[name]
+            features[at : at + model.width] = measured.features
+            if measured.evidence < 1:
+                evidence[at + LEVEL] = evidence[at + NOISE : at + model.width] = measured.evidence
+            if series.other_rate:
+                features[at + MISSING] = np.nan
+        features[self.offsets[None] :] = np.log(np.add(alignment.durations, self.period))
+        return Observation(features, evidence, sensors, alignment)

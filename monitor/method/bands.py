@@ -1,0 +1,63 @@
+"""The course that good batches take, and trajectories thinned to be drawn over it."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from monitor.batch import Floats
+from monitor.events import Trace
+from monitor.method.kernel import compiled
+from monitor.method.reference import Stored
+
+MAX_STEPS = 120
+
+
+@compiled
+def bin_means(positions: Floats, values: Floats, bins: int, empty: float) -> Floats:
+    """The mean value in each of `bins` equal parts of the positions 0 to 1."""
+    total, count = np.zeros(bins), np.zeros(bins)
+    for i in range(values.size):
+        if np.isfinite(values[i]):
+            part = max(min(int(positions[i] * bins), bins - 1), 0)
+            total[part] += values[i]
+            count[part] += 1
+    for part in range(bins):
+        total[part] = total[part] / count[part] if count[part] else empty
+    return total
+
+
+@compiled
+def thin(positions: Floats, values: Floats, steps: int) -> Floats:
+    """The reading nearest to each step: real readings, so that their spread is true to life."""
+    thinned, at = np.full(steps, np.nan), 0
+    for step in range(steps if values.size else 0):
+        position = step / max(steps - 1, 1)
+        while at + 1 < values.size and positions[at + 1] - position < position - positions[at]:
+            at += 1
+        if abs(positions[at] - position) < max(2 / steps, 1 / values.size):
+            thinned[step] = values[at]
+    return thinned
+
+
+class Band(Stored):
+    """Three standard deviations either side of the good batches' mean, at even steps."""
+
+    low: list[float]
+    high: list[float]
+
+    @classmethod
+    def learn(cls, courses: Sequence[tuple[Floats, Floats]]) -> Self:
+        """From each good batch's (positions, values)."""
+        steps = int(np.clip(np.median([values.size for _, values in courses]), 2, MAX_STEPS))
+        table = np.ma.masked_invalid([thin(*course, steps) for course in courses])
+        middle, spread = table.mean(axis=0).filled(table.mean()), table.std(axis=0).filled(0)
+        return cls(low=(middle - 3 * spread).tolist(), high=(middle + 3 * spread).tolist())
+
+    def trace(
+        self, positions: Floats, values: Floats, phases: Sequence[tuple[float, str]] = ()
+    ) -> Trace:
+        steps = len(self.low)
+        marks = [(round(position * (steps - 1)), name) for position, name in phases]
+        thinned = thin(positions, values, steps).tolist()
+        return Trace(values=thinned, low=self.low, high=self.high, phases=marks)

@@ -1,0 +1,63 @@
+"""Learning a reference from good batches, by either method."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Literal
+
+from monitor.batch import Batch
+from monitor.errors import InputError
+from monitor.method.auto import learning as auto
+from monitor.method.paper import learning as paper
+from monitor.method.reference import Finding, FitOptions, FitResult, Progress
+
+
+def fit(
+    batches: Iterable[Batch],
+    *,
+    method: Literal["auto", "paper"] = "auto",
+    alpha: float = 0.01,
+    order: tuple[int, int] | None = None,
+    intercept: bool = True,
+    coefficients: Sequence[str] | Literal["significant"] | None = None,
+    exclude: Iterable[str] = (),
+    progress: Progress | None = None,
+) -> FitResult:
+    """Learn what good batches look like. Give them in the order they were made.
+
+    `alpha` is the chance that a good batch alarms. `order` is (V, W) of the ARMA model: by
+    default "auto" picks one a sensor and "paper" takes (1, 1). `coefficients` are those to
+    chart, and `exclude` names batches to leave out. Raises `InputError` with the fix.
+    """
+    if method not in ("auto", "paper"):
+        raise InputError(f"there is no method {method!r}: use auto or paper")
+    if not 1e-9 <= alpha <= 0.5:
+        raise InputError(f"alpha is a chance from 1e-9 to 0.5, such as 0.01, not {alpha}")
+    if isinstance(coefficients, str) and coefficients != "significant":
+        raise InputError("give coefficients as a list of names, or as 'significant'")
+    batches, excluded = list(batches), set(exclude)
+    if unknown := excluded - {batch.name for batch in batches}:
+        raise InputError(f"cannot exclude {', '.join(sorted(unknown))}: there is no such batch")
+    kept = [batch for batch in batches if batch.name not in excluded]
+    if not any(batch.sensors for batch in kept):
+        raise InputError("there are no readings to learn from: give some good batches")
+    if len({batch.ordinal for batch in kept}) > 1:
+        raise InputError("some batches have times and others have none: give times to all or none")
+    options = FitOptions(
+        alpha=alpha,
+        order=order,
+        intercept=intercept,
+        coefficients="significant" if coefficients == "significant" else tuple(coefficients or ()),
+    )
+    learn = auto.learn if method == "auto" else paper.learn
+    result = learn(kept, options, progress or (lambda done, total: None))
+    recipes = Counter(batch.recipe for batch in kept)
+    if len(recipes) > 1:
+        names = ", ".join(str(recipe) for recipe in recipes)
+        result.warnings.append(f"the batches are of several recipes ({names}): fit one for each")
+    chosen = [
+        Finding(unit=batch.unit, batch=batch.name, why="excluded on request")
+        for batch in batches
+        if batch.name in excluded
+    ]
+    return replace(result, left_out=chosen + result.left_out)

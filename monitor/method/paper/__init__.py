@@ -1,0 +1,1 @@
+"""The charts of Oliveira, Valk and Marcondes Filho."""

@@ -1,0 +1,147 @@
+"""How a sensor is sampled, and a batch's readings laid out by that rule.
+
+Interpolating would change the autocorrelation, so readings stay at their own period.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field
+
+from monitor.batch import Floats, Trajectory
+from monitor.method.kernel import compiled
+from monitor.method.reference import Stored
+
+_GAP = 1.75  # Periods between two readings, from which one is taken to be absent.
+_SAME_RATE = 4 / 3
+_FEW = 8  # Readings; fewer say nothing of a rate.
+_LARGEST = 1e100  # Squares of larger values would overflow.
+
+
+@dataclass(slots=True)
+class Series:
+    """Readings a period apart, with one NaN in each gap."""
+
+    times: Floats
+    values: Floats
+    count: int
+    missing: float  # The share of the batch that has no reading.
+    repeats: float  # The share of readings equal to the one before.
+    longest_repeat: int
+    repeat_end: int
+    other_rate: str | None = None
+    filled: str | None = None
+
+
+class Sampling(Stored):
+    """`fill` is "hold" for a sensor that reports by exception: its last value stands."""
+
+    period: float = Field(gt=0)
+    fill: Literal["none", "hold"] = "none"
+    repeats: float = 1.0  # The most that good batches show.
+
+    @classmethod
+    def learn(cls, trajectories: Sequence[Trajectory]) -> Self:
+        steps = [np.diff(t.times[:5000]) for t in trajectories if t.times.size > 1]
+        if not steps:
+            spans = np.diff(np.unique([t.times[0] for t in trajectories if t.times.size]))
+            return cls(period=float(spans.min()) if spans.size else 1.0, fill="hold")
+        period = float(np.median([own_period(t.times) for t in trajectories if t.times.size > 1]))
+        shortest = float(np.quantile(np.concatenate(steps), 0.1))
+        irregular = np.median([np.mean(s > 2.5 * shortest) for s in steps]) > 0.05
+        # A deadband never sends one value twice running, as a scan with lost readings would.
+        same = np.mean([np.mean(np.diff(t.values) == 0) for t in trajectories if t.times.size > 1])
+        skips = np.median([np.mean(s > _GAP * shortest) for s in steps]) > 0.2
+        on_grid = np.mean(np.abs((np.concatenate(steps) / shortest + 0.5) % 1 - 0.5) < 0.2) > 0.8
+        very_irregular = np.median([np.mean(s > _GAP * period) for s in steps]) > 0.15
+        if (irregular and skips and on_grid and same < 0.05) or very_irregular:
+            return cls(period=shortest, fill="hold")
+        repeats = [_lay_out(t.times, t.values, period, 0.0, 0.0)[4] for t in trajectories]
+        return cls(period=period, repeats=float(np.quantile(repeats, 0.9)))
+
+    def other_rate(self, times: Floats) -> str | None:
+        """What is wrong, if these readings did not come at the reference's rate."""
+        if times.size < _FEW:
+            return None
+        if self.fill == "hold":
+            own = float(np.quantile(np.diff(times), 0.02))
+            differs = own > _GAP * self.period and times.size > 4 * _FEW
+        else:
+            own = own_period(times)
+            differs = not 1 / _SAME_RATE < own / self.period < _SAME_RATE
+        if not differs:
+            return None
+        return f"sampled every {own:.3g} s, but the reference every {self.period:.3g} s"
+
+    def series(self, trajectory: Trajectory, start: float, end: float) -> Series:
+        """Lay out a trajectory of a batch that ran from `start` to `end`."""
+        times, values, period = trajectory.times, trajectory.values, self.period
+        other_rate = self.other_rate(times)
+        if self.fill == "hold" and times.size:
+            # The cap bounds memory when times are wild.
+            steps = min(int((end - start) / period + 0.5), 100 * times.size + 10_000) + 1
+            grid = np.linspace(start, end, steps)
+            period = max(period, (end - start) / max(steps - 1, 1))
+            latest = np.searchsorted(times, grid + period / 2) - 1
+            times, values = grid, values[np.maximum(latest, 0)]
+        elif other_rate:
+            period = own_period(times)
+        series = Series(*_lay_out(times, values, period, start, end), other_rate=other_rate)
+        if series.repeats > max(0.5, self.repeats + 0.25):
+            series.filled = f"{series.repeats:.0%} of its readings repeat the one before"
+        elif self.fill == "none" and series.missing > 0.5:
+            series.filled = f"{series.missing:.0%} of its readings are missing"
+        return series
+
+
+@compiled
+def own_period(times: Floats) -> float:
+    """The mean step, gaps aside. A median would jump about with times in whole seconds."""
+    sample = np.empty(min(times.size - 1, 31))
+    for i in range(sample.size):
+        at = i * (times.size - 1) // sample.size
+        sample[i] = times[at + 1] - times[at]
+        j = i
+        while j and sample[j - 1] > sample[j]:
+            sample[j - 1], sample[j] = sample[j], sample[j - 1]
+            j -= 1
+    most, total, count = 2.2 * sample[sample.size // 2], 0.0, 0
+    for i in range(times.size - 1):
+        step = times[i + 1] - times[i]
+        total += step if step <= most else 0.0
+        count += step <= most
+    return total / count
+
+
+@compiled
+def _lay_out(
+    times: Floats, values: Floats, period: float, start: float, end: float
+) -> tuple[Floats, Floats, int, float, float, int, int]:
+    size = times.size + 1
+    for i in range(1, times.size):
+        size += times[i] - times[i - 1] > _GAP * period
+    when, x = np.empty(size), np.empty(size)
+    n = count = repeats = run = longest = longest_end = 0
+    absent, last_time, last_value, skipped = 0.0, start - period, np.nan, False
+    for i in range(times.size):
+        if np.isnan(values[i]):
+            skipped = True
+            continue
+        step = times[i] - last_time
+        if skipped or step > _GAP * period:
+            absent += max(step - period, 0.0)
+            if n:
+                when[n], x[n] = last_time + step / 2, np.nan
+                n += 1
+        when[n], x[n] = times[i], min(max(values[i], -_LARGEST), _LARGEST)
+        run = run + 1 if values[i] == last_value else 1
+        repeats += run > 1
+        if run > longest:
+            longest, longest_end = run, n
+        n, count, last_time, last_value, skipped = n + 1, count + 1, times[i], values[i], False
+    if end - last_time > _GAP * period:
+        absent += end - last_time
+    missing = min(absent / (end - start + period), 1.0) if count else 1.0
+    return when[:n], x[:n], count, missing, repeats / max(count - 1, 1), longest, longest_end

@@ -1,0 +1,21 @@
+"""Numbers and changes as an engineer would say them."""
+
+import math
+
+
+def change(before: float, after: float) -> str:
+    """Such as "rose from 0.20 to 0.58", with digits enough to show the difference."""
+    step = abs(after - before)
+    decimals = max(0, 1 - math.floor(math.log10(step))) if 0 < step < math.inf else 2
+    plain = decimals <= 8 and max(abs(before), abs(after)) < 1e12
+    form = f".{decimals}f" if plain else ".9g"
+    return f"{'rose' if after > before else 'fell'} from {before:{form}} to {after:{form}}"
+
+
+def amount(value: float) -> str:
+    return f"{abs(value):.0f}" if 1000 <= abs(value) < 1e12 else f"{abs(value):.3g}"
+
+
+def some(phrases: list[str], most: int = 3) -> str:
+    rest = f"; and {len(phrases) - most} more" if len(phrases) > most else ""
+    return "; ".join(phrases[:most]) + rest

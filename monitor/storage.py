@@ -1,0 +1,68 @@
+"""Reference files: versioned JSON, written whole or not at all."""
+
+import json
+import os
+import secrets
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from monitor.errors import InputError
+from monitor.method.auto.reference import AutoReference
+from monitor.method.paper.reference import PaperReference
+from monitor.method.reference import Reference
+
+_METHODS: dict[str, type[Reference]] = {"auto": AutoReference, "paper": PaperReference}
+
+
+def load_reference(path: str | os.PathLike[str]) -> Reference:
+    """Open a file that `save_reference` or `batchmon fit` wrote."""
+    fix = "make one with `batchmon fit`"
+    try:
+        content = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read the reference {path}: {error.strerror}; {fix}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"the reference {path} is not JSON ({error}); {fix}") from None
+    if not isinstance(content, dict) or content.get("format") != "batchmon-reference":
+        raise InputError(f"{path} is not a batchmon reference; {fix}")
+    method = _METHODS.get(str(content.get("method")))
+    if content.get("version") != 1 or method is None:
+        raise InputError(
+            f"the reference {path} has version {content.get('version')} and method "
+            f"{content.get('method')}, which this batchmon cannot read; upgrade batchmon"
+        )
+    try:
+        return method.model_validate(content)
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = ".".join(map(str, first["loc"]))
+        raise InputError(
+            f"the reference {path} is damaged ({where}: {first['msg']}); restore it or {fix}"
+        ) from None
+
+
+def save_reference(reference: Reference, path: str | os.PathLike[str]) -> None:
+    """A daemon that reloads the file meanwhile sees the old reference or the new, never half."""
+    write_whole(Path(path), reference.model_dump_json() + "\n")
+
+
+def write_whole(path: Path, text: str) -> None:
+    target = path.resolve()
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}")
+    try:
+        if target.exists() and not target.is_file():  # Renaming would replace a device or a pipe.
+            target.write_text(text, encoding="utf-8")
+            return
+        with draft.open("x", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}; choose another path") from None
+    finally:
+        if draft.exists():
+            draft.unlink()
