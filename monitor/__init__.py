@@ -1,1 +1,46 @@
-"""Fault detection for batch processes."""
+"""Fault detection for batch processes. The names in `__all__` are the whole public Python API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from monitor.batch import Batch
+    from monitor.errors import InputError
+    from monitor.events import Verdict
+    from monitor.method.arma import fit_arma
+    from monitor.method.fitting import fit
+    from monitor.method.reference import Reference
+    from monitor.notebook import read_batches
+    from monitor.storage import load_reference, save_reference
+
+__all__ = [
+    "Batch",
+    "InputError",
+    "Reference",
+    "Verdict",
+    "fit",
+    "fit_arma",
+    "load_reference",
+    "read_batches",
+    "save_reference",
+]
+
+# Each is imported when first used, so that `batchmon --help` need not wait for NumPy.
+_HOMES = {
+    "Batch": "batch",
+    "InputError": "errors",
+    "Reference": "method.reference",
+    "Verdict": "events",
+    "fit": "method.fitting",
+    "fit_arma": "method.arma",
+    "load_reference": "storage",
+    "read_batches": "notebook",
+    "save_reference": "storage",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'monitor' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"monitor.{_HOMES[name]}"), name)
+    return globals()[name]

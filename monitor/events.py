@@ -50,6 +50,16 @@ class _Event(msgspec.Struct, kw_only=True, tag_field="kind"):
     def kind(self) -> str:
         return str(self.__struct_config__.tag)
 
+    @property
+    def state(self) -> str:
+        """A verdict's status, or another event's kind."""
+        return str(getattr(self, "status", self.kind))
+
+    @property
+    def is_alarm(self) -> bool:
+        """Whether a person should act on it, and so whether it goes to the alarms topic."""
+        return self.state not in ("in_control", "unscored")
+
 
 class Verdict(_Event, kw_only=True, tag="verdict"):
     """The judgement of a finished batch. `start` and `end` are its first and last readings."""

@@ -4,15 +4,16 @@ from typing import Literal
 
 import msgspec
 
-Value = float | str | bool | None
+Value = int | float | str | bool | None
+
+_SWITCH = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 
 
 class Reading(msgspec.Struct, gc=False, omit_defaults=True):
     """One `sensor`'s `value`, several `values`, a run of `samples`, or an `event`.
 
     `time` is in epoch seconds, or counts rows if `ordinal`; only an event may lack it.
-    A value of None is a missing reading. Text may stand in `values` only until the
-    boundary rule has taken its tags out and named the batch.
+    A value that is no number is a missing reading, unless the batch rule takes it as a tag.
     """
 
     unit: str
@@ -22,8 +23,23 @@ class Reading(msgspec.Struct, gc=False, omit_defaults=True):
     value: float | None = None
     values: dict[str, Value] | None = None
     period: float | None = None
-    samples: list[float | None] | None = None
+    samples: list[float] | None = None
     event: Literal["start", "end"] | None = None
     phase: str | None = None
     recipe: str | None = None
     ordinal: bool = False
+
+
+def as_number(value: Value) -> float:
+    """NaN for what is no number."""
+    try:
+        return float("nan" if value is None else value)
+    except (ValueError, OverflowError):
+        return _SWITCH.get(str(value).strip().lower(), float("nan"))
+
+
+def as_text(value: Value) -> str:
+    """An id as people write it: 42 and 42.0 are both "42", and "007" stays."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value).lower() if isinstance(value, bool) else "" if value is None else str(value)

@@ -37,6 +37,7 @@ class UnitStatus:
 class PartitionStatus:
     lag: dict[str, int] = field(default_factory=dict)  # Messages behind, by input topic.
     restoring: bool = True
+    stalled: bool = False
     open_batches: int = 0
     buffered_bytes: int = 0
     units: dict[str, UnitStatus] = field(default_factory=dict)
@@ -59,6 +60,7 @@ class DaemonStatus:
     references: tuple[ReferenceStatus, ...] = ()
     reload_ok: bool = True
     readings: int = 0
+    idle_readings: int = 0  # Those that fell between batches.
     split_units: int = 0  # Units with a recent batch on more than one partition.
     skipped_messages: int = 0  # Deleted by retention before they were read.
     checkpoint_failures: int = 0

@@ -11,8 +11,17 @@ from monitor.errors import InputError
 from monitor.method.auto.reference import AutoReference
 from monitor.method.paper.reference import PaperReference
 from monitor.method.reference import Reference
+from monitor.options import Options
 
 _METHODS: dict[str, type[Reference]] = {"auto": AutoReference, "paper": PaperReference}
+
+
+class ReferenceFile(Options):
+    """A reference and the batches it is for. Patterns are globs; no recipe takes any."""
+
+    path: Path
+    unit: str = "*"
+    recipe: str | None = None
 
 
 def load_reference(path: str | os.PathLike[str]) -> Reference:

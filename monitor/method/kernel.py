@@ -23,8 +23,12 @@ _INVERTIBLE = 0.9995
 
 def compiled(function: F) -> F:
     # Sums may be reordered, for SIMD; NaN keeps its meaning.
-    jit = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-    return cast(F, jit(function))
+    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    jit: Any = numba.njit
+    try:
+        return cast(F, jit(cache=True, **options)(function))
+    except RuntimeError:  # There is nowhere to write the cache, so each start compiles.
+        return cast(F, jit(**options)(function))
 
 
 @compiled

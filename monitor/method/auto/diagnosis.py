@@ -101,7 +101,7 @@ class Diagnosis:
         if np.isnan(self.seen.features[at]):
             return _cause(chart, 0.0, shift, "has no readings to set the others' levels against")
         now = float(np.nanmean(values))
-        text = f"level {wording.change(now - shift, now)}, over the batch as a whole"
+        text = f"level {wording.change(now - shift, now)} on average"
         if abs(shift - (self.seen.features[at] - self.mean[at])) > 0.5 * abs(shift):
             text = f"level {wording.change(now - shift, now)}, given the other sensors' levels"
         return _cause(chart, now - shift, now, text)
@@ -157,9 +157,8 @@ class Diagnosis:
 
     def _furthest(self, columns: list[int]) -> int:
         off = np.abs(self.seen.features - self.mean)[columns]
-        return columns[
-            np.nan_to_num(off / np.maximum(self.panel.arrays.sd[columns], 1e-3)).argmax()
-        ]
+        z = np.nan_to_num(off / np.maximum(self.panel.arrays.sd[columns], 1e-3))
+        return columns[int(z.argmax())]
 
     def _placed(self, cause: Cause, where: tuple[float, float], lead: str = "") -> Cause:
         start, end = where

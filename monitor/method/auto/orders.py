@@ -40,7 +40,7 @@ def choose_order(deviations: Sequence[Floats], intercept: bool) -> tuple[int, in
         return None
     common = fitted[usable].all(axis=0)
     if not common.any():
-        return orders[usable[0]]
+        return orders[int(usable[0])]
     fit = length * np.log(variances[np.ix_(usable, common)]).mean(axis=1)
     price = [_PRICE * sum(orders[row]) for row in usable]
-    return orders[usable[np.argmin(fit + price)]]
+    return orders[int(usable[np.argmin(fit + price)])]

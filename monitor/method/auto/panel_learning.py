@@ -124,7 +124,7 @@ def _whitener(plan: Plan, x: Floats) -> Floats:
     if plan.members:
         precision = root @ root
         root = np.vstack([root, precision / np.sqrt(precision.diagonal())[:, None]])
-    return root / sd
+    return np.asarray(root / sd)
 
 
 def _shrinkage(z: Floats, correlation: Floats) -> float:

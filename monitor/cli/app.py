@@ -1,0 +1,52 @@
+"""The `batchmon` command. Slow imports stay inside the commands, to keep `--help` quick."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from monitor.cli.demo import demo
+from monitor.cli.fit import fit
+from monitor.cli.inspect import inspect
+from monitor.cli.replay import replay
+from monitor.cli.run import run
+from monitor.cli.score import score
+from monitor.cli.simulate import simulate
+from monitor.errors import InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for command in (fit, score, run, inspect, replay, simulate, demo):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"batchmon {version('batchmon')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Learn what good batches look like, and raise an alarm, with its cause, on those that differ.
+
+    To see it work: batchmon demo
+    """
+
+
+def main() -> None:
+    # Our matrices are small, and BLAS threads only spin on them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="batchmon")
+    except (InputError, ConnectionError) as error:
+        from monitor.cli.terminal import tell
+
+        tell(f"error: {error}", "red")
+        sys.exit(2)

@@ -1,0 +1,100 @@
+"""`batchmon fit`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from monitor.cli import flags
+from monitor.cli.flags import Flag, with_settings
+from monitor.errors import InputError
+
+if TYPE_CHECKING:
+    from monitor.cli.settings import Settings
+    from monitor.method.reference import FitResult
+
+_OWN = [
+    Flag("output", Path, "Where to write the reference.", "REF.json", ("-o", "--output")),
+    Flag("method", str, "auto (the default; needs no settings) or paper.", "NAME"),
+    Flag("alpha", float, "The chance that a good batch alarms. Default 0.01.", "CHANCE"),
+    Flag("order", str, "The ARMA order. Default: chosen for you, or 1,1 for paper.", "V,W"),
+    Flag("intercept", bool, "Whether the model has phi0.", None, ("--intercept/--no-intercept",)),
+    Flag("coefficients", str, "Those to chart, or `significant`. Default all.", "phi1,..."),
+    Flag("exclude", list[str], "Batches to leave out.", "BATCH,..."),
+    flags.REPORT,
+]
+
+
+@with_settings(("Options", _OWN), flags.FILES, flags.BATCHES, flags.KAFKA, flags.STRETCH)
+def fit(
+    settings: "Settings",
+    files: Annotated[
+        list[Path] | None, typer.Argument(help="Files or folders of good batches.")
+    ] = None,
+) -> None:
+    """Learn a reference from good batches, in files or in the topic's history."""
+    from monitor.cli import terminal, wiring
+    from monitor.method import fitting
+    from monitor.storage import save_reference, write_whole
+
+    if settings.output is None:
+        raise InputError("say where to write the reference, as in -o reference.json")
+    wiring.refuse_overwriting(files or [], settings.output, settings.report)
+    intake = wiring.from_files_or_topic(settings, files)
+    chosen = settings.coefficients
+    with terminal.progress("Learning") as advance:
+        result = fitting.fit(
+            intake.batches,
+            method=settings.method,
+            alpha=settings.alpha,
+            order=settings.order,
+            intercept=settings.intercept,
+            coefficients="significant" if chosen == ("significant",) else chosen,
+            exclude=settings.exclude,
+            progress=advance,
+        )
+    save_reference(result.reference, settings.output)
+    _show(result)
+    terminal.say(f"Wrote {settings.output} (reference {result.reference.hash}).")
+    if settings.report:
+        from monitor.observe.report import fit_report
+
+        write_whole(settings.report, fit_report(result, intake.batches, intake.notes))
+        terminal.say(f"Wrote {settings.report}.")
+
+
+def _show(result: "FitResult") -> None:
+    from monitor.cli.terminal import say, show_table
+
+    say("Shares of the good batches, at the 5% level (* marks a charted coefficient):")
+    show_table(
+        ["sensor", "model", "pass Ljung-Box", "pass Shapiro-Wilk", "significant"],
+        (
+            [name, "none", "", "", checks.note]
+            if checks.order is None
+            else [
+                name,
+                "ARMA({},{})".format(*checks.order),
+                f"{checks.ljung_box:.2f}",
+                f"{checks.shapiro_wilk:.2f}",
+                ", ".join(
+                    f"{coefficient}{'*' * (coefficient in checks.charted)} {share:.2f}"
+                    for coefficient, share in checks.significant.items()
+                ),
+            ]
+            for name, checks in result.sensors.items()
+        ),
+    )
+    for finding in result.left_out[:20]:
+        say(f"Left out: batch {finding.batch} ({finding.why})")
+    if len(result.left_out) > 20:
+        say(f"Left out: {len(result.left_out) - 20} more, listed by --report")
+    if abnormal := result.abnormal:
+        due = len(result.verdicts) * result.reference.alpha
+        say(f"{len(abnormal)} look abnormal ({due:.1f} would by chance); --exclude the bad ones:")
+        for verdict in abnormal[:10]:
+            say(f"  batch {verdict.batch}: {verdict.summary}")
+    for note in result.notes:
+        say(note)
+    for warning in result.warnings:
+        say(f"Warning: {warning}", "yellow")

@@ -1,0 +1,52 @@
+"""`batchmon run`."""
+
+from typing import TYPE_CHECKING
+
+from monitor.cli import flags
+from monitor.cli.flags import Flag, with_settings
+
+if TYPE_CHECKING:
+    from monitor.cli.settings import Settings
+
+_OWN = [
+    flags.REFERENCE,
+    flags.HTTP,
+    Flag("page", bool, "Whether to serve the page as well.", None, ("--page/--no-page",)),
+    Flag("grace", float, "How long after a batch's end stragglers count. Default 2.", "SECONDS"),
+    Flag("idle_timeout", float, "Silence that ends a batch. Default 3600.", "SECONDS"),
+    Flag("client", str, "kafka-python (the default) or confluent, which is faster.", "NAME"),
+    Flag("log_level", str, "debug, info (the default), warning or error.", "LEVEL"),
+]
+
+
+@with_settings(("Options", _OWN), flags.KAFKA, flags.BATCHES)
+def run(settings: "Settings") -> None:
+    """Watch the readings in Kafka, and publish a verdict for every batch.
+
+    Start more with the same prefix to share the work. SIGHUP reloads the references.
+    """
+    import gc
+    import logging
+    import signal
+    import threading
+
+    from monitor.cli import wiring
+    from monitor.observe.logs import log_to_stderr
+
+    stop = threading.Event()
+    signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    signal.signal(signal.SIGINT, lambda *_: stop.set())
+    hang_up = getattr(signal, "SIGHUP", None)
+    if hang_up:
+        signal.signal(hang_up, signal.SIG_IGN)
+    log_to_stderr(settings.log_level)
+    clusters = wiring.cluster_of(settings), wiring.cluster_of(settings)
+    with wiring.serving(settings, *clusters) as (daemon, references, server):
+        if hang_up:
+            signal.signal(hang_up, lambda *_: setattr(references, "wanted", True))
+        logging.getLogger("monitor").info("listening", extra={"url": server.url})
+        # Messages come and go by the thousand and form no cycles: collecting often only costs.
+        gc.freeze()
+        gc.set_threshold(50_000, 20, 20)
+        daemon.run(stop)
+    logging.getLogger("monitor").info("stopped")

@@ -1,0 +1,66 @@
+"""`batchmon score`."""
+
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from monitor.cli import flags
+from monitor.cli.flags import Flag, with_settings
+
+if TYPE_CHECKING:
+    from monitor.cli.settings import Settings
+
+_OWN = [
+    flags.REFERENCE,
+    Flag("json", bool, "Print one verdict a line as JSON, and nothing else on stdout."),
+    Flag("alarms", Path, "Write alarms, early warnings and drift as JSON Lines.", "FILE"),
+    Flag("fail_on_alarm", bool, "Exit 1 if any batch alarms."),
+    flags.REPORT,
+]
+
+
+@with_settings(("Options", _OWN), flags.FILES, flags.BATCHES)
+def score(
+    settings: "Settings",
+    files: Annotated[list[Path], typer.Argument(help="Files or folders of batches.")],
+) -> None:
+    """Judge the batches in files, exactly as the daemon would."""
+    import msgspec
+
+    from monitor.cli import terminal, wiring
+    from monitor.events import Event, Verdict
+    from monitor.judge import Judge, Route
+    from monitor.storage import load_reference, write_whole
+
+    references = settings.reference_files
+    judge = Judge([Route(load_reference(f.path), f.unit, f.recipe) for f in references])
+    inputs = [*files, *(file.path for file in references)]
+    wiring.refuse_overwriting(inputs, settings.report, settings.alarms)
+    intake = wiring.from_files(settings, files)
+    events: list[Event] = []
+    with terminal.progress("Scoring") as advance:
+        for done, (_, own) in enumerate(judge.history(intake.batches)):
+            advance(done, len(intake.batches))
+            events += own
+    verdicts = [event for event in events if isinstance(event, Verdict)]
+    if settings.json_lines:
+        sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(verdicts))
+        sys.stdout.flush()
+    else:
+        for event in events:
+            terminal.show_event(event)
+    counts = Counter(event.state for event in events)
+    terminal.tell(", ".join(f"{n} {state.replace('_', ' ')}" for state, n in counts.most_common()))
+    if settings.alarms:
+        alarms = [event for event in events if event.is_alarm]
+        write_whole(settings.alarms, msgspec.json.Encoder().encode_lines(alarms).decode())
+    if settings.report:
+        from monitor.observe.report import score_report
+
+        write_whole(settings.report, score_report(events, intake.batches, judge, intake.notes))
+        terminal.tell(f"Wrote {settings.report}.")
+    if settings.fail_on_alarm and counts["alarm"]:
+        raise typer.Exit(1)

@@ -1,0 +1,138 @@
+"""All settings, from flags, then BATCHMON_* variables, then a TOML file."""
+
+import tomllib
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, ValidationError, field_validator
+from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
+
+from monitor.assembly.assembler import Rules
+from monitor.assembly.boundaries import BatchRule
+from monitor.errors import InputError
+from monitor.ingest.files.options import FileOptions
+from monitor.ingest.messages.mapping import Mapping
+from monitor.limits import Limits
+from monitor.options import explained
+from monitor.storage import ReferenceFile
+from monitor.stream.kafka_options import KafkaOptions
+from monitor.stream.topics import TopicOptions
+
+
+class Settings(FileOptions):
+    version: Literal[1] = 1
+
+    method: Literal["auto", "paper"] = "auto"
+    alpha: float = 0.01
+    order: tuple[int, int] | None = None
+    intercept: bool = True
+    coefficients: tuple[str, ...] = ()
+    exclude: tuple[str, ...] = ()
+    since: str | None = None
+    until: str | None = None
+    output: Path | None = None
+    report: Path | None = None
+
+    reference: tuple[str, ...] = ()
+    references: tuple[ReferenceFile, ...] = ()
+    json_lines: bool = Field(False, alias="json")
+    alarms: Path | None = None
+    fail_on_alarm: bool = False
+
+    bootstrap: str | None = None
+    prefix: str = "batchmon"
+    client: Literal["kafka-python", "confluent"] = "kafka-python"
+    http: str = "127.0.0.1:9464"
+    page: bool = True
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    grace: float = Field(Rules.grace, ge=0)
+    idle_timeout: float = Field(Rules.idle_timeout, gt=0)
+    checkpoint_interval: float = Field(1.0, gt=0)
+    stall_timeout: float = Field(120.0, gt=0)
+    metric_units: int = Field(1000, ge=0)
+
+    batches: BatchRule = BatchRule()
+    mapping: Mapping | None = None
+    mappings: dict[str, Mapping] = {}
+    topics: TopicOptions = TopicOptions()
+    kafka: KafkaOptions = KafkaOptions()
+    limits: Limits = Limits()
+
+    @field_validator("order", "coefficients", "exclude", "ignore", "missing", mode="before")
+    @classmethod
+    def _with_commas(cls, given: object, info: Any) -> object:
+        if info.field_name == "missing" and isinstance(given, list | tuple):
+            return given
+        texts = [given] if isinstance(given, str) else given
+        if isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts):
+            texts = [part.strip() for text in texts for part in text.split(",") if part.strip()]
+        if info.field_name == "order" and isinstance(texts, list) and len(texts) != 2:
+            raise ValueError("give the AR and MA orders, as in 12,0")
+        return texts
+
+    @field_validator("reference", mode="before")
+    @classmethod
+    def _one_or_more(cls, given: object) -> object:
+        return [given] if isinstance(given, str) else given
+
+    @property
+    def rules(self) -> Rules:
+        return Rules(self.grace, self.idle_timeout, self.batches, self.limits)
+
+    @property
+    def reference_files(self) -> list[ReferenceFile]:
+        """Those for some units or recipes come before one for all."""
+        files = list(self.references)
+        for text in self.reference:
+            unit, _, path = text.rpartition("=") if not Path(text).exists() else ("", "", text)
+            files.append(ReferenceFile(path=Path(path), unit=unit or "*"))
+        if not files:
+            raise InputError("give a reference with --reference; `batchmon fit` makes one")
+        return sorted(files, key=lambda file: file.unit == "*" and file.recipe is None)
+
+
+class _FromEnvironment(Settings, BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix="BATCHMON_",
+        env_prefix_target="all",
+        env_nested_delimiter="__",
+        env_ignore_empty=True,
+        enable_decoding=False,
+    )
+
+
+def load_settings(flags: dict[str, Any], config: Path | None) -> Settings:
+    """`flags` may be nested, as the file's tables are."""
+    try:
+        layers = [_read(config) if config else {}, EnvSettingsSource(_FromEnvironment)(), flags]
+        merged: dict[str, Any] = {}
+        for layer in layers:
+            if "reference" in layer and "references" not in layer:
+                merged.pop("references", None)
+            for key, value in layer.items():
+                both = isinstance(value, dict) and isinstance(merged.get(key), dict)
+                merged[key] = merged[key] | value if both else value
+        return Settings.model_validate(merged)
+    except SettingsError as error:
+        raise InputError(f"{error}; check the BATCHMON_* variables") from None
+    except ValidationError as error:
+        raise explained(error) from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+        wide = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
+        content = tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"cannot read the config {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"the config {path} is not TOML in UTF-8: {error}") from None
+    content = {key.replace("-", "_"): value for key, value in content.items()}
+    # Files that it names are found from where it lies.
+    listed = content.get("references")
+    for table in [content, content.get("kafka"), *(listed if isinstance(listed, list) else [])]:
+        for key, value in table.items() if isinstance(table, dict) else ():
+            if isinstance(value, str) and (key in ("reference", "path") or key.endswith("_file")):
+                table[key] = str(path.parent / value)
+    return content

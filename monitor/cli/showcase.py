@@ -1,0 +1,118 @@
+"""The demo's script: learn a reference, run the real loop, and feed it good and faulty batches."""
+
+import secrets
+import signal
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, suppress
+from itertools import count
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import msgspec
+
+from monitor.batch import Batch
+from monitor.cli import terminal, wiring
+from monitor.cli.settings import Settings
+from monitor.events import Event, Verdict
+from monitor.method.fitting import fit
+from monitor.observe.logs import log_to_stderr
+from monitor.observe.report import score_report
+from monitor.storage import save_reference, write_whole
+from monitor.stream.memory import MemoryCluster
+from monitor.stream.topics import Topics, slots_of
+from monitor.stream.transport import Cluster, Reader, Unavailable
+from producers.plant import Fault, Plant
+from producers.replay import readings_of
+
+_GOOD_BATCHES = 100
+_FAULTS = ("dynamics:temp", "level:ph", "noise:pressure", "shape:temp", "stuck:ph", "duration")
+_ROUND = 4 * len(_FAULTS)
+
+
+def run_showcase(settings: Settings, keep_running: bool) -> None:
+    plant = Plant(length=300)
+    terminal.say(f"Learning from {_GOOD_BATCHES} good batches of a simulated reactor.")
+    with terminal.progress("Learning (the first run also compiles)") as advance:
+        reference = fit(map(plant.batch, range(_GOOD_BATCHES)), progress=advance).reference
+    log_to_stderr("error")
+    memory, stop = MemoryCluster(retained=20_000), threading.Event()
+    with TemporaryDirectory() as folder:
+        save_reference(reference, path := Path(folder, "demo.json"))
+        settings = _for_demo(settings, path)
+        own, pages, ours = (
+            wiring.cluster_of(settings) if settings.bootstrap else memory for _ in range(3)
+        )
+        topics = wiring.topics_of(settings)
+        topics.create(ours)
+        with (
+            wiring.serving(settings, own, pages) as (daemon, references, server),
+            ThreadPoolExecutor(1) as pool,
+            closing(ours),
+        ):
+            terminal.say(f"The page is at {server.url}/ and the metrics at {server.url}/metrics")
+            running = pool.submit(daemon.run, stop)
+            signal.signal(signal.SIGTERM, signal.default_int_handler)
+            batches, events = list[Batch](), list[Event]()
+            try:
+                with suppress(KeyboardInterrupt):
+                    for batch, own_events in _stream(plant, ours, topics, running, keep_running):
+                        if len(batches) < 1000:
+                            batches.append(batch)
+                            events += own_events
+            finally:
+                stop.set()
+    report = settings.report or Path("demo-report.html")
+    write_whole(report, score_report(events, batches, references.judge))
+    terminal.say(f"Wrote {report}: open it for the control charts and trajectories.")
+
+
+def _for_demo(settings: Settings, reference: Path) -> Settings:
+    """Topics of its own, so that it never mixes with a plant's, and a port that is free."""
+    changes = {"reference": (str(reference),), "references": (), "grace": 0.05}
+    if "prefix" not in settings.model_fields_set:
+        changes["prefix"] = f"batchmon-demo-{secrets.token_hex(3)}"
+    if "http" not in settings.model_fields_set:
+        try:
+            socket.create_server(("127.0.0.1", 9464)).close()
+        except OSError:
+            changes["http"] = "127.0.0.1:0"
+    kept = {"bootstrap", "kafka", "prefix", "http", "report", "client"}
+    return Settings.model_validate({name: getattr(settings, name) for name in kept} | changes)
+
+
+def _stream(
+    plant: Plant, cluster: Cluster, topics: Topics, running: Future[None], endless: bool
+) -> Iterator[tuple[Batch, list[Event]]]:
+    with closing(cluster.reader()) as reader:
+        reader.seek(cluster.end_offsets(slots_of(cluster, topics.verdicts, topics.alarms)))
+        for index in count() if endless else range(_ROUND):
+            faults = [Fault.parse(_FAULTS[index // 4 % len(_FAULTS)])] if index % 4 == 3 else []
+            batch = plant.batch(_GOOD_BATCHES + index, faults, unit=f"R{index // 2 % 2 + 1}")
+            for fault in faults:
+                where = "" if fault.kind == "duration" else f" in {fault.sensor}"
+                terminal.say(f"-- {batch.name} is given a {fault.kind} fault{where}", "dim")
+            wiring.send(cluster, topics, readings_of(batch, "values"))
+            events = _await_verdict(reader, batch, running)
+            for event in events:
+                terminal.show_event(event)
+            yield batch, events
+            time.sleep(0.15 if index < _ROUND else 2)
+
+
+def _await_verdict(reader: Reader, batch: Batch, running: Future[None]) -> list[Event]:
+    events: dict[str, Event] = {}
+    deadline = time.monotonic() + 40
+    while not isinstance(events.get(batch.id), Verdict):
+        if running.done():
+            running.result()
+        if time.monotonic() > deadline:
+            raise Unavailable(f"no verdict came for {batch.name}; try a --prefix not used before")
+        for message in reader.poll(0.1):
+            event = msgspec.json.decode(message.value or b"", type=Event)
+            if event.batch == batch.name or not isinstance(event, Verdict):
+                events[event.id] = event
+    return sorted(events.values(), key=lambda event: event.kind != "early_warning")

@@ -1,0 +1,145 @@
+"""From settings to the parts that do the work."""
+
+import re
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+from zoneinfo import ZoneInfo
+
+from monitor.cli.settings import Settings
+from monitor.cli.terminal import progress, tell
+from monitor.errors import InputError
+from monitor.ingest.messages.mapped import decoder_for
+from monitor.ingest.messages.message import Decoder
+from monitor.ingest.moments import to_seconds
+from monitor.reading import Reading
+from monitor.status import DaemonStatus
+from monitor.stream.kafka_options import addresses
+from monitor.stream.topics import Topics
+from monitor.stream.transport import Cluster, Record
+
+if TYPE_CHECKING:
+    from monitor.ingest.intake import Intake
+    from monitor.observe.server import Server
+    from monitor.stream.loop import Daemon
+    from monitor.stream.references import References
+
+_AGO = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+
+
+def topics_of(settings: Settings) -> Topics:
+    return Topics.named(settings.prefix, settings.topics)
+
+
+def cluster_of(settings: Settings) -> Cluster:
+    from monitor.stream.kafka_cluster import KafkaCluster
+
+    if not settings.bootstrap:
+        raise InputError("say where Kafka is, as in --bootstrap 127.0.0.1:9092")
+    return KafkaCluster(settings.bootstrap, settings.kafka, settings.client)
+
+
+def decoders_of(settings: Settings) -> dict[str, Decoder]:
+    inputs = topics_of(settings).readings
+    if stray := settings.mappings.keys() - set(inputs):
+        raise InputError(f"there is a mapping for {stray.pop()}, but it is not in topics.readings")
+    mappings = {topic: settings.mappings.get(topic, settings.mapping) for topic in inputs}
+    return {topic: decoder_for(mapping, settings.limits) for topic, mapping in mappings.items()}
+
+
+def from_files(settings: Settings, files: Sequence[Path]) -> "Intake":
+    from monitor.ingest.files.reader import read_files
+
+    with progress("Reading") as advance:
+        return _told(read_files(files, settings, settings.rules, settings.mapping, advance))
+
+
+def from_files_or_topic(
+    settings: Settings, files: Sequence[Path] | None, last: int | None = None
+) -> "Intake":
+    from monitor.stream.history import read_history
+
+    if files:
+        return from_files(settings, files)
+    if not settings.bootstrap:
+        raise InputError("give files to read, or --bootstrap to read the topic")
+    since, until = (_moment(text, settings.timezone) for text in (settings.since, settings.until))
+    with closing(cluster_of(settings)) as cluster, progress("Reading the topic") as advance:
+        decoders, rules = decoders_of(settings), settings.rules
+        return _told(
+            read_history(
+                cluster, decoders, rules, since=since, until=until, last=last, progress=advance
+            )
+        )
+
+
+def refuse_overwriting(inputs: Iterable[Path], *outputs: Path | None) -> None:
+    taken = {path.resolve() for path in inputs}
+    for output in filter(None, outputs):
+        if output.resolve() in taken:
+            raise InputError(f"writing {output} would replace another file in use; rename it")
+        taken.add(output.resolve())
+
+
+def send(cluster: Cluster, topics: Topics, readings: Iterable[Reading]) -> int:
+    from producers.replay import encode
+
+    topics.create_inputs(cluster)
+    count = 0
+    with closing(cluster.writer()) as writer:
+        for reading in readings:
+            writer.send(Record(topics.readings[0], *encode(reading)))
+            count += 1
+    return count
+
+
+@contextmanager
+def serving(
+    settings: Settings, cluster: Cluster, pages_cluster: Cluster
+) -> Iterator[tuple["Daemon", "References", "Server"]]:
+    """A daemon that is ready to run. The page has clients of its own, on its own threads."""
+    from monitor.observe.metrics import metrics_for
+    from monitor.observe.page import Page
+    from monitor.observe.server import Server
+    from monitor.stream.archive import TopicArchive
+    from monitor.stream.loop import Daemon, Pace
+    from monitor.stream.references import References
+
+    status, topics, decoders = DaemonStatus(), topics_of(settings), decoders_of(settings)
+    address = addresses(settings.http)[0]
+    references = References(settings.reference_files, status)
+    page = Page(status, TopicArchive(pages_cluster, topics)) if settings.page else None
+    server = Server(address, status, metrics_for(status, settings.metric_units), page)
+    pace = Pace(settings.checkpoint_interval, settings.stall_timeout)
+    try:
+        daemon = Daemon(cluster, topics, settings.rules, decoders, references, status, pace)
+        yield daemon, references, server
+    finally:
+        server.shutdown()
+        server.server_close()
+
+
+def _told(intake: "Intake") -> "Intake":
+    sensors = {name for batch in intake.batches for name in batch.sensors}
+    readings = sum(t.times.size for batch in intake.batches for t in batch.sensors.values())
+    tell(f"Read {len(intake.batches)} batches, {len(sensors)} sensors, {readings} readings.")
+    for note in intake.notes:
+        tell(f"note: {note}")
+    return intake
+
+
+def _moment(text: str | None, zone: str | None) -> float | None:
+    if text is None:
+        return None
+    if ago := re.fullmatch(r"(\d+(?:\.\d+)?)([smhdw])", text):
+        return time.time() - float(ago[1]) * _AGO[ago[2]]
+    try:
+        if "-" not in text:
+            return to_seconds(text)
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"{text!r} is no time; give one like 2026-01-31T08:00 or 30d") from None
+    return moment.replace(tzinfo=moment.tzinfo or (ZoneInfo(zone) if zone else UTC)).timestamp()

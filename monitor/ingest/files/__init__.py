@@ -1,0 +1,1 @@
+"""Files, as people and historians save them, to batches."""

@@ -1,0 +1,189 @@
+"""Batches from files and folders, with an account of what was read and what was left out."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+
+from monitor.assembly.assembler import Rules
+from monitor.assembly.open_batch import PHASE, OpenBatch
+from monitor.batch import DEFAULT_UNIT, Batch, plain_name
+from monitor.errors import InputError
+from monitor.ingest.files.columns import Columns
+from monitor.ingest.files.grouping import gather
+from monitor.ingest.files.numbers import decimal_mark, to_numbers
+from monitor.ingest.files.options import FileOptions
+from monitor.ingest.files.source import Source
+from monitor.ingest.files.table import Table
+from monitor.ingest.intake import Intake
+from monitor.ingest.messages.collector import Collector
+from monitor.ingest.messages.mapped import decoder_for
+from monitor.ingest.messages.mapping import Mapping
+from monitor.ingest.messages.message import Message
+from monitor.reading import as_number
+
+_SUFFIXES = re.compile(
+    r"(\.(csv|tsv|txt|dat|xls[xmb]?|ods|parquet|jsonl?|ndjson|lp))?(\.gz)?$", re.I
+)
+
+
+def read_files(
+    paths: Iterable[str | os.PathLike[str]],
+    options: FileOptions,
+    rules: Rules,
+    mapping: Mapping | None = None,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Intake:
+    if options.label is not None and options.layout != "rows":
+        raise InputError("--label picks among labelled rows: give --layout rows too")
+    given, intake = [Path(path) for path in paths], Intake()
+    files = [file for path in given for file in _files_in(path, intake.notes)]
+    several = len(files) > 1 or any(path.is_dir() for path in given)
+    gathered: dict[tuple[str, str], list[OpenBatch]] = {}
+    ordered: list[OpenBatch] = []
+    spellings: dict[str, str] = {}
+    told: dict[str, list[Path]] = {}
+    for done, path in enumerate(files):
+        progress(done, len(files))
+        source, stem = Source(path, options), _SUFFIXES.sub("", path.name)
+        if _holds_messages(source, mapping):
+            intake.batches += _from_messages(source, rules, mapping)
+            found = []
+        elif options.layout == "rows":
+            found = _from_rows(Table(source, options), f"{stem}:" if several else "")
+        else:
+            columns = Columns(Table(source, options, rules.batches.roles), rules.batches)
+            whole = stem if several or options.layout == "file" else None
+            found = gather(columns, rules.batches, whole)
+            del columns
+        earlier = dict(spellings)
+        for batch in found:
+            for name in list(batch.series):
+                spellings.setdefault(plain_name(name), name)
+                known = earlier.get(plain_name(name), name)
+                if known not in batch.series and not name.startswith(PHASE):
+                    batch.series[known] = batch.series.pop(name)
+        ordered += [batch for batch in found if not _joins(batch, gathered, source)]
+        for batch in found:
+            if batch.series:
+                gathered.setdefault((batch.unit, batch.name), []).append(batch)
+        for note in source.notes:
+            told.setdefault(note, []).append(path)
+    for note, where in told.items():
+        others = f" and {len(where) - 1} more" if len(where) > 1 else ""
+        intake.notes.append(f"{where[0]}{others}: {note}")
+
+    repeated = 0
+    for batch in ordered:
+        intake.batches.append(batch.finish())
+        kept = intake.batches[-1].sensors.items()
+        repeated += sum(len(batch.series[name]) // 2 - own.times.size for name, own in kept)
+        batch.series.clear()
+    if repeated:
+        intake.notes.append(
+            f"{repeated} readings repeat the time of an earlier one and are left out; "
+            "if they are not duplicates, export finer times or --ignore the time column"
+        )
+    if not any(batch.sensors for batch in intake.batches):
+        details = "".join(f"; {note}" for note in intake.notes[:3])
+        raise InputError(f"found no readings in {', '.join(map(str, given[:3]))}{details}")
+    if all((batch.start or 0) > 1e8 for batch in intake.batches):
+        intake.batches.sort(key=lambda batch: batch.start or 0)
+    return intake
+
+
+def _files_in(path: Path, notes: list[str]) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    files = [f for f in path.iterdir() if f.is_file() and not f.name.startswith((".", "~$"))]
+    known = [file for file in files if _SUFFIXES.sub("", file.name) != file.name]
+    if others := sorted(file.name for file in set(files) - set(known)):
+        notes.append(f"{path}: not data by their names, and left out: {', '.join(others[:5])}")
+    if not known:
+        raise InputError(f"the folder {path} has no CSV, Excel, Parquet or JSON Lines files")
+    return sorted(known, key=lambda f: re.sub(r"\d+", lambda n: n[0].zfill(20), f.name))
+
+
+def _joins(
+    batch: OpenBatch, earlier: dict[tuple[str, str], list[OpenBatch]], source: Source
+) -> bool:
+    """Add to an earlier file's batch of this name, if this is more of it rather than another."""
+    for other in earlier.get((batch.unit, batch.name), [])[-1:]:
+        shared = [name for name in batch.series.keys() & other.series.keys() if name[0] != PHASE]
+        if batch.ordinal == other.ordinal and all(_continues(batch, other, n) for n in shared):
+            for name, pairs in batch.series.items():
+                other.extend(name, np.frombuffer(pairs)[0::2], np.frombuffer(pairs)[1::2])
+            batch.series.clear()
+            return True
+        source.notes.append("some of its batch ids are in an earlier file too; they are kept apart")
+        source.notes[:] = dict.fromkeys(source.notes)
+    return False
+
+
+def _continues(batch: OpenBatch, other: OpenBatch, sensor: str) -> bool:
+    first, second = sorted(
+        (np.frombuffer(own.series[sensor])[0::2] for own in (batch, other)), key=np.min
+    )
+    lengths = float(np.ptp(first) + np.ptp(second))
+    return not batch.ordinal and 0 <= second.min() - first.max() <= max(lengths / 4, 1.0)
+
+
+def _holds_messages(source: Source, mapping: Mapping | None) -> bool:
+    if source.kind != "JSON Lines":
+        return bool(mapping and mapping.format == "influx" and ".lp" in source.path.suffixes)
+    for (_, content), _ in zip(source.objects(), range(10_000), strict=False):
+        if any(isinstance(value, dict | list) for value in content.values()):
+            return True
+        if content.get("event") in ("start", "end") and "unit" in content:
+            return True
+    return False
+
+
+def _from_messages(source: Source, rules: Rules, mapping: Mapping | None) -> list[Batch]:
+    decoder, collector = decoder_for(mapping, rules.limits), Collector(rules)
+    for number, line in enumerate(source.lines(), 1):
+        if line.strip():
+            collector.add(
+                decoder, Message("", 0, number, 0.0, None, line.encode()), f"line {number}"
+            )
+    ended, running = collector.batches()
+    source.notes += collector.notes()
+    return ended + running
+
+
+def _from_rows(table: Table, prefix: str) -> list[OpenBatch]:
+    """The UCR form. A batch is named by its place among the rows, counted from 1."""
+    wanted, width = table.options.label, len(table.names)
+    decimal = decimal_mark(table, range(1, width))
+    batches, count = [], 0
+    labels, words, skipped = Counter[str](), Counter[str](), Counter[str]()
+    for chunk in table.chunks(skipped):
+        parsed = [to_numbers(c, decimal, table.options.missing, words) for c in chunk.columns[1:]]
+        for column, (_, broken) in enumerate(parsed, 1):
+            if broken.any():
+                cell = chunk.columns[column][broken.argmax()].as_py()
+                problem = f"{cell!r:.60} is not a number; mend it or give --missing"
+                raise table.error(int(chunk.lines[broken.argmax()]), column, problem)
+        rows = np.array([values for values, _ in parsed]).reshape(width - 1, chunk.lines.size).T
+        for label, row in zip(chunk.columns[0].to_pylist(), rows, strict=True):
+            count += 1
+            labels[label] += 1
+            if wanted in (None, label) or as_number(wanted) == as_number(label.replace(",", ".")):
+                row = row[: np.flatnonzero(np.isfinite(row)).max(initial=-1) + 1]  # Less padding.
+                batches.append(OpenBatch(DEFAULT_UNIT, f"{prefix}{count}"))
+                batches[-1].ordinal = True
+                batches[-1].extend("value", np.arange(row.size, dtype=float), row)
+    if not batches:
+        raise InputError(
+            f"{table.source.path} has no row labelled {wanted}; "
+            f"give --label one of {', '.join(list(labels)[:10])}"
+        )
+    if count > len(batches):
+        table.source.notes.append(f"{count - len(batches)} rows have another label")
+    if words:
+        table.source.notes.append(f"{words.total()} cells are not numbers and count as missing")
+    table.source.notes += [f"{count} {what}" for what, count in skipped.items() if count]
+    return batches

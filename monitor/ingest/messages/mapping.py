@@ -1,0 +1,105 @@
+"""Where a gateway's messages keep the unit, the sensors, the time and the quality."""
+
+import re
+from typing import Any, Literal
+
+from pydantic import field_validator, model_validator
+
+from monitor.ingest.moments import TimeUnit
+from monitor.options import Options
+
+Paths = tuple[str, ...]
+
+_TELEGRAF = {
+    "each": "metrics",
+    "unit": ("tags.unit", "$key"),
+    "batch": ("tags.batch", "fields.batch"),
+    "phase": ("tags.phase", "fields.phase"),
+    "recipe": ("tags.recipe", "fields.recipe"),
+    "values": "fields",
+    "time": "timestamp",
+    "quality": ("fields.Quality", "tags.Quality"),
+    "ignore": ("DataType",),
+}
+PRESETS: dict[str, dict[str, Any]] = {
+    "telegraf": _TELEGRAF,
+    "influx": {**_TELEGRAF, "format": "influx"},
+    "kepware": {
+        "each": "values",
+        "tag": "id",
+        "pattern": r"(?P<unit>[^.]+\.[^.]+)\.(?P<sensor>.+)",
+        "value": "v",
+        "time": ("t", "$.timestamp"),
+        "time_unit": "ms",
+        "quality": "q",
+    },
+    "umh": {
+        "tag": ("$key", "$header.umh_topic"),
+        "pattern": r"umh\.v1\.(?P<unit>.+?)\._[^.]+\.(?P<sensor>.+)",
+        "value": "value",
+        "time": "timestamp_ms",
+        "time_unit": "ms",
+        "quality": "$header.opcua_attr_statuscode",
+    },
+    "connect": {
+        "envelope": "payload",
+        "unit": ("unit", "tags.unit", "$key"),
+        "batch": ("batch", "tags.batch"),
+        "phase": ("phase", "tags.phase"),
+        "recipe": ("recipe", "tags.recipe"),
+        "values": "tags",
+        "time": "timestamp",
+    },
+}
+
+
+class Mapping(Options):
+    """Each path field takes one path or several, of which the first that is present counts."""
+
+    preset: str | None = None
+    format: Literal["json", "influx"] = "json"
+    envelope: Paths = ()
+    each: Paths = ()
+    unit: Paths = ()
+    batch: Paths = ()
+    sensor: Paths = ()
+    tag: Paths = ()
+    pattern: re.Pattern[str] | None = None
+    value: Paths = ()
+    values: Paths = ()
+    time: Paths = ()
+    time_unit: TimeUnit = "auto"
+    quality: Paths = ()
+    good: Paths = ()
+    phase: Paths = ()
+    recipe: Paths = ()
+    event: Paths = ()
+    ignore: Paths = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _over_preset(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or given.get("preset") is None:
+            return given
+        if str(given["preset"]) not in PRESETS:
+            raise ValueError(f"the presets are {', '.join(PRESETS)}")
+        return {**PRESETS[given["preset"]], **given}
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _one_or_more(cls, given: Any, info: Any) -> Any:
+        several = cls.model_fields[info.field_name].annotation == Paths
+        return (given,) if several and isinstance(given, str) else given
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> "Mapping":
+        groups = set(self.pattern.groupindex) if self.pattern else set()
+        if groups - {"unit", "sensor", "batch"}:
+            raise ValueError("a pattern's groups are named unit, sensor or batch")
+        if not (self.unit or "unit" in groups):
+            raise ValueError('set unit to a path, or to a fixed name as in "=R1"')
+        if not (self.values or (self.value and (self.sensor or self.tag))):
+            raise ValueError("set values, or value with sensor or tag")
+        if not self.time:
+            raise ValueError('set time to a path, or to "$timestamp" for Kafka\'s own')
+        return self

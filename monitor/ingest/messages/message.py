@@ -1,0 +1,80 @@
+"""A raw message, and the checks that every decoder makes."""
+
+import json
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from monitor.errors import Rejected
+from monitor.limits import Limits
+from monitor.reading import Reading
+
+_STRINGS = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
+_SURROGATE = re.compile("[\ud800-\udfff]")
+_STEP = np.zeros(256, np.int32)
+_STEP[list(b"[{")], _STEP[list(b"]}")] = 1, -1
+
+
+class Message(NamedTuple):
+    topic: str
+    partition: int
+    offset: int
+    stamp: float  # Kafka's timestamp, in epoch seconds.
+    key: bytes | None
+    value: bytes | None
+    headers: Sequence[tuple[str, bytes | None]] = ()
+
+
+class Decoder(ABC):
+    """Whatever the bytes, `decode` gives readings or raises `Rejected`."""
+
+    # Whether `decode` takes a whole `Message`. If not it takes just the value, which is quicker.
+    needs_envelope = True
+
+    def __init__(self, limits: Limits) -> None:
+        self.limits = limits
+        self.latest = 1e11  # Later times are refused. The daemon moves it with the clock.
+
+    @abstractmethod
+    def decode(self, message: Any) -> Sequence[Reading]: ...
+
+    def check_size(self, value: bytes | None) -> bytes:
+        if not value:
+            raise Rejected("malformed", "the message is empty")
+        if len(value) > self.limits.message_bytes:
+            raise Rejected("limit", f"it has {len(value)} bytes (limits.message_bytes)")
+        return value
+
+    def check_nesting(self, value: bytes) -> None:
+        most = self.limits.nesting
+        if value.count(b"[") + value.count(b"{") > most:
+            bare = np.frombuffer(_STRINGS.sub(b"", value), np.uint8)
+            if _STEP[bare].cumsum().max(initial=0) > most:
+                raise Rejected("limit", f"it nests more than {most} deep (limits.nesting)")
+
+    def check_time(self, time: float) -> float:
+        if not -1e11 < time < self.latest:
+            raise Rejected(
+                "time",
+                f"the time {time:.15g} is too far from now; check the sender's clock and "
+                "time unit (limits.future_seconds)",
+            )
+        return time
+
+
+def parse_json(value: bytes) -> Any:
+    try:
+        return msgspec.json.decode(value)
+    except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
+        # Python's and Java's encoders write NaN for a missing number, though JSON has none.
+        try:
+            content = json.loads(value.decode("utf-8-sig"), parse_constant=lambda word: None)
+            if not _SURROGATE.search(json.dumps(content, ensure_ascii=False)):
+                return content
+        except (ValueError, RecursionError):
+            pass
+        raise Rejected("malformed", f"not JSON: {error}") from None

@@ -1,0 +1,82 @@
+"""batchmon's own four message forms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from monitor.errors import Rejected
+from monitor.ingest.messages.message import Decoder, parse_json
+from monitor.ingest.moments import to_seconds
+from monitor.limits import Limits
+from monitor.reading import Reading, as_number, as_text
+
+
+class NativeDecoder(Decoder):
+    needs_envelope = False
+
+    def __init__(self, limits: Limits) -> None:
+        super().__init__(limits)
+        self._strict = msgspec.json.Decoder(Reading).decode
+        self._small = min(2 * limits.nesting, limits.message_bytes)  # Too small to pass a limit.
+
+    def decode(self, message: Any) -> Sequence[Reading]:
+        if not message or len(message) > self._small:
+            self.check_nesting(self.check_size(message))
+        try:
+            reading = self._strict(message)
+        except (msgspec.MsgspecError, UnicodeError):
+            reading = _lenient(parse_json(message))
+        time = reading.time
+        if (
+            time is not None
+            and -1e11 < time < self.latest
+            and reading.value is not None
+            and reading.sensor is not None
+            and reading.values is None
+            and reading.samples is None
+        ):
+            return (reading,)
+        if time is not None:
+            reading.time = self.check_time(to_seconds(time))
+        self._check_form(reading, message)
+        return (reading,)
+
+    def _check_form(self, reading: Reading, message: bytes) -> None:
+        forms = (reading.value is not None) + bool(reading.values) + (reading.samples is not None)
+        if forms > 1 or (reading.values and reading.sensor is not None):
+            raise Rejected("invalid", "give one of value, values and samples, not several")
+        if reading.sensor is None and not reading.values:
+            if forms or not reading.event:
+                raise Rejected("invalid", "it needs a sensor and value, values, or an event")
+            return
+        if reading.time is None:
+            raise Rejected("time", "it has no time; give RFC 3339 or an epoch number")
+        if reading.samples is not None:
+            if not reading.samples or not 0 < (reading.period or 0) < 1e9:
+                raise Rejected("invalid", "samples need at least one value and a period above 0")
+            self.check_time(reading.time + (reading.period or 0) * (len(reading.samples) - 1))
+        elif not forms and "value" not in parse_json(message):
+            raise Rejected("invalid", "it names a sensor but has no value; send null if missing")
+
+
+def _lenient(content: Any) -> Reading:
+    """Takes what the strict decoder will not: times as text, numeric ids, null samples."""
+    if not isinstance(content, dict):
+        raise Rejected("invalid", "a reading is a JSON object")
+    for field in ("unit", "batch", "sensor", "phase", "recipe"):
+        if type(content.get(field)) in (int, float):
+            content[field] = as_text(content[field])
+    if content.get("time") is not None:
+        content["time"] = to_seconds(content["time"])
+    value = content.get("value")
+    if isinstance(value, str | bool) and isinstance(content.get("sensor"), str):
+        if content.get("values") or content.get("samples"):
+            raise Rejected("invalid", "give one of value, values and samples, not several")
+        content["values"] = {content.pop("sensor"): content.pop("value")}
+    if isinstance(samples := content.get("samples"), list):
+        content["samples"] = [as_number(x) if x is None else x for x in samples]
+    try:
+        return msgspec.convert(content, Reading)
+    except msgspec.ValidationError as error:
+        raise Rejected("invalid", str(error)[:300]) from None

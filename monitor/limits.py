@@ -1,0 +1,19 @@
+"""What keeps memory and time bounded. Each is far above what a plant brings."""
+
+from pydantic import Field
+
+from monitor.options import Options
+
+NAME_LENGTH = 256
+
+
+class Limits(Options):
+    message_bytes: int = Field(1 << 20, ge=128)
+    nesting: int = Field(64, ge=4, le=256)
+    future_seconds: float | None = Field(None, gt=0)
+    readings_per_batch: int = Field(50_000_000, ge=1)
+    sensors_per_batch: int = Field(5_000, ge=1)
+    open_batches: int = Field(100_000, ge=1)
+    units: int = Field(200_000, ge=1)
+    buffered_bytes: int = Field(2 << 30, ge=1024)
+    remembered_batches: int = Field(500, ge=1, le=20_000)

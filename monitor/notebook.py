@@ -1,0 +1,27 @@
+"""The parts of the Python API that stand in for a command."""
+
+import os
+import warnings
+from typing import Any
+
+from pydantic import ValidationError
+
+from monitor.assembly.assembler import Rules
+from monitor.batch import Batch
+from monitor.ingest.files.options import FileOptions
+from monitor.ingest.files.reader import read_files
+from monitor.options import explained
+
+
+def read_batches(*paths: str | os.PathLike[str], **options: Any) -> list[Batch]:
+    """Read files or folders as the commands do. `options` are their file flags, with underscores.
+
+    What was assumed or left out comes as warnings. Raises `InputError` with the fix.
+    """
+    try:
+        intake = read_files(paths, FileOptions(**options), Rules())
+    except ValidationError as error:
+        raise explained(error) from None
+    for note in intake.notes:
+        warnings.warn(note, stacklevel=2)
+    return intake.batches

@@ -1,0 +1,82 @@
+"""Recent events for the page, read back from the topics: so any instance can show any alarm."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Sequence
+from contextlib import closing, suppress
+
+import msgspec
+
+from monitor.events import Event, Trace
+from monitor.stream.scanning import scan
+from monitor.stream.scoring import Traces
+from monitor.stream.topics import Topics, slots_of
+from monitor.stream.transport import Cluster, Denied, Reader, Slot, Unavailable
+
+KEPT = 10_000  # Of verdicts, and of alarms.
+_events = msgspec.json.Decoder(Event)
+
+
+class TopicArchive:
+    """Reads only when asked, so it costs nothing while no one looks."""
+
+    def __init__(self, cluster: Cluster, topics: Topics) -> None:
+        self._cluster, self._topics = cluster, topics
+        self._lock = threading.Lock()
+        self._reader: Reader | None = None
+        self._next: dict[Slot, int] = {}
+        self._kept: dict[str, deque[tuple[float, Event]]] = {
+            topic: deque(maxlen=KEPT) for topic in (topics.verdicts, topics.alarms)
+        }
+        self._recent: list[tuple[float, Event]] = []
+        self._refreshed = -float("inf")
+
+    def recent(self) -> Sequence[tuple[float, Event]]:
+        with self._lock:
+            if time.monotonic() > self._refreshed + 0.5:
+                try:
+                    self._refresh()
+                except Denied as error:
+                    raise Unavailable(str(error)) from None
+                self._refreshed = time.monotonic()
+            return self._recent
+
+    def traces(self, verdict_id: str) -> dict[str, Trace]:
+        stamp = next((at for at, event in self._recent if event.id == verdict_id), None)
+        if stamp is None:
+            return {}
+        with self._lock, suppress(Denied, msgspec.MsgspecError):
+            # They were published with the verdict and share its stamp.
+            slots = slots_of(self._cluster, self._topics.traces)
+            starts = self._cluster.offsets_at(slots, stamp - 0.002)
+            ends = {
+                s: min(end, starts.get(s, 0) + 2000)
+                for s, end in self._cluster.end_offsets(slots).items()
+            }
+            with closing(scan(self._open(), starts, ends, 3)) as messages:
+                for message in messages:
+                    if message.key == verdict_id.encode() and message.value:
+                        return msgspec.msgpack.decode(message.value, type=Traces).sensors
+        return {}
+
+    def _open(self) -> Reader:
+        self._reader = self._reader or self._cluster.reader()
+        return self._reader
+
+    def _refresh(self) -> None:
+        slots = slots_of(self._cluster, *self._kept)
+        firsts, ends = self._cluster.first_offsets(slots), self._cluster.end_offsets(slots)
+        # Transaction markers take up to every second offset.
+        starts = {s: max(firsts[s], ends[s] - 2 * KEPT, self._next.get(s, 0)) for s in slots}
+        try:
+            for message in scan(self._open(), starts, ends, 2):
+                self._next[message.topic, message.partition] = message.offset + 1
+                with suppress(msgspec.MsgspecError):
+                    event = _events.decode(message.value or b"")
+                    self._kept[message.topic].append((message.stamp, event))
+            self._next = ends
+        except Unavailable:
+            self._cluster.end_offsets(slots)  # If Kafka answers, it was only an open transaction.
+        unique = {event.id: (at, event) for kept in self._kept.values() for at, event in kept}
+        self._recent = sorted(unique.values(), key=lambda entry: entry[0])

@@ -1,0 +1,91 @@
+"""The records of the state topic, version 1.
+
+A key is `1|kind|serial|number|part|unit`. A value is MessagePack, cut into parts if it is large.
+"""
+
+from typing import NamedTuple, Self
+
+import msgspec
+
+from monitor.assembly.labeller import Labeller
+from monitor.judge import DriftMemory
+from monitor.status import Signal, SignalKind
+from monitor.stream.transport import Denied
+
+VERSION = 1
+PART_BYTES = 500_000  # Well under Kafka's default limit on a record.
+
+
+class Key(NamedTuple):
+    kind: str  # offsets, unit, open or segment
+    unit: str = ""
+    serial: int = 0
+    number: int = 0
+
+    def encode(self, part: int) -> bytes:
+        return f"{VERSION}|{self.kind}|{self.serial}|{self.number}|{part}|{self.unit}".encode()
+
+    @classmethod
+    def decode(cls, raw: bytes) -> tuple[Self, int]:
+        try:
+            version, kind, serial, number, part, unit = raw.decode().split("|", 5)
+            if int(version) == VERSION:
+                return cls(kind, unit, int(serial), int(number)), int(part)
+        except ValueError:
+            pass
+        raise Denied(
+            f"the state topic has the key {raw[:40]!r}, which this batchmon did not write; "
+            "upgrade batchmon, or give topics.state a topic of its own"
+        )
+
+
+class Offsets(msgspec.Struct):
+    """Kept here too, since a group that is away for a week loses its own."""
+
+    next: dict[str, int]
+
+
+class UnitRecord(msgspec.Struct):
+    """What a unit's finished batches left behind."""
+
+    closed: dict[int, float] = {}
+    newest: tuple[str, float, float] | None = None
+    drift: DriftMemory = {}
+    signals: dict[SignalKind, Signal] = {}
+
+
+class BatchHeader(msgspec.Struct):
+    """Timers are kept as their stamps."""
+
+    serial: int
+    name: str
+    recipe: str | None
+    ordinal: bool
+    start: float
+    latest: float
+    ended: float | None
+    sealed: bool
+    failure: str | None
+    checks_done: int
+    check: float | None
+
+
+class OpenRecord(msgspec.Struct):
+    """A unit's unfinished batches, less their readings, and the tags that it has sent."""
+
+    serial: int
+    heard: float  # When its last reading arrived, in epoch seconds.
+    batches: list[BatchHeader]
+    labeller: Labeller | None
+    quiet: float | None
+
+
+class Segment(msgspec.Struct, array_like=True):
+    """More of a batch: (sensor, readings before these, little-endian float64 time-value pairs).
+
+    Segments may overlap. Since each says where it belongs, they then agree.
+    """
+
+    heard: float
+    latest: float
+    parts: list[tuple[str, int, bytes]]

@@ -1,0 +1,90 @@
+"""The daemon's topics: their names, and their creation."""
+
+import re
+from dataclasses import dataclass
+from typing import Self
+
+from pydantic import Field, field_validator
+
+from monitor.errors import InputError
+from monitor.options import Options
+from monitor.stream.transport import Cluster, Denied, Slot
+
+_KEPT = {"retention.ms": str(30 * 86_400_000)}
+# Compaction reaches only closed segments, and tombstones must outlast the slowest restore.
+_COMPACTED = {
+    "cleanup.policy": "compact",
+    "segment.ms": str(3_600_000),
+    "segment.bytes": str(64 << 20),
+    "delete.retention.ms": str(6 * 3_600_000),
+}
+
+
+class TopicOptions(Options):
+    readings: tuple[str, ...] = ()
+    verdicts: str | None = None
+    alarms: str | None = None
+    rejects: str | None = None
+    state: str | None = None
+    traces: str | None = None
+    units: str | None = None
+    partitions: int = Field(6, ge=1)
+
+    @field_validator("readings", mode="before")
+    @classmethod
+    def _one_or_more(cls, given: object) -> object:
+        return given.split(",") if isinstance(given, str) else given
+
+
+@dataclass(frozen=True)
+class Topics:
+    group: str
+    readings: tuple[str, ...]
+    verdicts: str
+    alarms: str
+    rejects: str
+    state: str
+    traces: str
+    units: str
+    partitions: int
+
+    @classmethod
+    def named(cls, prefix: str, options: TopicOptions | None = None) -> Self:
+        options = options or TopicOptions()
+        own = ("verdicts", "alarms", "rejects", "state", "traces", "units")
+        names = {kind: getattr(options, kind) or f"{prefix}.{kind}" for kind in own}
+        readings = options.readings or (f"{prefix}.readings",)
+        every = [*readings, *names.values()]
+        for name in every:
+            if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name):
+                raise InputError(f"{name!r} is no topic name: use letters, digits, '.', '_', '-'")
+            if every.count(name) > 1:
+                raise InputError(f"the topic {name} is named twice: give each its own")
+        return cls(group=prefix, readings=readings, partitions=options.partitions, **names)
+
+    def create_inputs(self, cluster: Cluster) -> int:
+        """Returns the most partitions that an input has."""
+        counts = {topic: cluster.partitions(topic) for topic in self.readings}
+        most = max(counts.values()) or self.partitions
+        for topic in [topic for topic, count in counts.items() if not count]:
+            cluster.ensure(topic, most, {})
+        if len({count for count in counts.values() if count}) > 1:
+            found = ", ".join(f"{topic} has {count}" for topic, count in counts.items())
+            raise Denied(
+                f"the input topics need the same number of partitions, but {found}; "
+                "add partitions, or give each topic a daemon with its own --prefix"
+            )
+        return most
+
+    def create(self, cluster: Cluster) -> int:
+        """Create what is missing. Returns the number of input partitions."""
+        partitions = self.create_inputs(cluster)
+        cluster.ensure(self.state, partitions, _COMPACTED)
+        cluster.ensure(self.units, 1, _COMPACTED)
+        for topic in (self.verdicts, self.alarms, self.rejects, self.traces):
+            cluster.ensure(topic, 1, _KEPT)
+        return partitions
+
+
+def slots_of(cluster: Cluster, *topics: str) -> list[Slot]:
+    return [(topic, number) for topic in topics for number in range(cluster.partitions(topic))]

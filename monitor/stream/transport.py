@@ -1,0 +1,113 @@
+"""What the loop needs of Kafka. Two clients and an in-process log provide it."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from monitor.errors import InputError
+from monitor.ingest.messages.message import Message
+
+Slot = tuple[str, int]  # A topic and one of its partitions.
+
+
+class Unavailable(ConnectionError):
+    """Kafka did not answer, or not in time. Try again."""
+
+
+class Denied(InputError):
+    """Kafka refused us, and will until someone changes the settings or the cluster."""
+
+
+class OutOfStep(Exception):
+    """A checkpoint may have failed, or an offset is gone. Restore from the state topic."""
+
+
+class Record(NamedTuple):
+    topic: str
+    key: bytes
+    value: bytes | None
+    partition: int | None = None  # By default, chosen from the key as Java's client would.
+    stamp: float | None = None
+
+
+@dataclass(slots=True)
+class Fetched:
+    """A run of one partition's messages. The loop needs the whole of only a few."""
+
+    slot: Slot
+    values: Sequence[bytes | None]
+    stamps: Sequence[float]
+    message: Callable[[int], Message]
+
+
+class Member(Protocol):
+    """A member of the consumer group, with its transactional producer."""
+
+    @property
+    def joined(self) -> bool: ...
+
+    def poll(self, timeout: float) -> list[Fetched]: ...
+
+    def rebalanced(self) -> set[Slot] | None:
+        """What it now owns, if that was settled or revoked since the last call. All is paused."""
+
+    def committed(self, slots: Collection[Slot]) -> dict[Slot, int]: ...
+
+    def seek(self, slot: Slot, offset: int) -> None: ...
+
+    def pause(self, slot: Slot, paused: bool) -> None: ...
+
+    def position(self, slot: Slot) -> int:
+        """The offset after all that `poll` has passed, transaction markers too; -1 if unknown."""
+
+    def settle(self) -> None:
+        """End any transaction that a failed commit left open."""
+
+    def commit(self, records: Sequence[Record], offsets: Mapping[Slot, int]) -> None:
+        """All or nothing, and only if the group has not moved on. Raises `OutOfStep`."""
+
+    def close(self) -> None: ...
+
+
+class Reader(Protocol):
+    """Reads chosen partitions, outside any group."""
+
+    def seek(self, offsets: Mapping[Slot, int]) -> None:
+        """Read these from here on, and no others."""
+
+    def poll(self, timeout: float) -> list[Message]: ...
+
+    def position(self, slot: Slot) -> int: ...
+
+    def close(self) -> None: ...
+
+
+class Writer(Protocol):
+    def send(self, record: Record) -> None: ...
+
+    def close(self) -> None:
+        """Wait for all that was sent, and raise if any of it was lost."""
+
+
+class Cluster(Protocol):
+    def partitions(self, topic: str) -> int:
+        """0 if there is no such topic."""
+
+    def ensure(self, topic: str, partitions: int, config: Mapping[str, str]) -> None:
+        """Create the topic, or grow it to this many partitions."""
+
+    def first_offsets(self, slots: Collection[Slot]) -> dict[Slot, int]: ...
+
+    def end_offsets(self, slots: Collection[Slot]) -> dict[Slot, int]:
+        """The end of all that is written, open transactions too."""
+
+    def offsets_at(self, slots: Collection[Slot], stamp: float) -> dict[Slot, int]:
+        """The first offset stamped at or after this time, where there is one."""
+
+    def member(self, topics: Sequence[str], group: str) -> Member: ...
+
+    def reader(self, *, committed: bool = True) -> Reader: ...
+
+    def writer(self) -> Writer: ...
+
+    def close(self) -> None: ...

@@ -1,0 +1,71 @@
+import os
+import subprocess
+from contextlib import closing
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import monitor
+from deploy.broker import local
+from tests.support.faults import PLANT
+from tests.support.needs import lacking
+from tests.support.rig import Rig
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def _docker_answers():
+    try:
+        return subprocess.run(["docker", "info"], capture_output=True, timeout=10).returncode == 0
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+
+
+@pytest.fixture(scope="session")
+def java():
+    if problem := local.missing_tool():
+        lacking(problem)
+    return local.java
+
+
+@pytest.fixture(scope="session")
+def bootstrap(tmp_path_factory):
+    if given := os.environ.get("BATCHMON_TEST_BOOTSTRAP"):
+        yield given
+    elif _docker_answers():
+        from testcontainers.kafka import KafkaContainer
+
+        container = KafkaContainer("confluentinc/cp-kafka:7.9.0").with_kraft()
+        container.with_env("KAFKA_GROUP_MIN_SESSION_TIMEOUT_MS", "1000")
+        container.with_env("KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR", "1")
+        container.with_env("KAFKA_TRANSACTION_STATE_LOG_MIN_ISR", "1")
+        with container:
+            yield container.get_bootstrap_server()
+    elif problem := local.missing_tool():
+        lacking(f"set BATCHMON_TEST_BOOTSTRAP, start Docker, or {problem}")
+    else:
+        node = local.Node(tmp_path_factory.mktemp("kafka"))
+        node.start()
+        yield node.address
+        node.kill()
+
+
+@pytest.fixture(scope="session")
+def reference_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("reference") / "plant.json"
+    monitor.save_reference(monitor.fit(map(PLANT.batch, range(60))).reference, path)
+    return path
+
+
+@pytest.fixture
+def rig(request, bootstrap, tmp_path, reference_file):
+    client = getattr(request, "param", "kafka-python")
+    with closing(Rig(bootstrap, tmp_path, reference_file, client=client)) as made:
+        yield made

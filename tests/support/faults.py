@@ -1,0 +1,104 @@
+"""Ways to disturb a daemon while a plant runs. The tests use a few; `make faults` many."""
+
+import random
+import signal
+import time
+from collections import Counter
+from itertools import zip_longest
+
+from producers.plant import FAULTS, Fault, Plant
+from producers.replay import readings_of
+from tests.support import crashing
+from tests.support.rig import expected_events, until
+
+PLANT = Plant(sensors=2, length=80)
+UNITS = ("R1", "R2", "R3", "R4")
+
+
+class Workload:
+    """Four units side by side, with faults, a lasting shift, duplicates and disorder."""
+
+    def __init__(self, rig, rounds, seed=0):
+        self.rig, self.random, self.counts = rig, random.Random(seed), Counter()
+        self.batches, streams = [], []
+        for u, unit in enumerate(UNITS):
+            own = [PLANT.batch(1000 + 4 * n + u, self._faults(u), unit=unit) for n in range(rounds)]
+            self.batches += own
+            streams.append([None] * 17 * u + [r for batch in own for r in self._messy(batch)])
+        self.unsent = [r for row in zip_longest(*streams) for r in row if r]
+        self.round_size = len(self.unsent) // rounds
+
+    def _faults(self, unit):
+        if unit == 0:
+            return [Fault("level", "temp", 0.7)]
+        return [Fault(self.random.choice(list(FAULTS)))] * (self.random.random() < 0.4)
+
+    def _messy(self, batch):
+        readings = list(readings_of(batch, "values"))
+        for _ in range(4):
+            at = self.random.randrange(2, len(readings) - 3)
+            readings.insert(at, readings[at])
+        # Disorder stays clear of the early checks, since a pause could make it late for one.
+        readings[-3], readings[-5] = readings[-5], readings[-3]
+        readings[3], readings[6] = readings[6], readings[3]
+        return readings
+
+    def advance(self, rounds):
+        count = int(rounds * self.round_size)
+        sent, self.unsent = self.unsent[:count], self.unsent[count:]
+        self.rig.send(sent)
+
+    def finish(self, seconds=120):
+        self.rig.send(self.unsent)
+        expected = expected_events(self.rig.reference, self.batches)
+        self.rig.assert_exactly(expected, seconds)
+        assert self.rig.events("rejects") == []
+        return Counter(event["kind"] for event in expected.values())
+
+    def kill_at_random(self):
+        instance = self.rig.start().ready()
+        self.advance(0.45)
+        time.sleep(self.random.uniform(0, 0.5))
+        instance.kill()
+        self.counts["kills at random moments"] += 1
+
+    def kill_at(self, step):
+        instance = self.rig.start(program=(crashing.__file__, step))
+        self.advance(0.6)
+        while instance.process.poll() is None:
+            instance.wait_ready_or_dead()
+            time.sleep(1.5)
+            if instance.process.poll() is None:
+                assert self.unsent, "the workload ran out before the daemon died"
+                self.advance(0.3)
+        assert instance.process.returncode == -signal.SIGKILL, instance.log
+        self.counts["kills inside a checkpoint"] += 1
+
+    def join_and_leave(self):
+        instances = []
+        for _ in range(3):
+            instances.append(self.rig.start().ready())
+            self.advance(0.3)
+        self.random.shuffle(instances)
+        for instance in instances:
+            instance.stop()
+            self.advance(0.3)
+        self.counts["instances that joined and left"] += 3
+
+    def freeze(self):
+        """One instance sleeps through its session with work in hand, and wakes as a zombie."""
+        frozen = self.rig.start(checkpoint_interval=2).ready()
+        other = self.rig.start().ready()
+        until(lambda: frozen.partitions() and other.partitions(), what="shared partitions")
+        self.advance(0.9)
+        time.sleep(0.15)
+        frozen.process.send_signal(signal.SIGSTOP)
+        until(lambda: other.partitions() == self.rig.topics.partitions, what="the take-over")
+        self.advance(0.6)
+        time.sleep(1)
+        frozen.process.send_signal(signal.SIGCONT)
+        until(lambda: other.partitions() < self.rig.topics.partitions, what="the zombie's return")
+        self.advance(0.3)
+        frozen.ready().stop()
+        other.stop()
+        self.counts["instances frozen past their session"] += 1
