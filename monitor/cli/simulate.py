@@ -2,6 +2,8 @@
 
 import io
 import sys
+import time
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -36,6 +38,9 @@ def simulate(
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same batches.")] = 0,
     fault: Annotated[list[str] | None, typer.Option(metavar="FAULT", help=_FAULT)] = None,
     fault_every: Annotated[int, typer.Option(min=1, help="Fault every so many batches.")] = 1,
+    start_now: Annotated[
+        bool, typer.Option("--start-now", help="Date the first batch now, not in January 2026.")
+    ] = False,
     form: Form = "auto",
     speed: Speed = 0,
 ) -> None:
@@ -46,6 +51,8 @@ def simulate(
     from producers.plant import Fault, Plant
 
     plant = Plant(sensors=sensors, length=length, noise=noise, seed=seed)
+    if start_now:
+        plant = replace(plant, start=int(time.time()) - 2.0 * length * first)
     faults = [Fault.parse(text) for text in fault or []]
     plant.batch(0, faults)  # Checks their sensors before anything is written.
 

@@ -57,6 +57,7 @@ class ConfluentMember:
                 "enable.auto.commit": False,
                 "enable.auto.offset.store": False,
                 "auto.offset.reset": "error",
+                "enable.partition.eof": True,
                 "isolation.level": "read_committed",
                 "partition.assignment.strategy": "range",
                 "session.timeout.ms": int(options.session_timeout * 1000),
@@ -67,19 +68,22 @@ class ConfluentMember:
                 "queued.max.messages.kbytes": 16_384,
             }
         )
-        self._starts: dict[Slot, int] = {}
+        # The client's own seek, pause and position take effect later, and race its fetches.
+        # So positions are kept here, and each change is a fresh assignment of what should flow.
+        self._next: dict[Slot, int] = {}
+        self._flowing: set[Slot] = set()
+        self._reassign = False
         self._consumer.subscribe(
             list(topics), on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._revoked
         )
 
     def _assigned(self, consumer: Any, partitions: list[Any]) -> None:
-        # Nothing is fetched until `seek`: a seek that races a first fetch can be lost.
         consumer.assign([])
         self._change = {(p.topic, p.partition) for p in partitions}
-        self._generation, self._starts = consumer.consumer_group_metadata(), {}
+        self._generation = consumer.consumer_group_metadata()
 
     def _revoked(self, consumer: Any, partitions: list[Any]) -> None:
-        self._change, self._generation, self._starts = set(), None, {}
+        self._change, self._generation, self._next, self._flowing = set(), None, {}, set()
 
     @property
     def joined(self) -> bool:
@@ -87,6 +91,9 @@ class ConfluentMember:
 
     def poll(self, timeout: float) -> list[Fetched]:
         with _translated():
+            if self._reassign and self._generation:
+                self._consumer.assign([TopicPartition(*s, self._next[s]) for s in self._flowing])
+                self._reassign = False
             raw = self._consumer.consume(_POLL_RECORDS, timeout)
         if any(map(_Raw.error, raw)):
             for error in filter(None, map(_Raw.error, raw)):
@@ -95,9 +102,19 @@ class ConfluentMember:
                     raise OutOfStep(f"the next offset is gone: {error.str()}")
                 if error.code() in (KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG):
                     raise OutOfStep(error.str())
+            for m in raw:
+                if m.error() and m.error().code() == KafkaError._PARTITION_EOF:
+                    self._reach((m.topic(), m.partition()), m.offset())
             raw = [message for message in raw if not message.error()]
         key = _Raw.partition if self._one_topic else lambda m: (m.topic(), m.partition())
-        return [_fetched(list(run)) for _, run in groupby(raw, key)]
+        runs = [list(run) for _, run in groupby(raw, key)]
+        for run in runs:
+            self._reach((run[0].topic(), run[0].partition()), run[-1].offset() + 1)
+        return list(map(_fetched, runs))
+
+    def _reach(self, slot: Slot, offset: int) -> None:
+        if slot in self._flowing:
+            self._next[slot] = max(self._next[slot], offset)
 
     def rebalanced(self) -> set[Slot] | None:
         change, self._change = self._change, None
@@ -111,20 +128,14 @@ class ConfluentMember:
         return {(p.topic, p.partition): p.offset for p in found if p.offset >= 0}
 
     def seek(self, slot: Slot, offset: int) -> None:
-        with _translated():
-            if self._starts.pop(slot, None) is not None:
-                self._consumer.incremental_unassign([TopicPartition(*slot)])
-            self._consumer.incremental_assign([TopicPartition(*slot, offset)])
-        self._starts[slot] = offset
+        self._next[slot], self._reassign = offset, True
 
     def pause(self, slot: Slot, paused: bool) -> None:
-        if slot in self._starts:
-            with _translated():
-                (self._consumer.pause if paused else self._consumer.resume)([TopicPartition(*slot)])
+        (self._flowing.discard if paused else self._flowing.add)(slot)
+        self._reassign = True
 
     def position(self, slot: Slot) -> int:
-        with _translated():
-            return max(int(self._consumer.position([TopicPartition(*slot)])[0].offset), -1)
+        return self._next.get(slot, -1)
 
     def settle(self) -> None:
         if self._producer is None:

@@ -2,14 +2,15 @@
 
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, Literal
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
+from kafka.net.compat import KafkaNetClient
 
 from monitor.errors import InputError
 from monitor.ingest.messages.message import Message
-from monitor.stream.kafka_errors import quietly, translated
+from monitor.stream.kafka_errors import LOGIN_REFUSED, quietly, refused_logins, translated
 from monitor.stream.kafka_member import KafkaMember, as_message, send
 from monitor.stream.kafka_options import KafkaOptions, addresses
 from monitor.stream.transport import Denied, Member, Record, Slot, Unavailable
@@ -34,7 +35,9 @@ class KafkaCluster:
             "sasl_plain_password": options.secret("password"),
             "bootstrap_timeout_ms": _ANSWER_MS,
             "reconnect_backoff_max_ms": 1000,
+            "kafka_client": self._network,
         }
+        self._networks: list[Any] = []
         self._client_config = {
             **self._config,
             "metrics_enabled": False,
@@ -81,14 +84,13 @@ class KafkaCluster:
         raise Unavailable(f"the topic {topic} has not appeared yet")
 
     def first_offsets(self, slots: Collection[Slot]) -> dict[Slot, int]:
-        with self._probing() as prober:
-            return dict(prober.beginning_offsets(_named(slots), _ANSWER_MS)) if slots else {}
+        return self._offsets("beginning_offsets", slots)
 
     def end_offsets(self, slots: Collection[Slot]) -> dict[Slot, int]:
-        with self._probing() as prober:
-            return dict(prober.end_offsets(_named(slots), _ANSWER_MS)) if slots else {}
+        return self._offsets("end_offsets", slots)
 
     def offsets_at(self, slots: Collection[Slot], stamp: float) -> dict[Slot, int]:
+        self.end_offsets(slots)  # Finds every leader, or a partition would be passed over.
         with self._probing() as prober:
             wanted = dict.fromkeys(_named(slots), max(int(stamp * 1000), 0))
             found = prober.offsets_for_times(wanted, _ANSWER_MS)
@@ -119,6 +121,14 @@ class KafkaCluster:
                 quietly(client.close)
         self._prober = self._admin = None
 
+    def _offsets(self, question: str, slots: Collection[Slot]) -> dict[Slot, int]:
+        for _ in range(60):
+            # The client raises KeyError for a partition whose leader it does not know yet.
+            with self._probing() as prober, suppress(KeyError):
+                return dict(getattr(prober, question)(_named(slots), _ANSWER_MS))
+            time.sleep(0.05)
+        raise Unavailable("a partition has no leader, or its topic is gone")
+
     def _create(self, admin: Any, topic: str, partitions: int, config: Mapping[str, str]) -> None:
         copies = self.options.replication_factor or min(len(admin.describe_cluster()["brokers"]), 3)
         config = {**config, "min.insync.replicas": str(2 if copies > 2 else 1)}
@@ -137,12 +147,23 @@ class KafkaCluster:
             retry_backoff_ms=20,
         )
 
+    def _network(self, **config: Any) -> Any:
+        self._networks.append(KafkaNetClient(**config))
+        return self._networks[-1]
+
     @contextmanager
     def _connecting(self) -> Iterator[None]:
+        self._networks.clear()
+        refused = refused_logins.count
         try:
             with translated():
                 yield
         except Unavailable as error:
+            # A client that fails to start leaves its thread running.
+            for network in self._networks if "bootstrap" in str(error) else ():
+                quietly(network.close)
+            if refused_logins.count > refused:
+                raise Denied(LOGIN_REFUSED) from None
             if refusal := self.options.tls_refusal(self.bootstrap):
                 raise Denied(refusal) from None
             raise Unavailable(f"cannot reach Kafka at {self.bootstrap}: {error}") from None

@@ -1,5 +1,6 @@
 """kafka-python's errors as ours, and a deadline for its calls that have none."""
 
+import logging
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -15,11 +16,27 @@ LOGIN_REFUSED = (
 NOT_ALLOWED = "Kafka denied access ({}); grant the ACLs listed in docs/operations.md"
 
 
+class _RefusedLogins(logging.Filter):
+    """The client reports a wrong password as a time-out. Only its log has the cause."""
+
+    count = 0
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        self.count += any(isinstance(value, _LOGIN_ERRORS) for value in record.args or ())
+        return logging.getLogger("kafka").isEnabledFor(record.levelno)
+
+
+_LOGIN_ERRORS = (errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError)
+refused_logins = _RefusedLogins()
+logging.getLogger("kafka.net.manager").addFilter(refused_logins)
+logging.getLogger("kafka.net.manager").setLevel(logging.WARNING)
+
+
 @contextmanager
 def translated() -> Iterator[None]:
     try:
         yield
-    except (errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError):
+    except _LOGIN_ERRORS:
         raise Denied(LOGIN_REFUSED) from None
     except errors.OffsetOutOfRangeError as error:
         raise OutOfStep(f"the next offset is gone: {error}") from None

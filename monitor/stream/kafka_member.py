@@ -135,7 +135,7 @@ class KafkaMember(ConsumerRebalanceListener):  # type: ignore[misc]
 
         try:
             within(self._deadline, transact)
-        except Unavailable as error:
+        except (Unavailable, ValueError) as error:  # ValueError: a partition it has not heard of.
             self._producer = None
             _abandon(producer)
             raise OutOfStep(str(error)) from error

@@ -19,7 +19,16 @@ def test_ford_a_through_the_broker_equals_score(rig, tmp_path):
     np.savetxt(good := tmp_path / "good.tsv", table[chosen], "%.9g", "\t")
     np.savetxt(others := tmp_path / "rest.tsv", rest, "%.9g", "\t")
     rig.reference = tmp_path / "ford.json"
-    model = ["--method", "paper", "--order", "12,0", "--coefficients", "phi1,phi2,phi3", "--alpha", "0.05"]
+    model = [
+        "--method",
+        "paper",
+        "--order",
+        "12,0",
+        "--coefficients",
+        "phi1,phi2,phi3",
+        "--alpha",
+        "0.05",
+    ]
     assert batchmon("fit", good, "--layout", "rows", *model, "-o", rig.reference).returncode == 0
     scored = batchmon("score", others, "--layout", "rows", "--reference", rig.reference, "--json")
     daemon = rig.start().ready()
@@ -39,7 +48,7 @@ def test_ford_a_through_the_broker_equals_score(rig, tmp_path):
     assert daemon.metric("batchmon_rejects_total") == len(rig.events("rejects")) == 0
     until(lambda: daemon.metric("batchmon_open_batches") == 0)
     kinds = sorted(key.split(b"|")[1] for _, key in rig.state())
-    assert kinds == [b"offsets", b"open", b"unit"], "the state grew with finished batches"
+    assert kinds == [b"offsets", b"offsets", b"open", b"unit"], "the state grew"
 
 
 @both_clients

@@ -82,7 +82,7 @@ class Instance:
             assert self.process.poll() is None, self.log
             return get(f"{self.url}/readyz")[0] == 200
 
-        until(answers, 90, "readiness")
+        until(answers, 60, "readiness")
         return self
 
     def wait_ready_or_dead(self):
@@ -178,7 +178,7 @@ class Rig:
         latest = {(m.partition, m.key): m.value for m in self.messages("state")}
         return {key: value for key, value in latest.items() if value is not None}
 
-    def assert_exactly(self, expected, seconds=90):
+    def assert_exactly(self, expected, seconds=60):
         """Each expected event is published once, unchanged, and nothing else is."""
         verdicts = [e for e in expected.values() if e["kind"] == "verdict"]
         alarms = [e for e in expected.values() if e.get("status", "alarm") == "alarm"]

@@ -29,6 +29,8 @@ class Calibration(Stored):
         scores = np.sort(scores)
         top = min(max(scores.size // 8, 8), scores.size - 1, 50)
         scale = max(float(scores[-top:].mean() - scores[-top - 1]), _LEAST_SCALE)
+        # The spacings below the anchor set both it and the scale, so their errors add up.
+        scale /= float(np.mean([j / (j + 1) if j >= _ANCHOR else 1 for j in range(1, top + 1)]))
         return cls(scores=scores.tolist(), scale=scale, top=top)
 
     @cached_property

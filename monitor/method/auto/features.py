@@ -70,11 +70,12 @@ class SensorModel(Stored):
         if series.count:
             off, level = deviations(positions, series.values, self._course)
             features[LEVEL] = level
-            # The 4 keeps a chance pair or two of equal readings from counting.
-            run = series.longest_repeat * min(usual / series.count, 1.0)
-            features[STUCK] = math.log(run + 4)
+            # Many short repeats are a historian filling in, not a sensor that has stuck.
+            if not series.filled or series.longest_repeat > series.count / 5:
+                run = series.longest_repeat * min(usual / series.count, 1.0)
+                features[STUCK] = math.log(run + 4)  # The 4 keeps a chance pair from counting.
             shape = COEFFICIENTS + len(self.names)
-            if self.bins and not series.other_rate:
+            if self.bins and not reason:
                 features[shape:] = bin_means(positions, off - level, self.bins, 0.0)
             if self.order and not reason:
                 if course is not None:

@@ -1,0 +1,73 @@
+# First: kubectl create configmap batchmon --from-file=batchmon.toml --from-file=reference.json
+# A ConfigMap holds 1 MiB. For larger references, mount a volume in its place.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: batchmon
+spec:
+  replicas: 3
+  selector:
+    matchLabels: { app: batchmon }
+  template:
+    metadata:
+      labels: { app: batchmon }
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: 60
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        seccompProfile: { type: RuntimeDefault }
+      containers:
+        - name: batchmon
+          image: batchmon:0.1.0 # Built from deploy/Dockerfile and pushed to your registry.
+          args: [run, --config, /etc/batchmon/batchmon.toml]
+          env:
+            - name: BATCHMON_KAFKA__PASSWORD
+              valueFrom:
+                secretKeyRef: { name: batchmon, key: password, optional: true }
+          ports:
+            - { name: http, containerPort: 9464 }
+          startupProbe:
+            httpGet: { path: /healthz, port: http }
+            periodSeconds: 5
+            failureThreshold: 36
+          livenessProbe:
+            httpGet: { path: /healthz, port: http }
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: { path: /readyz, port: http }
+            timeoutSeconds: 5
+          resources:
+            requests: { cpu: 500m, memory: 1Gi }
+            limits: { memory: 6Gi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: config, mountPath: /etc/batchmon, readOnly: true }
+            - { name: tmp, mountPath: /tmp }
+      volumes:
+        - { name: config, configMap: { name: batchmon } }
+        - { name: tmp, emptyDir: {} }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: batchmon
+  labels: { app: batchmon }
+spec:
+  selector: { app: batchmon }
+  ports:
+    - { name: http, port: 9464, targetPort: http }
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: batchmon
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: { app: batchmon }

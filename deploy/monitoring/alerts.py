@@ -1,0 +1,155 @@
+"""The one source of the alert rules, for Prometheus and for Grafana."""
+
+from dataclasses import dataclass
+from typing import Any
+
+DATA_SOURCE = "batchmon-prometheus"
+# Both tools know `.Labels`. `$labels` could be taken for an environment variable.
+_PAGE = '{{ or .Labels.page "http://127.0.0.1:9464" }}'
+_UNIT = "{{ .Labels.unit }}"
+_CAUSE = "{{ .Labels.chart }}{{ if .Labels.sensor }} of {{ .Labels.sensor }}{{ end }}"
+
+
+@dataclass(frozen=True)
+class Alert:
+    name: str
+    severity: str
+    query: str
+    summary: str
+    path: str = "/"
+    wait: str = "0s"
+
+    @property
+    def annotations(self) -> dict[str, str]:
+        return {
+            "summary": self.summary,
+            "page": _PAGE + self.path,
+            "runbook": f"docs/alerts.md#{self.name.lower()}",
+        }
+
+
+def _event(name: str, severity: str, kind: str, summary: str) -> Alert:
+    """Fires for 15 minutes from when Prometheus first sees a new time of the last event.
+
+    So it needs no earlier sample, outlasts a restart, and still fires if scrapes were missed.
+    """
+    series = f'batchmon_last_alarm_timestamp_seconds{{kind="{kind}"}}'
+    latest = "max by (job, page, unit, sensor, chart) (max_over_time({}))".format
+    now, before = latest(f"{series}[15m]"), latest(f"{series}[6h] offset 15m")
+    path = f"/latest?kind={kind}&unit={{{{ urlquery .Labels.unit }}}}"
+    return Alert(
+        name, severity, f"({now} > time() - 6 * 3600) unless ({now} <= {before})", summary, path
+    )
+
+
+def _grew(counter: str, by: str) -> str:
+    """Unlike `increase`, this sees a count that was already there at the first scrape."""
+    return f"sum by ({by}) (({counter} > 0) unless ({counter} == {counter} offset 15m))"
+
+
+ALERTS = [
+    _event("BatchAlarm", "critical", "alarm", f"A batch on {_UNIT} is abnormal: {_CAUSE}"),
+    _event(
+        "BatchEarlyWarning",
+        "warning",
+        "early_warning",
+        f"The running batch on {_UNIT} looks wrong: {_CAUSE}",
+    ),
+    _event("BatchDrift", "warning", "drift", f"Batches on {_UNIT} are drifting: {_CAUSE}"),
+    _event("BatchUnscored", "warning", "unscored", f"A batch on {_UNIT} could not be scored"),
+    Alert(
+        "UnitSilent",
+        "warning",
+        "time() - max by (job, page, unit) (batchmon_last_reading_timestamp_seconds) > "
+        "86400 - 85800 * max by (job, page, unit) (batchmon_unit_running)",
+        f"{_UNIT} has sent nothing for 10 minutes of a batch, or for a day",
+        "/unit?name={{ urlquery .Labels.unit }}",
+    ),
+    Alert(
+        "MessagesRejected",
+        "warning",
+        _grew("batchmon_rejects_total", "job, page, reason"),
+        "Messages are being rejected: {{ .Labels.reason }}",
+    ),
+    Alert(
+        "MessagesLost",
+        "critical",
+        _grew("batchmon_skipped_messages_total", "job, page"),
+        "Retention deleted readings before batchmon read them",
+    ),
+    Alert(
+        "UnitSplit",
+        "critical",
+        "max by (job, page) (batchmon_split_units) > 0",
+        "A unit's readings arrive on several partitions",
+    ),
+    Alert(
+        "InputLagging",
+        "warning",
+        "max by (job, page, partition) (batchmon_lag_messages > 100000 or batchmon_partition_stalled == 1)",
+        "Partition {{ .Labels.partition }} is far behind, or has stalled",
+        wait="5m",
+    ),
+    Alert(
+        "ReferenceReloadFailed",
+        "warning",
+        "batchmon_reference_reload_success == 0",
+        "{{ .Labels.instance }} cannot load a changed reference, and keeps the old one",
+        wait="1m",
+    ),
+    Alert(
+        "BatchmonDown",
+        "critical",
+        'up{job="batchmon"} == 0 or batchmon_ready == 0 or absent(up{job="batchmon"})',
+        "batchmon {{ .Labels.instance }} is down, or is not getting its readings",
+        wait="3m",
+    ),
+]
+
+
+def prometheus_rules() -> dict[str, Any]:
+    rules = [
+        {
+            "alert": alert.name,
+            "expr": alert.query,
+            "for": alert.wait,
+            "labels": {"severity": alert.severity},
+            "annotations": alert.annotations,
+        }
+        for alert in ALERTS
+    ]
+    return {"groups": [{"name": "batchmon", "rules": rules}]}
+
+
+def grafana_rules() -> dict[str, Any]:
+    """In the provisioning file's shape, which is not the HTTP API's that the SDK builds."""
+    rules = [
+        {
+            "uid": f"batchmon-{alert.name.lower()}",
+            "title": alert.name,
+            "condition": "B",
+            "data": [
+                _step("A", DATA_SOURCE, {"expr": alert.query, "instant": True, "range": False}),
+                # As in Prometheus, any series that comes back is an alert, even one that is 0.
+                _step("B", "__expr__", {"type": "math", "expression": "is_number($A)"}),
+            ],
+            "for": alert.wait,
+            "noDataState": "OK",
+            "execErrState": "Error",
+            "labels": {"severity": alert.severity},
+            "annotations": alert.annotations,
+            "notification_settings": {"receiver": "batchmon"},
+        }
+        for alert in ALERTS
+    ]
+    group = {"orgId": 1, "name": "batchmon", "folder": "batchmon", "interval": "30s"}
+    return {"apiVersion": 1, "groups": [{**group, "rules": rules}]}
+
+
+def _step(name: str, source: str, model: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "refId": name,
+        "datasourceUid": source,
+        "relativeTimeRange": {"from": 600, "to": 0},
+        "model": {"refId": name, **model},
+    }

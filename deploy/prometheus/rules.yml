@@ -1,0 +1,126 @@
+# Written by `make monitoring` from deploy/monitoring/alerts.py. Edit that.
+groups:
+- name: batchmon
+  rules:
+  - alert: BatchAlarm
+    expr: (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
+      > time() - 6 * 3600) unless (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
+      <= max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[6h]
+      offset 15m)))
+    for: 0s
+    labels:
+      severity: critical
+    annotations:
+      summary: 'A batch on {{ .Labels.unit }} is abnormal: {{ .Labels.chart }}{{ if .Labels.sensor }}
+        of {{ .Labels.sensor }}{{ end }}'
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/latest?kind=alarm&unit={{ urlquery .Labels.unit
+        }}'
+      runbook: docs/alerts.md#batchalarm
+  - alert: BatchEarlyWarning
+    expr: (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
+      > time() - 6 * 3600) unless (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
+      <= max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[6h]
+      offset 15m)))
+    for: 0s
+    labels:
+      severity: warning
+    annotations:
+      summary: 'The running batch on {{ .Labels.unit }} looks wrong: {{ .Labels.chart }}{{ if .Labels.sensor
+        }} of {{ .Labels.sensor }}{{ end }}'
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/latest?kind=early_warning&unit={{ urlquery
+        .Labels.unit }}'
+      runbook: docs/alerts.md#batchearlywarning
+  - alert: BatchDrift
+    expr: (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
+      > time() - 6 * 3600) unless (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
+      <= max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[6h]
+      offset 15m)))
+    for: 0s
+    labels:
+      severity: warning
+    annotations:
+      summary: 'Batches on {{ .Labels.unit }} are drifting: {{ .Labels.chart }}{{ if .Labels.sensor }}
+        of {{ .Labels.sensor }}{{ end }}'
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/latest?kind=drift&unit={{ urlquery .Labels.unit
+        }}'
+      runbook: docs/alerts.md#batchdrift
+  - alert: BatchUnscored
+    expr: (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
+      > time() - 6 * 3600) unless (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
+      <= max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[6h]
+      offset 15m)))
+    for: 0s
+    labels:
+      severity: warning
+    annotations:
+      summary: A batch on {{ .Labels.unit }} could not be scored
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/latest?kind=unscored&unit={{ urlquery .Labels.unit
+        }}'
+      runbook: docs/alerts.md#batchunscored
+  - alert: UnitSilent
+    expr: time() - max by (job, page, unit) (batchmon_last_reading_timestamp_seconds) > 86400 - 85800
+      * max by (job, page, unit) (batchmon_unit_running)
+    for: 0s
+    labels:
+      severity: warning
+    annotations:
+      summary: '{{ .Labels.unit }} has sent nothing for 10 minutes of a batch, or for a day'
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/unit?name={{ urlquery .Labels.unit }}'
+      runbook: docs/alerts.md#unitsilent
+  - alert: MessagesRejected
+    expr: sum by (job, page, reason) ((batchmon_rejects_total > 0) unless (batchmon_rejects_total == batchmon_rejects_total
+      offset 15m))
+    for: 0s
+    labels:
+      severity: warning
+    annotations:
+      summary: 'Messages are being rejected: {{ .Labels.reason }}'
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/'
+      runbook: docs/alerts.md#messagesrejected
+  - alert: MessagesLost
+    expr: sum by (job, page) ((batchmon_skipped_messages_total > 0) unless (batchmon_skipped_messages_total
+      == batchmon_skipped_messages_total offset 15m))
+    for: 0s
+    labels:
+      severity: critical
+    annotations:
+      summary: Retention deleted readings before batchmon read them
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/'
+      runbook: docs/alerts.md#messageslost
+  - alert: UnitSplit
+    expr: max by (job, page) (batchmon_split_units) > 0
+    for: 0s
+    labels:
+      severity: critical
+    annotations:
+      summary: A unit's readings arrive on several partitions
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/'
+      runbook: docs/alerts.md#unitsplit
+  - alert: InputLagging
+    expr: max by (job, page, partition) (batchmon_lag_messages > 100000 or batchmon_partition_stalled
+      == 1)
+    for: 5m
+    labels:
+      severity: warning
+    annotations:
+      summary: Partition {{ .Labels.partition }} is far behind, or has stalled
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/'
+      runbook: docs/alerts.md#inputlagging
+  - alert: ReferenceReloadFailed
+    expr: batchmon_reference_reload_success == 0
+    for: 1m
+    labels:
+      severity: warning
+    annotations:
+      summary: '{{ .Labels.instance }} cannot load a changed reference, and keeps the old one'
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/'
+      runbook: docs/alerts.md#referencereloadfailed
+  - alert: BatchmonDown
+    expr: up{job="batchmon"} == 0 or batchmon_ready == 0 or absent(up{job="batchmon"})
+    for: 3m
+    labels:
+      severity: critical
+    annotations:
+      summary: batchmon {{ .Labels.instance }} is down, or is not getting its readings
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/'
+      runbook: docs/alerts.md#batchmondown
