@@ -1,5 +1,4 @@
-# GRAFANA_PASSWORD=... docker compose -f deploy/compose.yml up --build
-name: batchmon
+# GRAFANA_PASSWORD=... docker compose -p batchmon -f deploy/compose.yml up --build
 
 x-batchmon: &batchmon
   build: { context: .., dockerfile: deploy/Dockerfile }

@@ -65,9 +65,10 @@ def test_compose_keeps_to_loopback_and_its_simulator_runs():
 
 
 def test_docker_compose_accepts_it_only_with_a_password():
-    if not shutil.which("docker") or subprocess.run(["docker", "compose", "version"]).returncode:
-        pytest.skip("install Docker with its compose plugin")
-    command = ["docker", "compose", "-f", DEPLOY / "compose.yml", "config", "--quiet"]
+    compose = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
+    if not shutil.which(compose[0]) or subprocess.run([*compose, "version"]).returncode:
+        pytest.skip("install Docker Compose")
+    command = [*compose, "-f", DEPLOY / "compose.yml", "config", "--quiet"]
     for password, accepted in (("", False), ("chosen", True)):
         done = subprocess.run(command, env=os.environ | {"GRAFANA_PASSWORD": password})
         assert (done.returncode == 0) == accepted

@@ -111,12 +111,14 @@ class Instance:
 
 
 class Rig:
-    def __init__(self, bootstrap, folder, reference, partitions=2, client="kafka-python"):
+    def __init__(
+        self, bootstrap, folder, reference, partitions=2, client="kafka-python", quick=True
+    ):
         self.bootstrap, self.folder, self.reference = bootstrap, folder, reference
         self.prefix, self.client = f"t{uuid.uuid4().hex[:10]}", client
         self.topics = Topics.named(self.prefix, TopicOptions(partitions=partitions))
         self.cluster = KafkaCluster(bootstrap, KafkaOptions())
-        self.instances = []
+        self.instances, self.quiet, self._env = [], False, QUICK if quick else {}
         self._writer = self._reader = None
         self._read = {}
 
@@ -131,7 +133,9 @@ class Rig:
             "topics__partitions": self.topics.partitions,
             **env,
         }
-        env = os.environ | QUICK | {f"BATCHMON_{k.upper()}": str(v) for k, v in settings.items()}
+        env = (
+            os.environ | self._env | {f"BATCHMON_{k.upper()}": str(v) for k, v in settings.items()}
+        )
         log = self.folder / f"{self.prefix}-{len(self.instances)}.log"
         self.instances.append(Instance(command, env, log, port))
         return self.instances[-1]
@@ -191,7 +195,8 @@ class Rig:
     def close(self):
         for instance in self.instances:
             instance.kill()
-            print(instance.log[-3000:])
+            if not self.quiet:
+                print(instance.log[-2000:])
         for client in (self._reader, self._writer, self.cluster):
             if client:
                 client.close()

@@ -1,0 +1,51 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export OPENBLAS_NUM_THREADS ?= 1
+
+.PHONY: demo test lint broker monitoring accuracy faults bench
+
+demo: .venv/.installed
+	$(BIN)/batchmon demo $(ARGS)
+
+# Most tests spend their time waiting for Kafka, so there are more workers than cores.
+test: .venv/.installed-dev
+	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+broker:
+	$(PYTHON) deploy/broker/local.py
+
+monitoring: .venv/.installed-dev
+	$(BIN)/python -m deploy.monitoring.build
+
+accuracy: .venv/.installed
+	$(BIN)/python -m benchmarks.paper
+	$(BIN)/python -m benchmarks.detection $(ARGS)
+
+faults: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.faults $(ARGS)
+
+bench: .venv/.installed-dev .cache/peers/.installed
+	$(BIN)/python -m benchmarks.speed --peer-python .cache/peers/bin/python $(ARGS)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet -c constraints.txt -e .
+	touch $@
+
+.venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]'
+	touch $@ .venv/.installed
+
+# Quix Streams pins its own confluent-kafka, so the peers live apart.
+.cache/peers/.installed: benchmarks/peers.txt
+	$(PYTHON) -m venv .cache/peers
+	.cache/peers/bin/pip install --quiet -r $<
+	touch $@

@@ -1,0 +1,158 @@
+"""False alarms, detection, diagnosis and drift: `python -m benchmarks.detection [--ucr FOLDER]`."""
+
+import argparse
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from benchmarks import datasets, paper
+from benchmarks.datasets import DATA, Labelled, header, row
+from monitor import Batch, fit
+from monitor.judge import Judge, Route
+from producers.plant import FAULTS, Fault, Plant
+
+REFERENCES = 30
+SAMPLE = 500
+SEED = 1000  # The defaults were chosen on seeds below this.
+# Sets that no default was chosen on, with the label taken as good.
+UNSEEN = {
+    "FordB_TRAIN": "1",
+    "FreezerRegularTrain_TEST": "1",
+    "ECGFiveDays_TEST": "1",
+    "Earthquakes_TRAIN": "0",
+    "EthanolLevel_TRAIN": "1",
+    "ElectricDevices_TRAIN": "2",
+}
+# Model-labelled, from the faults' names: the sensors that report what was changed.
+ETCH_SENSORS = {
+    "TCP": "TCP",
+    "RF": "RF",
+    "Pr": "Pressure",
+    "BCl3": "BCl3",
+    "Cl2": "Cl2",
+    "He": "He",
+}
+
+
+def real(name: str, data: Labelled, size: int, references: int = REFERENCES) -> None:
+    (good, bad), rates = data, []
+    for seed in range(SEED, SEED + references):
+        rng = np.random.default_rng(seed)
+        shuffled = [good[i] for i in rng.permutation(len(good))]
+        new, faulty = shuffled[size:][:SAMPLE], [bad[i] for i in rng.permutation(len(bad))[:SAMPLE]]
+        judge = Judge([Route(fit(shuffled[:size], alpha=0.05).reference)])
+        calm, wrong = (
+            [e for _, own in judge.history(group) for e in own] for group in (new, faulty)
+        )
+        shares = []
+        for alpha in (0.05, 0.01):
+            for events, group in ((calm, new), (wrong, faulty)):
+                alarms = sum(
+                    e.state == "alarm" and getattr(e, "p_value", 1) < alpha for e in events
+                )
+                shares.append(alarms / len(group) if group else np.nan)
+        for events, group in ((calm, new), (wrong, faulty)):
+            shares.append(
+                sum(e.kind == "early_warning" for e in events) / len(group) if group else np.nan
+            )
+        rates.append([*shares, sum(event.kind == "drift" for event in calm) / len(new)])
+    mean = np.mean(rates, axis=0)
+    pairs = [f"{a:.3f} / {b:.3f}".replace("nan", "-") for a, b in mean[:6].reshape(3, 2)]
+    row(name, size, *pairs, f"{mean[6]:.4f}")
+
+
+def simulated(sensors: int, noise: Literal["gaussian", "heavy"], references: int) -> None:
+    states, caught = Counter[str](), []
+    for seed in range(SEED, SEED + references):
+        plant = Plant(sensors=sensors, noise=noise, seed=seed)
+        reference = fit(map(plant.batch, range(30))).reference
+        history = Judge([Route(reference)]).history(map(plant.batch, range(30, 130)))
+        states.update(event.state for _, events in history for event in events)
+        faulty = (plant.batch(200 + n, [Fault(kind)]) for n, kind in enumerate(FAULTS))
+        caught += [reference.score(batch).status == "alarm" for batch in faulty]
+    shares = (states[state] / references / 100 for state in ("alarm", "early_warning", "drift"))
+    row(sensors, noise, *(f"{share:.4f}" for share in shares), f"{np.mean(caught):.2f}")
+
+
+def diagnosis() -> None:
+    header("First cause right: 10 sensors, I = 50, alpha 0.01", *FAULTS)
+    right: dict[str, list[bool]] = {kind: [] for kind in FAULTS}
+    for seed in range(SEED, SEED + 20):
+        plant = Plant(sensors=10, seed=seed)
+        reference = fit(map(plant.batch, range(50))).reference
+        for kind in FAULTS:
+            chart = "sensor_health" if kind in ("stuck", "missing") else kind
+            for n, sensor in enumerate(plant.sensor_names):
+                causes = reference.score(plant.batch(100 + n, [Fault(kind, sensor)])).causes
+                wanted = None if kind == "duration" else sensor, chart
+                right[kind].append([(c.sensor, c.chart) for c in causes[:1]] == [wanted])
+    row(*(f"{np.mean(own):.3f}" for own in right.values()))
+
+    (good, bad), faults, found = datasets.etch(), datasets.etch_faults(), []
+    for seed in range(SEED, SEED + 10):
+        chosen = np.random.default_rng(seed).permutation(len(good))[:80]
+        reference = fit([good[i] for i in chosen], alpha=0.05).reference
+        for batch in bad:
+            group = ETCH_SENSORS[faults[batch.name].split()[0]]
+            named = [(c.sensor or "").startswith(group) for c in reference.score(batch).causes]
+            found += [[named[0], any(named)]] if named else []
+    print(
+        "\nEtch alarms that name the changed group first, and at all:", np.mean(found, 0).round(2)
+    )
+
+
+def drift() -> None:
+    header("Batches to a drift signal: T = 200, I = 100", "phi1", "Mean", "Standard error")
+    rng, model = np.random.default_rng(SEED), dict(paper.MODELS["ARMA(1,1)"])
+
+    def batches(phi1: float, count: int) -> list[Batch]:
+        made = paper.simulate(tuple((model | {"phi1": phi1}).items()), 200, count, rng)
+        return [Batch.from_arrays("", {"x": x}) for x in made]
+
+    references = [fit(batches(0.2, 100)).reference for _ in range(80)]
+    for phi1, count in ((0.2, 1000), (0.3, 400)):
+        signals = []
+        for reference in references:
+            memory: list[float] = []
+            signals.append(sum(bool(reference.follow(b, memory)[1]) for b in batches(phi1, count)))
+        # In control, pooled over references; shifted, each reference's own. Both are the harsher.
+        lengths = count / np.maximum(signals, 1)
+        mean = count / np.mean(signals) if phi1 == 0.2 else lengths.mean()
+        spread = np.std(signals) / np.mean(signals) * mean if phi1 == 0.2 else lengths.std()
+        row(phi1, f"{mean:.1f}", f"{spread / np.sqrt(len(signals)):.1f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["real", "simulated", "diagnosis", "drift"])
+    parser.add_argument("--ucr", type=Path, help="a folder of the UCR archive's .tsv files")
+    chosen = parser.parse_args()
+    columns = "Data", "I", "Alpha 0.05", "Alpha 0.01", "Early warnings at 0.05", "False drift"
+    if "real" in chosen.parts:
+        header("False alarms / detection", *columns)
+        real("FordA", datasets.ford_a(), 100)
+        real("Wafer", datasets.ucr(DATA / "Wafer_TRAIN.tsv"), 100)
+        real("etch", datasets.etch(), 80)
+        real("etch, with phases", datasets.etch(phase_column="Step Number"), 80)
+        real("nylon", (datasets.read(DATA / "nylon.csv"), []), 40)
+    if chosen.ucr:
+        header("Data that no default was chosen on", *columns)
+        for name, label in UNSEEN.items():
+            real(name, datasets.ucr(chosen.ucr / f"{name}.tsv", label), 100, 20)
+    if "simulated" in chosen.parts:
+        names = "Sensors", "Noise", "False alarms", "False warnings", "False drift", "Detection"
+        header("Simulated plants: I = 30, alpha 0.01", *names)
+        for sensors, references in ((1, 100), (20, 40)):
+            simulated(sensors, "gaussian", references)
+            simulated(sensors, "heavy", references)
+    if "diagnosis" in chosen.parts:
+        diagnosis()
+    if "drift" in chosen.parts:
+        drift()
+
+
+if __name__ == "__main__":
+    main()
