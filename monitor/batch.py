@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -42,7 +43,7 @@ class Trajectory:
         return cls(times[first], values[first])
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Batch:
     """Everything measured while one unit made one batch.
 
@@ -79,17 +80,17 @@ class Batch:
             trajectories[sensor] = Trajectory.ordered(clock, values)
         return cls(unit, name, trajectories, ordinal=times is None)
 
-    @property
+    @cached_property
     def start(self) -> float | None:
         return min((float(t.times[0]) for t in self.sensors.values() if t.times.size), default=None)
 
-    @property
+    @cached_property
     def end(self) -> float | None:
         return max(
             (float(t.times[-1]) for t in self.sensors.values() if t.times.size), default=None
         )
 
-    @property
+    @cached_property
     def id(self) -> str:
         """The same whichever way the batch came; its start tells apart two uses of one name."""
         identity = json.dumps([self.unit, self.name, f"{self.start or 0.0:.3f}"])

@@ -30,6 +30,17 @@ class Reading(msgspec.Struct, gc=False, omit_defaults=True):
     ordinal: bool = False
 
 
+class Plain(msgspec.Struct, gc=False, forbid_unknown_fields=True):
+    """The commonest reading, and nothing else."""
+
+    unit: str
+    batch: str
+    time: float
+    sensor: str
+    value: float
+    phase: str | None = None
+
+
 def as_number(value: Value) -> float:
     """NaN for what is no number."""
     try:

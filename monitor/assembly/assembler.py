@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from monitor.assembly.state import Census, LiveBatch, Timer, Unit, name_key
 from monitor.batch import Batch, CheckPlan
 from monitor.errors import Rejected
 from monitor.limits import NAME_LENGTH, Limits
-from monitor.reading import Reading, as_number
+from monitor.reading import Plain, Reading, as_number
 
 PATIENCE = 60.0  # Seconds that an early check waits for a sensor that may be dead.
 Planner = Callable[[str, str | None, bool], CheckPlan | None]
@@ -63,31 +63,46 @@ class Assembler:
             self.touched[unit.name] = unit
         if stamp > unit.deadline:
             self._settle(unit, lambda timer: stamp > timer.stamp)
-        if self._tracks:
-            return self._track(unit, reading, stamp)
-        # The usual message, one value of a known sensor, takes the shortest way.
-        live, value, time = unit.current, reading.value, reading.time
-        if (
-            live is None
-            or value is None
-            or time is None
-            or live.name != reading.batch
-            or (series := live.series.get(reading.sensor)) is None  # type: ignore[arg-type]
-            or time < live.start
-            or live.count >= self._most
-            or reading.event
-            or reading.phase
-            or reading.recipe
-        ):
-            return self._place(unit, reading, stamp)
-        series.append(time)
-        series.append(value)
-        live.count += 1
-        live.latest = time
-        self.readings += 1
-        if time > live.watch:
-            self._passing(unit, live, reading.sensor or "", time, stamp)
-        return None
+        (self._track if self._tracks else self._place)(unit, reading, stamp)
+
+    def add_plain(
+        self, readings: Sequence[Plain | None], stamps: Sequence[float], latest: float
+    ) -> Iterator[int]:
+        """The short way for one more value of a known sensor, which is most messages.
+
+        Yields the index of every other, to be given to `add` before this goes on.
+        """
+        units, now, most, taken = self.units, self.now, self._most, 0
+        for index, r in enumerate(readings):
+            if (
+                r is None
+                or (unit := units.get(r.unit)) is None
+                or (live := unit.current) is None
+                or live.name != r.batch
+                or not live.start <= (time := r.time) < latest
+                or (series := live.series.get(r.sensor)) is None
+                or stamps[index] > unit.deadline
+                or live.count >= most
+                or unit.labeller is not None
+            ):
+                yield index
+                continue
+            if r.phase is not None:
+                phase = live.series.get(PHASE + r.phase)
+                if phase is None or phase[-2] != time:
+                    yield index
+                    continue
+            if unit.seen != now:
+                unit.seen = now
+                self.touched[unit.name] = unit
+            series.append(time)
+            series.append(r.value)
+            live.count += 1
+            live.latest = time
+            taken += 1
+            if time > live.watch:
+                self._passing(unit, live, r.sensor, time, stamps[index])
+        self.readings += taken
 
     def tick(self, horizon: float) -> None:
         """Everything that was sent up to `horizon` (on the clock of `now`) has been added."""

@@ -91,7 +91,7 @@ def _stream(
         reader.seek(cluster.end_offsets(slots_of(cluster, topics.verdicts, topics.alarms)))
         for index in count() if endless else range(_ROUND):
             faults = [Fault.parse(_FAULTS[index // 4 % len(_FAULTS)])] if index % 4 == 3 else []
-            batch = plant.batch(_GOOD_BATCHES + index, faults, unit=f"R{index // 2 % 2 + 1}")
+            batch = plant.batch(_GOOD_BATCHES + index, faults, unit=f"R{index // 4 % 2 + 1}")
             for fault in faults:
                 where = "" if fault.kind == "duration" else f" in {fault.sensor}"
                 terminal.say(f"-- {batch.name} is given a {fault.kind} fault{where}", "dim")

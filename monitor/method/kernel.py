@@ -197,7 +197,9 @@ def _descend(
     squares = _errors(z, b, v, c, known, counted, e)
     for _ in range(_MAX_STEPS):
         promised = _step(z, e, b, v, c, known, counted, work, step, r)
-        if promised < 1e-10 * squares:
+        if promised < 1e-8 * squares:
+            if promised >= 0 and _invertible(b[c + v :] + step[c + v :]):
+                b += step
             return
         length, reached = 1.0, np.inf
         while length > 1e-4:

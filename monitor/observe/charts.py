@@ -53,6 +53,19 @@ def trace_chart(sensor: str, trace: Trace) -> Markup:
     return plot.figure()
 
 
+def deviation_chart(sensor: str, trace: Trace) -> Markup:
+    """On a steep course the band is too thin to see, so this takes the course away."""
+    low, high = np.array(trace.low), np.array(trace.high)
+    middle = (low + high) / 2
+    off = Trace(
+        values=(np.array(trace.values, float) - middle).tolist(),
+        low=(low - middle).tolist(),
+        high=(high - middle).tolist(),
+        phases=trace.phases,
+    )
+    return trace_chart(f"{sensor}, less its usual course", off)
+
+
 def autocorrelation_chart(title: str, values: Sequence[float]) -> Markup:
     plot = Plot(title, len(values), [*values, -0.2, 1.0])
     plot.line(np.zeros(len(values)), "limit")

@@ -75,8 +75,9 @@ class Worker:
         decoder = self._shop.decoders[run.slot[0]]
         decode, add, stamps = decoder.decode, self.assembler.add, run.stamps
         refused, size, before = self.assembler.refused, len(stamps), self.assembler.readings
-        messages = map(run.message, range(size)) if decoder.needs_envelope else run.values
-        for index, message in enumerate(messages):
+        plain = decoder.decode_plain(run.values)
+        for index in self.assembler.add_plain(plain, stamps, decoder.latest):
+            message = run.message(index) if decoder.needs_envelope else run.values[index]
             try:
                 for reading in decode(message):
                     try:  # The rest of a message's readings may be fine.

@@ -51,8 +51,12 @@ def test_from_the_units_to_an_alarms_trajectories_after_a_restart(rig, page):
     page.locator("svg .alarm").first.click()
     expect(page.get_by_role("heading", level=1)).to_have_text(f"Batch {HOSTILE}")
     expect(page.locator("main")).to_contain_text("above its usual course")
-    assert page.locator("figcaption").all_inner_texts() == ["pressure", "temp"]
-    expect(page.locator(".band")).to_have_count(2)
+    assert page.locator("figcaption").all_inner_texts() == [
+        "pressure",
+        "pressure, less its usual course",
+        "temp",
+    ]
+    expect(page.locator(".band")).to_have_count(3)
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
@@ -74,4 +78,5 @@ def test_a_report_of_5000_batches_stays_small(page, reference_file):
     assert len(html) < 2_500_000
     page.set_content(html)
     assert page.locator("svg *").count() < 6000
-    expect(page.locator("main")).to_contain_text("5000 batches: 4900 in control, 100 with an alarm")
+    alarms = 100 * sum(verdict.status == "alarm" for verdict in verdicts)
+    expect(page.locator("main")).to_contain_text(f"{5000 - alarms} in control, {alarms} with an")

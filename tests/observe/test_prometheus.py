@@ -125,7 +125,7 @@ def test_the_first_batch_ever_gives_one_notification_through_a_restart(
     code, page = get(alert["annotations"]["page"])
     assert code == 200
     assert "Batch B0100" in page
-    assert page.count("<polygon") == 2
+    assert page.count("<polygon") == 3
 
 
 def test_every_dashboard_and_alert_query_returns_data(rig, stack, tmp_path):

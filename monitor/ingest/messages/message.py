@@ -11,7 +11,7 @@ import numpy as np
 
 from monitor.errors import Rejected
 from monitor.limits import Limits
-from monitor.reading import Reading
+from monitor.reading import Plain, Reading
 
 _STRINGS = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
 _SURROGATE = re.compile("[\ud800-\udfff]")
@@ -41,6 +41,10 @@ class Decoder(ABC):
 
     @abstractmethod
     def decode(self, message: Any) -> Sequence[Reading]: ...
+
+    def decode_plain(self, values: Sequence[bytes | None]) -> list[Plain | None]:
+        """Many messages at once, quickly. Each that gives None has to go to `decode`."""
+        return [None] * len(values)
 
     def check_size(self, value: bytes | None) -> bytes:
         if not value:

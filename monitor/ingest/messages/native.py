@@ -9,7 +9,7 @@ from monitor.errors import Rejected
 from monitor.ingest.messages.message import Decoder, parse_json
 from monitor.ingest.moments import to_seconds
 from monitor.limits import Limits
-from monitor.reading import Reading, as_number, as_text
+from monitor.reading import Plain, Reading, as_number, as_text
 
 
 class NativeDecoder(Decoder):
@@ -18,27 +18,28 @@ class NativeDecoder(Decoder):
     def __init__(self, limits: Limits) -> None:
         super().__init__(limits)
         self._strict = msgspec.json.Decoder(Reading).decode
-        self._small = min(2 * limits.nesting, limits.message_bytes)  # Too small to pass a limit.
+        self._plain: Any = msgspec.json.Decoder(Plain).decode
+
+    def decode_plain(self, values: Sequence[bytes | None]) -> list[Plain | None]:
+        if max(map(len, filter(None, values)), default=0) > self.limits.message_bytes:
+            return super().decode_plain(values)
+        readings: list[Plain | None] = []
+        rest = map(self._plain, values)
+        while len(readings) < len(values):
+            try:
+                readings.extend(rest)
+            except (msgspec.MsgspecError, UnicodeError, TypeError):
+                readings.append(None)
+        return readings
 
     def decode(self, message: Any) -> Sequence[Reading]:
-        if not message or len(message) > self._small:
-            self.check_nesting(self.check_size(message))
+        self.check_nesting(self.check_size(message))
         try:
             reading = self._strict(message)
         except (msgspec.MsgspecError, UnicodeError):
             reading = _lenient(parse_json(message))
-        time = reading.time
-        if (
-            time is not None
-            and -1e11 < time < self.latest
-            and reading.value is not None
-            and reading.sensor is not None
-            and reading.values is None
-            and reading.samples is None
-        ):
-            return (reading,)
-        if time is not None:
-            reading.time = self.check_time(to_seconds(time))
+        if reading.time is not None and not -1e11 < reading.time < self.latest:
+            reading.time = self.check_time(to_seconds(reading.time))
         self._check_form(reading, message)
         return (reading,)
 
