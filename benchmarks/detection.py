@@ -2,7 +2,6 @@
 
 import argparse
 from collections import Counter
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Literal
 

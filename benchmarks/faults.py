@@ -85,7 +85,7 @@ def report(name: str, plant: Any) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=100, help="for each client")
+    parser.add_argument("--kills", type=int, default=50, help="for each client")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--client", action="append", choices=["kafka-python", "confluent"])
     chosen = parser.parse_args()

@@ -21,7 +21,10 @@ DEFAULT_UNIT = "default"
 
 def plain_name(name: str) -> str:
     """A name without the case and spacing that differ between two exports of one sensor."""
-    return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name)).casefold()
+    name = re.sub(
+        r"(?<=\d)[\s_-]+(?=\d)", ".", unicodedata.normalize("NFKC", name)
+    )  # T1_1 is no T11.
+    return re.sub(r"[\s_-]+", "", name).casefold()
 
 
 @dataclass(frozen=True, slots=True, eq=False)

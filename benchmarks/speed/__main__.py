@@ -5,6 +5,8 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.datasets import header, row
 from benchmarks.speed import offline
 from benchmarks.speed.daemon import Bench
@@ -32,16 +34,18 @@ def throughput(bench: Bench, chosen: argparse.Namespace) -> None:
         row(f"{client}, bare loop", f"{bare:,.0f}")
         for method, own in (("auto", run), ("paper", paper)):
             row(f"{client}, {method}", f"{own.rate:,.0f}: {own.rate / bare:.0%} of bare")
-        for length, rounds in ((500, 25), (5000, 5)):
+        for method, own, length in (
+            ("auto", run, 500),
+            ("auto", run, 5000),
+            ("paper", paper, 5000),
+        ):
             rate = bench.throughput(
-                replace(LOAD, run=500, length=length, rounds=rounds), client
+                replace(LOAD, run=500, length=length, rounds=10), client, method
             ).rate
-            row(
-                f"{client}, 500 a message, T = {length}",
-                f"{rate:,.0f}: {rate / run.rate:.1f} times",
-            )
-        delay, batches = bench.latency(client, run.rate / 2)
-        row(f"{client}, p99 latency at half load", f"grace + {delay * 1000:.0f} ms of {batches}")
+            name = f"{client}, {method}, 500 a message, T = {length}"
+            row(name, f"{rate:,.0f}: {rate / own.rate:.1f} times")
+        delays = np.quantile(bench.latency(client, run.rate / 2), [0.5, 0.99]) * 1000
+        row(f"{client}, at half load", "median grace + {:.0f} ms, p99 + {:.0f} ms".format(*delays))
     if chosen.peer_python:
         arguments = bench.bootstrap, run.topic, LOAD.reference(bench.folder, "paper"), run.messages
         quix = bench.peer("quix_peer.py", *arguments, python=chosen.peer_python)

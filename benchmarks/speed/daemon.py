@@ -1,5 +1,6 @@
 """Measures the daemon on a real broker. CPU time and memory come from /proc, so Linux only."""
 
+import gc
 import json
 import os
 import signal
@@ -12,13 +13,14 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import islice
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from confluent_kafka import Consumer, TopicPartition
 
 from benchmarks.speed.load import Load, fill, producer
 from monitor.assembly.assembler import Rules
+from monitor.batch import Floats
 from tests.support.rig import Rig, until
 
 
@@ -55,17 +57,13 @@ class Bench:
     folder: Path
 
     @contextmanager
-    def rig(
-        self, load: Load, client: str, method: Literal["auto", "paper"] = "auto"
-    ) -> Iterator[Any]:
+    def rig(self, load: Load, client: str, method: str = "auto") -> Iterator[Any]:
         reference = load.reference(self.folder, method)
         with closing(Rig(self.bootstrap, self.folder, reference, 6, client, quick=False)) as rig:
             yield rig
             rig.quiet = True
 
-    def throughput(
-        self, load: Load, client: str, method: Literal["auto", "paper"] = "auto", instances: int = 1
-    ) -> Run:
+    def throughput(self, load: Load, client: str, method: str = "auto", instances: int = 1) -> Run:
         """The daemon sleeps while the topic fills, and then meets a backlog, as its peers do."""
         with self.rig(load, client, method) as rig:
             daemons = [rig.start(kafka__session_timeout=120).ready() for _ in range(instances)]
@@ -86,11 +84,14 @@ class Bench:
         command = [python, str(Path(__file__).with_name(script)), *map(str, arguments)]
         return float(subprocess.check_output(command, timeout=600).split()[-1])
 
-    def latency(self, client: str, rate: float, seconds: float = 25) -> tuple[float, int]:
-        """(p99 from an end event to its committed verdict, less the grace period; batches)."""
+    def latency(self, client: str, rate: float, seconds: float = 25) -> Floats:
+        """From each end event to its committed verdict, less the grace period."""
         load = Load(units=100, staggered=True)
         load = replace(load, rounds=int(rate * seconds * load.rounds / load.readings) + 1)
         messages, ended, delays = list(load.messages()), {}, []
+        gc.collect()
+        gc.freeze()  # Or this process would pause over its millions of messages.
+        os.sync()
         with self.rig(load, client) as rig:
             rig.start().ready()
             sender, topic = producer(self.bootstrap), rig.topics.readings[0]
@@ -110,7 +111,7 @@ class Bench:
                     delays.append(time.monotonic() - ended[verdict["unit"], verdict["batch"]])
             reader.close()
         assert len(delays) == load.units * load.rounds
-        return float(np.quantile(delays, 0.99)) - Rules.grace, len(delays)
+        return np.array(delays) - Rules.grace
 
     def memory_and_restore(self, client: str) -> tuple[float, float]:
         """With 10,000 open batches of 2,000 readings: (bytes a reading, seconds to restore)."""

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from confluent_kafka import Producer
@@ -38,7 +38,7 @@ class Load:
             (70 + lfilter([1, 0.5], [1, -0.7 if faulty else -0.2], noise)).round(3).tolist()
         )
 
-    def reference(self, folder: Path, method: Literal["auto", "paper"] = "auto") -> Path:
+    def reference(self, folder: Path, method: str = "auto") -> Path:
         return _reference(Load(sensors=self.sensors, length=self.length), folder, method)
 
     def messages(self, ended: bool = True) -> Iterator[tuple[bytes, bytes]]:
@@ -67,7 +67,7 @@ class Load:
 
 
 @cache
-def _reference(load: Load, folder: Path, method: Literal["auto", "paper"]) -> Path:
+def _reference(load: Load, folder: Path, method: Any) -> Path:
     times = START + np.arange(load.length)
     good = (
         Batch.from_arrays(str(n), {f"s{i}": x for i, x in enumerate(load.series(n))}, times=times)

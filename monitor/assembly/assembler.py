@@ -4,6 +4,7 @@ import math
 from array import array
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from struct import pack
 
 import numpy as np
 
@@ -273,7 +274,9 @@ class Assembler:
         series, before = live.series, live.count
         if reading.samples is not None and reading.sensor is not None:
             times = t + (reading.period or 0.0) * np.arange(len(reading.samples), dtype=np.float64)
-            live.extend(reading.sensor, times, array("d", reading.samples))
+            live.extend(
+                reading.sensor, times, np.frombuffer(pack(f"{times.size}d", *reading.samples))
+            )
             live.count += times.size
             live.latest = float(times[-1])
         else:

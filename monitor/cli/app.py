@@ -1,5 +1,6 @@
 """The `batchmon` command. Slow imports stay inside the commands, to keep `--help` quick."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -43,6 +44,8 @@ def _options(
 def main() -> None:
     # Our matrices are small, and BLAS threads only spin on them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Any name prints, in any locale.
     try:
         app(prog_name="batchmon")
     except (InputError, ConnectionError) as error:

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from contextlib import closing, suppress
 
@@ -14,7 +14,7 @@ from monitor.stream.scoring import Traces
 from monitor.stream.topics import Topics, slots_of
 from monitor.stream.transport import Cluster, Denied, Reader, Slot, Unavailable
 
-KEPT = 10_000  # Of verdicts, and of alarms.
+_KEPT, _KEPT_BYTES = 10_000, 64 << 20  # Of verdicts, and of alarms.
 _events = msgspec.json.Decoder(Event)
 
 
@@ -26,9 +26,10 @@ class TopicArchive:
         self._lock = threading.Lock()
         self._reader: Reader | None = None
         self._next: dict[Slot, int] = {}
-        self._kept: dict[str, deque[tuple[float, Event]]] = {
-            topic: deque(maxlen=KEPT) for topic in (topics.verdicts, topics.alarms)
+        self._kept: dict[str, deque[tuple[float, Event, int]]] = {
+            topic: deque() for topic in (topics.verdicts, topics.alarms)
         }
+        self._bytes: Counter[str] = Counter()
         self._recent: list[tuple[float, Event]] = []
         self._refreshed = -float("inf")
 
@@ -64,19 +65,25 @@ class TopicArchive:
         self._reader = self._reader or self._cluster.reader()
         return self._reader
 
+    def _keep(self, topic: str, stamp: float, value: bytes) -> None:
+        kept = self._kept[topic]
+        kept.append((stamp, _events.decode(value), len(value)))
+        self._bytes[topic] += len(value)
+        while len(kept) > _KEPT or self._bytes[topic] > _KEPT_BYTES:
+            self._bytes[topic] -= kept.popleft()[2]
+
     def _refresh(self) -> None:
         slots = slots_of(self._cluster, *self._kept)
         firsts, ends = self._cluster.first_offsets(slots), self._cluster.end_offsets(slots)
         # Transaction markers take up to every second offset.
-        starts = {s: max(firsts[s], ends[s] - 2 * KEPT, self._next.get(s, 0)) for s in slots}
+        starts = {s: max(firsts[s], ends[s] - 2 * _KEPT, self._next.get(s, 0)) for s in slots}
         try:
             for message in scan(self._open(), starts, ends, 2):
                 self._next[message.topic, message.partition] = message.offset + 1
                 with suppress(msgspec.MsgspecError):
-                    event = _events.decode(message.value or b"")
-                    self._kept[message.topic].append((message.stamp, event))
+                    self._keep(message.topic, message.stamp, message.value or b"")
             self._next = ends
         except Unavailable:
             self._cluster.end_offsets(slots)  # If Kafka answers, it was only an open transaction.
-        unique = {event.id: (at, event) for kept in self._kept.values() for at, event in kept}
+        unique = {event.id: (at, event) for kept in self._kept.values() for at, event, _ in kept}
         self._recent = sorted(unique.values(), key=lambda entry: entry[0])

@@ -3,7 +3,7 @@
 import logging
 import uuid
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import groupby
 from typing import Any
 
@@ -191,7 +191,9 @@ def _fetched(run: list[Any]) -> Fetched:
     stamps = [stamp / 1000 for _, stamp in map(_Raw.timestamp, run)]
 
     def message(index: int) -> Message:
-        m = run[index]
-        return Message(*slot, m.offset(), stamps[index], m.key(), m.value(), m.headers() or ())
+        m, headers = run[index], ()
+        with suppress(UnicodeError, SystemError):  # A header's name may not be UTF-8.
+            headers = m.headers() or ()
+        return Message(*slot, m.offset(), stamps[index], m.key(), m.value(), headers)
 
     return Fetched(slot, list(map(_Raw.value, run)), stamps, message)

@@ -12,13 +12,14 @@ from kafka import (
     TopicPartition,
 )
 from kafka.coordinator.assignors.range import RangePartitionAssignor
+from kafka.errors import CorruptRecordError
 
 from monitor.ingest.messages.message import Message
 from monitor.stream.kafka_errors import quietly, translated, within
 from monitor.stream.kafka_options import KafkaOptions
 from monitor.stream.transport import Fetched, OutOfStep, Record, Slot, Unavailable
 
-POLL_RECORDS = 4000
+_POLL_RECORDS = 4000
 
 
 class KafkaMember(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -49,7 +50,7 @@ class KafkaMember(ConsumerRebalanceListener):  # type: ignore[misc]
             session_timeout_ms=int(options.session_timeout * 1000),
             heartbeat_interval_ms=min(int(options.session_timeout * 250), 1000),
             metadata_max_age_ms=int(options.session_timeout * 1000),
-            max_poll_records=POLL_RECORDS,
+            max_poll_records=_POLL_RECORDS,
             fetch_max_wait_ms=100,
             retry_backoff_ms=20,
         )
@@ -73,12 +74,26 @@ class KafkaMember(ConsumerRebalanceListener):  # type: ignore[misc]
     def poll(self, timeout: float) -> list[Fetched]:
         with translated():
             # A join that ends between two polls is thrown away, so until then polls are long.
-            fetched = self._consumer.poll(timeout * 1000 if self._generation else 500)
+            try:
+                fetched = self._consumer.poll(timeout * 1000 if self._generation else 500)
+            except (UnicodeError, CorruptRecordError) as error:
+                return [self._step_over(error)]
             for _ in range(6):
                 if self._generation or fetched:
                     break
                 fetched = self._consumer.poll(500)
         return [_fetched(slot, records) for slot, records in fetched.items() if records]
+
+    def _step_over(self, error: Exception) -> Fetched:
+        """A header whose name is not UTF-8 stops the client for good, so its record is rejected."""
+        stuck = self._consumer._fetcher._next_partition_records
+        if stuck is None or "utf-8" not in str(error):
+            raise error
+        slot, self._consumer._fetcher._next_partition_records = stuck.topic_partition, None
+        offset, value = self.position(slot), b"(a header's name in this record batch is not UTF-8)"
+        self.seek(slot, offset + 1)
+        message = Message(*slot, offset, 0.0, None, value)
+        return Fetched(slot, [value], [0.0], lambda index: message)
 
     def rebalanced(self) -> set[Slot] | None:
         change, self._change = self._change, None

@@ -30,7 +30,7 @@ from monitor.stream.worker import Worker, Workshop
 log = logging.getLogger(__name__)
 _POLL = 0.05
 _HICCUP = 3.0  # A longer step in the horizon is a spell of lag or outage.
-_MOST_UNSAVED = 1_000_000  # Readings
+_MOST_UNSAVED = 4_000_000  # Readings
 
 
 @dataclass(frozen=True)
@@ -143,8 +143,9 @@ class Daemon:
         return self._member, self._shop
 
     def _poll(self, member: Member) -> None:
+        timers = any(w.assembler.timed or w.outbox or w.scoring for w, _ in self._running.values())
         try:
-            fetched = member.poll(0.0 if self._restoring else _POLL)
+            fetched = member.poll(0.0 if self._restoring else _POLL / 2 if timers else _POLL * 2)
         except Unavailable:
             self._drop()  # Messages may have been lost with the error.
             raise
@@ -248,8 +249,8 @@ class Daemon:
         waited, now = time.monotonic() - self._saved, time.monotonic()
         behind = any(feed.horizon < now - 1.5 for _, feed in self._running.values())
         if not behind and any(worker.tally.events for worker in workers):
-            return waited > self._saving_took
-        if sum(w.assembler.readings + 500 * len(w.outbox) for w in workers) > 4 * _MOST_UNSAVED:
+            return waited > self._saving_took / 2
+        if sum(w.assembler.readings + 500 * len(w.outbox) for w in workers) > _MOST_UNSAVED:
             return True
         return waited > max(self._pace.checkpoint_interval, min(6 * self._saving_took, 30))
 

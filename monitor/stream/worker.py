@@ -71,6 +71,10 @@ class Worker:
     def busy(self) -> bool:
         return bool(self._queue)
 
+    @property
+    def scoring(self) -> bool:
+        return bool(self._running)
+
     def consume(self, run: Fetched) -> None:
         decoder = self._shop.decoders[run.slot[0]]
         decode, add, stamps = decoder.decode, self.assembler.add, run.stamps

@@ -166,7 +166,9 @@ def test_elapsed_times(tmp_path, header, cells, seconds):
         ("batch,time,x\nA,1,1\nA,soon,2\n", "line 3, column 2.*not a time"),
         ("batch,time,x\nA,2026-02-30 10:00,1\n", "not a time"),
         ("batch,x\nA,1\n,2\n", "line 3, column 1.*--batch-by tag"),
-        ("batch,x,X\nA,1,2\n", "column 3.*rename"),
+        ("batch,x,x\nA,1,2\n", "column 3.*rename"),
+        ("batch,x\nA,1\nA,\uff12\n", "line 3, column 2.*not a number"),
+        ("batch,é\n".encode() + b"\xe9,1\n", "mixes UTF-8"),
         ("x,y\n1,2\n", "--batch-column"),
         ("1,2,3\n4,5,6\n", "--layout rows"),
         ("batch,x\n", "no readings"),
@@ -219,6 +221,13 @@ def test_a_batch_that_runs_on_in_the_next_file_is_one(tmp_path):
         )
     (batch,) = read(tmp_path).batches
     assert batch.sensors["Temp"].times.tolist() == list(range(9))
+
+
+def test_names_that_look_alike(tmp_path):
+    content = "batch,sensor,value\nA,é,1\nA,e\u0301,2\nA,T,3\nA,t,4\nA,T1_1,5\nA,T11,6\n"
+    intake = read(tmp_path / "f.csv", content)
+    assert intake.batches[0].sensors["é"].values.tolist() == [1, 2]
+    assert intake.notes == ["T and t are taken as different sensors"]
 
 
 def test_a_file_of_messages(tmp_path):

@@ -253,3 +253,17 @@ def test_more_partitions_in_mid_batch(rig):
         ("B0101", "in_control"),
     ]
     assert rig.cluster.partitions(rig.topics.state) == 3
+
+
+@both_clients
+def test_a_record_that_the_client_cannot_parse_wedges_nothing(rig):
+    class NotUtf8(str):
+        def encode(self, *_):
+            return b"\xff"
+
+    rig.start().ready()
+    with closing(KafkaProducer(bootstrap_servers=rig.bootstrap)) as producer:
+        producer.send(rig.topics.readings[0], b"{}", headers=[(NotUtf8("x"), b"")], partition=0)
+    rig.send(readings_of(batch := PLANT.batch(100)), partition=0)
+    rig.assert_exactly(expected_events(rig.reference, [batch]))
+    assert [reject["offset"] for reject in rig.events("rejects")] == [0]

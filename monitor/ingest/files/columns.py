@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -36,7 +37,7 @@ class Labels:
     def code(self, text: str) -> int:
         if text.startswith('="') and text.endswith('"'):  # How 007 is kept from a spreadsheet.
             text = text[2:-1]
-        return self.index.setdefault(" ".join(text.split()), len(self.index))
+        return self.index.setdefault(normalize("NFC", " ".join(text.split())), len(self.index))
 
     @property
     def names(self) -> list[str]:

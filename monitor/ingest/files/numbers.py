@@ -83,7 +83,7 @@ def to_numbers(
         others = cells.take(rest)
         switch = pc.index_in(pc.utf8_lower(others), pa.array(list(_SWITCHES))).fill_null(-1)
         values[rest] = np.array([*map(float, _SWITCHES.values()), np.nan])[np.asarray(switch)]
-        digits = matches(others, r"\d") & ~matches(others, _EXCEL_ERROR)
+        digits = matches(others, r"\p{Nd}") & ~matches(others, _EXCEL_ERROR)
         broken[rest] = digits & ~named[rest]
         counted = others.filter(~broken[rest] & np.isnan(values[rest]))
         words.update({e["values"]: e["counts"] for e in pc.value_counts(counted).to_pylist()})

@@ -76,6 +76,12 @@ def read_files(
         others = f" and {len(where) - 1} more" if len(where) > 1 else ""
         intake.notes.append(f"{where[0]}{others}: {note}")
 
+    alike: dict[str, set[str]] = {}
+    for name in {name for batch in ordered for name in batch.series if name[0] != PHASE}:
+        alike.setdefault(plain_name(name), set()).add(name)
+    for names in [names for names in alike.values() if len(names) > 1][:10]:
+        intake.notes.append(f"{' and '.join(sorted(names))} are taken as different sensors")
+
     repeated = 0
     for batch in ordered:
         intake.batches.append(batch.finish())

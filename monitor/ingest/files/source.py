@@ -103,13 +103,18 @@ class Source:
                 return encoding
         if head.count(0) > len(head) / 4:
             return "utf-16-le" if head[1::2].count(0) > head[0::2].count(0) else "utf-16-be"
-        decoder = codecs.getincrementaldecoder("utf-8")()
+        decoder, block = codecs.getincrementaldecoder("utf-8")(), b""
         with self._reading(), self._binary() as file:
             try:
                 while block := file.read(1 << 20):
                     decoder.decode(block)
                 decoder.decode(b"", final=True)
             except UnicodeError:
+                if re.search(rb"[\xc2\xc3][\x80-\xbf]", head + block):  # UTF-8 beside it.
+                    raise InputError(
+                        f"{self.path} mixes UTF-8 with another encoding; save it again as one, "
+                        "or give --encoding"
+                    ) from None
                 self.notes.append("read as Windows-1252; if names look wrong, give --encoding")
                 return "cp1252"
         return "utf-8"

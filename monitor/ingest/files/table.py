@@ -163,8 +163,8 @@ class Table:
 
     def _assign(self, line: int, below: list[Row], tags: Collection[str]) -> dict[str, int]:
         plain, roles = [plain_name(name) for name in self.names], {}
-        for column, name in enumerate(plain):
-            if name and plain.index(name) < column:
+        for column, name in enumerate(self.names):
+            if name and self.names.index(name) < column:
                 raise self.error(line, column, "an earlier column has this name; rename one")
         for role, name in self._chosen().items():
             if plain_name(name) not in plain:
@@ -172,7 +172,9 @@ class Table:
                     f"{self.source.path}, line {line}: no column is called {name!r} "
                     f"(--{role}-column); there are {', '.join(self.names[:30])}"
                 )
-            roles[role] = plain.index(plain_name(name))
+            roles[role] = (
+                self.names.index(name) if name in self.names else plain.index(plain_name(name))
+            )
         taken = {*tags, *(plain_name(name) for name in self.options.ignore)}
         for role, words in _NAMES.items():
             free = {
