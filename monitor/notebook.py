@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from monitor.assembly.assembler import Rules
+from monitor.assembly.rules import Rules
 from monitor.batch import Batch
 from monitor.ingest.files.options import FileOptions
 from monitor.ingest.files.reader import read_files

@@ -19,7 +19,7 @@ import numpy as np
 from confluent_kafka import Consumer, TopicPartition
 
 from benchmarks.speed.load import Load, fill, producer
-from monitor.assembly.assembler import Rules
+from monitor.assembly.rules import Rules
 from monitor.batch import Floats
 from tests.support.rig import Rig, until
 
@@ -88,7 +88,7 @@ class Bench:
         """From each end event to its committed verdict, less the grace period."""
         load = Load(units=100, staggered=True)
         load = replace(load, rounds=int(rate * seconds * load.rounds / load.readings) + 1)
-        messages, ended, delays = list(load.messages()), {}, []
+        messages, ended, delays = list(load.messages()), {}, list[float]()
         gc.collect()
         gc.freeze()  # Or this process would pause over its millions of messages.
         os.sync()

@@ -86,7 +86,8 @@ ALERTS = [
     Alert(
         "InputLagging",
         "warning",
-        "max by (job, page, partition) (batchmon_lag_messages > 100000 or batchmon_partition_stalled == 1)",
+        "max by (job, page, partition) "
+        "(batchmon_lag_messages > 100000 or batchmon_partition_stalled == 1)",
         "Partition {{ .Labels.partition }} is far behind, or has stalled",
         wait="5m",
     ),

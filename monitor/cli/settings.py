@@ -7,8 +7,8 @@ from typing import Any, Literal
 from pydantic import Field, ValidationError, field_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
-from monitor.assembly.assembler import Rules
 from monitor.assembly.boundaries import BatchRule
+from monitor.assembly.rules import Rules
 from monitor.errors import InputError
 from monitor.ingest.files.options import FileOptions
 from monitor.ingest.messages.mapping import Mapping

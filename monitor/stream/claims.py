@@ -10,7 +10,7 @@ from itertools import islice
 
 import msgspec
 
-from monitor.assembly.assembler import Rules
+from monitor.assembly.rules import Rules
 from monitor.assembly.state import LiveBatch, Unit, name_key
 from monitor.stream.transport import Reader, Record
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from statistics import median
 
-from monitor.assembly.assembler import Rules
+from monitor.assembly.rules import Rules
 from monitor.batch import Batch
 from monitor.errors import InputError
 from monitor.ingest.intake import Intake

@@ -92,7 +92,7 @@ class KafkaMember(ConsumerRebalanceListener):  # type: ignore[misc]
         slot, self._consumer._fetcher._next_partition_records = stuck.topic_partition, None
         offset, value = self.position(slot), b"(a header's name in this record batch is not UTF-8)"
         self.seek(slot, offset + 1)
-        message = Message(*slot, offset, 0.0, None, value)
+        message = Message(slot.topic, slot.partition, offset, 0.0, None, value)
         return Fetched(slot, [value], [0.0], lambda index: message)
 
     def rebalanced(self) -> set[Slot] | None:

@@ -8,7 +8,8 @@ from typing import TypeVar
 
 import msgspec
 
-from monitor.assembly.assembler import PATIENCE, Assembler, Job
+from monitor.assembly.assembler import Assembler
+from monitor.assembly.schedule import PATIENCE, Job
 from monitor.assembly.state import LiveBatch, Timer, Unit
 from monitor.judge import DriftMemory
 from monitor.status import Signal, SignalKind

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 
-from monitor.assembly.assembler import Rules
+from monitor.assembly.rules import Rules
 from monitor.assembly.state import Census
 from monitor.ingest.messages.message import Decoder
 from monitor.status import DaemonStatus, PartitionStatus

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import msgspec
 import numpy as np
 
-from monitor.assembly.assembler import Job
+from monitor.assembly.schedule import Job
 from monitor.assembly.state import NO_MORE_CHECKS, LiveBatch
 from monitor.batch import Batch, Trajectory
 from monitor.events import Event, Trace, Verdict

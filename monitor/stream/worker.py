@@ -10,7 +10,9 @@ from dataclasses import dataclass
 
 import msgspec
 
-from monitor.assembly.assembler import Assembler, Job, Rules
+from monitor.assembly.assembler import Assembler
+from monitor.assembly.rules import Rules
+from monitor.assembly.schedule import Job
 from monitor.assembly.state import NO_MORE_CHECKS, Census, LiveBatch
 from monitor.errors import Rejected
 from monitor.events import Reject

@@ -1,7 +1,8 @@
 import pytest
 
-from monitor.assembly.assembler import Assembler, Rules
+from monitor.assembly.assembler import Assembler
 from monitor.assembly.boundaries import BatchRule
+from monitor.assembly.rules import Rules
 from monitor.errors import Rejected
 from monitor.limits import Limits
 from monitor.reading import Reading

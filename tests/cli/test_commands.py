@@ -81,7 +81,8 @@ def test_names_stay_text_in_the_terminal(tmp_path):
 
 def test_flags_win_over_variables_and_those_over_the_file(tmp_path, monkeypatch):
     (config := tmp_path / "c.toml").write_text(
-        'alpha = 0.1\nprefix = "file"\ngrace = 9\nreference = "r.json"\n[limits]\nnesting = 9\nunits = 9\n'
+        'alpha = 0.1\nprefix = "file"\ngrace = 9\nreference = "r.json"\n'
+        "[limits]\nnesting = 9\nunits = 9\n"
     )
     for name, value in {
         "ALPHA": "0.2",

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from monitor import InputError
-from monitor.assembly.assembler import Rules
 from monitor.assembly.boundaries import BatchRule
+from monitor.assembly.rules import Rules
 from monitor.ingest.files.options import FileOptions
 from monitor.ingest.files.reader import read_files
 from producers.plant import Plant

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from monitor.assembly.assembler import Rules
 from monitor.assembly.boundaries import BatchRule
+from monitor.assembly.rules import Rules
 from monitor.errors import Rejected
 from monitor.ingest.messages.collector import Collector
 from monitor.ingest.messages.mapped import decoder_for
@@ -19,7 +19,7 @@ from monitor.reading import Reading
 
 T = 1797624000.0
 EXAMPLES = {
-    None: b'{"unit":"R1","batch":"B","sensor":"v","time":1797624000.0,"period":0.5,"samples":[1,2]}',
+    None: b'{"unit":"R1","batch":"B","sensor":"v","time":1797624000.0,"period":1,"samples":[1,2]}',
     "telegraf": b'{"name":"o","tags":{"unit":"R1"},"fields":{"temp":71.3,"Quality":"OK (0x0)"},"timestamp":1797624000}',  # noqa: E501
     "influx": rb'o,unit=R1,id=ns\=3;s\=T temp=71.3,count=12i,batch="B 4,\"2" 1797624000000000000',
     "kepware": b'{"timestamp":1,"values":[{"id":"L.R1.Temp","v":71.3,"q":true,"t":1797624000100}]}',

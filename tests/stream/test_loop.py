@@ -11,7 +11,7 @@ from monitor.judge import Judge
 from monitor.limits import Limits
 from monitor.reading import Reading
 from monitor.stream.transport import Record
-from producers.replay import readings_of
+from producers.replay import encode, readings_of
 from tests.support.faults import PLANT
 from tests.support.in_process import InProcess
 from tests.support.rig import expected_events, until
@@ -99,8 +99,7 @@ def test_a_dead_sensor_only_delays_an_early_warning(reference_file):
     loop = InProcess(reference_file)
     readings = [r for r in readings_of(PLANT.batch(100), "single") if r.sensor == "temp"][:35]
     for reading in readings:
-        value = f'{{"unit":"R1","batch":"B","sensor":"temp","time":{reading.time},"value":{reading.value}}}'
-        loop.cluster.send(Record("p.readings", b"R1", value.encode(), stamp=10 * reading.time))
+        loop.cluster.send(Record("p.readings", *encode(reading), stamp=10 * reading.time))
     assert "pressure: sent no usable readings" in loop.events("alarms", 1)[0]["summary"]
 
 

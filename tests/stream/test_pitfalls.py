@@ -195,7 +195,7 @@ def test_kafka_python_sends_an_aborted_transactions_offsets_again(rig):
         producer = member._producer
         producer.begin_transaction()
         stale = member._generation._replace(generation_id=member._generation.generation_id + 7)
-        with pytest.raises(Exception, match="Generation|CommitFailed"):
+        with pytest.raises(Exception, match=r"Generation|CommitFailed"):
             producer.send_offsets_to_transaction({first: OffsetAndMetadata(9, "", -1)}, stale)
         producer.abort_transaction()
         member.commit([], {second: 1})

@@ -2,7 +2,7 @@
 
 import json
 
-from monitor.assembly.assembler import Rules
+from monitor.assembly.rules import Rules
 from monitor.ingest.messages.native import NativeDecoder
 from monitor.status import DaemonStatus
 from monitor.storage import ReferenceFile

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from monitor.assembly.assembler import Rules
 from monitor.assembly.open_batch import PHASE, OpenBatch
+from monitor.assembly.rules import Rules
 from monitor.batch import DEFAULT_UNIT, Batch, plain_name
 from monitor.errors import InputError
 from monitor.ingest.files.columns import Columns

@@ -4,7 +4,8 @@ import math
 from collections import Counter
 from dataclasses import replace
 
-from monitor.assembly.assembler import Assembler, Rules
+from monitor.assembly.assembler import Assembler
+from monitor.assembly.rules import Rules
 from monitor.batch import Batch
 from monitor.errors import Rejected
 from monitor.ingest.messages.message import Decoder, Message

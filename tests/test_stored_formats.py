@@ -1,0 +1,78 @@
+"""What a release has stored opens in every later one. Add fixtures; never change these."""
+
+import base64
+import json
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from monitor import InputError, load_reference, read_batches, save_reference
+from monitor.assembly.boundaries import BatchRule
+from monitor.cli.settings import load_settings
+from monitor.stream.archive import TopicArchive
+from monitor.stream.claims import Claim
+from monitor.stream.transport import Denied, Record
+from tests.support.in_process import InProcess
+
+V1 = Path(__file__).parent / "fixtures" / "v1"
+VERDICTS = json.loads((V1 / "verdicts.json").read_text())
+
+
+def records(name):
+    for topic, *fields in json.loads((V1 / name).read_text()):
+        yield Record(topic, *(field and base64.b64decode(field) for field in fields), 0)
+
+
+def assert_same(verdict, stored):
+    assert [verdict[key] for key in ("id", "reference", "status")] == [
+        stored[key] for key in ("id", "reference", "status")
+    ]
+    assert verdict["sensors"]["temp"]["t2"] == pytest.approx(stored["sensors"]["temp"]["t2"], 1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_a_reference_opens_whole_and_judges_as_it_did(method, tmp_path):
+    reference = load_reference(V1 / f"{method}.json")
+    (batch,) = read_batches(V1 / "batch.csv")
+    assert_same(msgspec.to_builtins(reference.score(batch)), VERDICTS[method])
+    save_reference(reference, tmp_path / "again.json")
+    stored, again = (
+        json.loads(p.read_text()) for p in (V1 / f"{method}.json", tmp_path / "again.json")
+    )
+    assert {key: again[key] for key in stored} == stored
+
+
+def test_the_topics_open_and_the_batch_in_them_is_finished():
+    loop = InProcess(V1 / "auto.json", batches=BatchRule(by="tag", tag="lot", phase_tag="step"))
+    for record in [*records("topics.json"), *records("later-readings.json")]:
+        loop.cluster.send(record)
+    earlier, verdict = loop.events("verdicts", 2)
+    assert_same(verdict, VERDICTS["auto"])
+    assert loop.status.partitions[0].units["R1"].signals["drift"].sensor == "temp"
+    archive = TopicArchive(loop.cluster, loop.topics)
+    archive.recent()
+    assert archive.traces(earlier["id"])["temp"].phases[1][1] == "react"
+    assert msgspec.msgpack.decode(loop.messages("units")[0].value, type=Claim).version == 1
+
+
+def test_a_config_opens():
+    settings = load_settings({}, V1 / "batchmon.toml")
+    assert (settings.grace, settings.batches.tag, settings.mapping.each) == (
+        5,
+        "BatchId",
+        ("values",),
+    )
+    assert settings.reference_files[0].path == V1 / "auto.json"
+
+
+def test_a_later_version_or_damage_is_refused_with_the_fix(tmp_path):
+    content = json.loads((V1 / "auto.json").read_text())
+    for change, fix in (({"version": 99}, "upgrade batchmon"), ({"panel": {}}, "damaged")):
+        (tmp_path / "r.json").write_text(json.dumps(content | change))
+        with pytest.raises(InputError, match=fix):
+            load_reference(tmp_path / "r.json")
+    loop = InProcess(V1 / "auto.json")
+    loop.cluster.send(Record("p.state", b"99|open|0|0|0|R1", b"", 0))
+    with pytest.raises(Denied, match="upgrade batchmon"):
+        loop.catch_up()
