@@ -3,6 +3,7 @@
 `make broker` runs this file. The tests and benchmarks import it.
 """
 
+import fcntl
 import os
 import shutil
 import signal
@@ -28,11 +29,13 @@ def missing_tool() -> str | None:
 
 def java(main: str, *arguments: object, options: Sequence[str] = ()) -> list[str]:
     """The command for a class of Kafka's, whose jars are fetched if need be."""
-    if not _has_jars():
-        shutil.rmtree(JARS, ignore_errors=True)
-        goal = ["dependency:copy-dependencies", f"-DoutputDirectory={JARS}"]
-        subprocess.run(["mvn", "-q", "-B", "-f", str(POM), *goal], check=True)
-        shutil.copy(POM, JARS)
+    with POM.open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # Test workers get here together.
+        if not _has_jars():
+            shutil.rmtree(JARS, ignore_errors=True)
+            goal = ["dependency:copy-dependencies", f"-DoutputDirectory={JARS}"]
+            subprocess.run(["mvn", "-q", "-B", "-f", str(POM), *goal], check=True)
+            shutil.copy(POM, JARS)
     quick = ["-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
     return ["java", *quick, *options, "-cp", f"{JARS}/*", main, *map(str, arguments)]
 
