@@ -11,7 +11,7 @@ import confluent_kafka
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 
 from monitor.ingest.messages.message import Message
-from monitor.stream.kafka_errors import LOGIN_REFUSED, NOT_ALLOWED, quietly
+from monitor.stream.kafka_errors import LOGIN_REFUSED, NOT_ALLOWED, quietly, within
 from monitor.stream.kafka_options import KafkaOptions
 from monitor.stream.transport import Denied, Fetched, OutOfStep, Record, Slot, Unavailable
 
@@ -141,14 +141,15 @@ class ConfluentMember:
         if self._producer is None:
             producer = Producer(self._producer_config)
             with _translated():
-                producer.init_transactions(5)
+                within(10, lambda: producer.init_transactions(5))
             self._producer = producer
 
     def commit(self, records: Sequence[Record], offsets: Mapping[Slot, int]) -> None:
-        producer = self._producer
-        if producer is None or self._generation is None:
+        producer, generation = self._producer, self._generation
+        if producer is None or generation is None:
             raise OutOfStep("the group is rebalancing")
-        try:
+
+        def transact() -> None:
             with _translated():
                 producer.begin_transaction()
                 for topic, key, value, partition, stamp in records:
@@ -158,8 +159,12 @@ class ConfluentMember:
                 if producer.flush(self._deadline):
                     raise Unavailable(f"no answer within {self._deadline:g} s")
                 marks = [TopicPartition(*slot, offset) for slot, offset in offsets.items()]
-                producer.send_offsets_to_transaction(marks, self._generation, self._deadline)
+                producer.send_offsets_to_transaction(marks, generation, self._deadline)
                 producer.commit_transaction(self._deadline)
+
+        try:
+            # Sending offsets can outlast its own time-out for good once a coordinator is lost.
+            within(self._deadline, transact)
         except (Unavailable, BufferError) as error:
             self._producer = None
             producer.purge(blocking=False)
