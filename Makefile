@@ -26,6 +26,7 @@ monitoring: .venv/.installed-dev
 accuracy: .venv/.installed
 	$(BIN)/python -m benchmarks.paper
 	$(BIN)/python -m benchmarks.detection $(ARGS)
+	$(BIN)/python -m benchmarks.alternatives $(ARGS)
 
 faults: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.faults $(ARGS)

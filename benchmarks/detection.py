@@ -112,8 +112,9 @@ def drift() -> None:
         return [Batch.from_arrays("", {"x": x}) for x in made]
 
     references = [fit(batches(0.2, 100)).reference for _ in range(80)]
-    for phi1, count in ((0.2, 1000), (0.3, 400)):
+    for phi1, count, name in ((0.2, 1000, "0.2"), (0.3, 400, "0.3"), (0.3, 400, "0.3, mean held")):
         signals = []
+        model["phi0"] = 1.25 * (1 - phi1) if "held" in name else 1.0
         for reference in references:
             memory: list[float] = []
             signals.append(sum(bool(reference.follow(b, memory)[1]) for b in batches(phi1, count)))
@@ -121,7 +122,7 @@ def drift() -> None:
         lengths = count / np.maximum(signals, 1)
         mean = count / np.mean(signals) if phi1 == 0.2 else lengths.mean()
         spread = np.std(signals) / np.mean(signals) * mean if phi1 == 0.2 else lengths.std()
-        row(phi1, f"{mean:.1f}", f"{spread / np.sqrt(len(signals)):.1f}")
+        row(name, f"{mean:.1f}", f"{spread / np.sqrt(len(signals)):.1f}")
 
 
 def main() -> None:

@@ -56,11 +56,19 @@ def pool(model: Model, length: int, size: int) -> tuple[Floats, Floats, Floats]:
 
 
 def run_lengths(
-    model: Model, change: tuple[str, float], length: int, good: int, size: int
+    model: Model,
+    change: tuple[str, float],
+    length: int,
+    good: int,
+    size: int,
+    hold_mean: bool = False,
 ) -> list[str]:
     """Of T2: the mean of 1/r with its standard error, and 1/mean(r). Then the residual chart's."""
     base, variances, _ = pool(model, length, size)
-    new, _, means = pool(tuple((dict(model) | dict([change])).items()), length, size)
+    changed = dict(model) | dict([change])
+    if hold_mean:
+        changed["phi0"] *= (1 - changed["phi1"]) / (1 - dict(model)["phi1"])
+    new, _, means = pool(tuple(changed.items()), length, size)
     rng, v = np.random.default_rng(0), len(parts(model)[1])
     limit, rates = charts.t2_limit(ALPHA, len(model), good), np.empty((REPLICATIONS, 2))
     for replication in rates:
@@ -109,6 +117,16 @@ def printed_tables(every_size: bool) -> None:
             worse.append((mean > float(c["t2_arl_mean"]) + 2 * error + 0.01, change, length))
     print(f"\nOf {len(worse)} out-of-control cells at I = 100, worse by over two standard errors:")
     print([(change, length) for is_worse, change, length in worse if is_worse])
+
+
+def mean_held() -> None:
+    header(
+        "ARMA(1,1), I = 100, with phi0 set to hold the mean", "phi1", "T", "T²", "pooled", "EWMA"
+    )
+    for phi1 in (0.0, 0.3):
+        for length in (100, 200, 500):
+            found = run_lengths(MODELS["ARMA(1,1)"], ("phi1", phi1), length, 100, POOL, True)
+            row(phi1, length, *found)
 
 
 def other_models() -> None:
@@ -169,6 +187,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--all", action="store_true", help="also the tables for I = 10 and 30")
     printed_tables(parser.parse_args().all)
+    mean_held()
     other_models()
     diagnosis()
     ford()
