@@ -146,5 +146,6 @@ class Bench:
                 time.sleep(max(began + step / 10 - time.monotonic(), 0))
                 if step % (steps // 10) == 0:
                     sizes.append(resident(daemon) >> 20)
+            sender.flush()
             assert daemon.metric("batchmon_verdicts_total") > 0.9 * load.units * load.rounds
             return sizes

@@ -137,11 +137,13 @@ class ConfluentMember:
     def position(self, slot: Slot) -> int:
         return self._next.get(slot, -1)
 
-    def settle(self) -> None:
+    def settle(self, topics: Sequence[str] = ()) -> None:
         if self._producer is None:
             producer = Producer(self._producer_config)
             with _translated():
                 within(10, lambda: producer.init_transactions(5))
+                for topic in topics:
+                    producer.list_topics(topic, 3)
             self._producer = producer
 
     def commit(self, records: Sequence[Record], offsets: Mapping[Slot, int]) -> None:

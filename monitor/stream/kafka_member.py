@@ -117,13 +117,15 @@ class KafkaMember(ConsumerRebalanceListener):  # type: ignore[misc]
             position = self._consumer.position(TopicPartition(*slot), 0)
         return -1 if position is None else int(position)
 
-    def settle(self) -> None:
+    def settle(self, topics: Sequence[str] = ()) -> None:
         # A new producer, because an old one sends an aborted transaction's offsets again.
         if self._producer is None:
             with translated():
                 producer = KafkaProducer(**self._producer_config)
                 try:
                     producer.init_transactions()
+                    for topic in topics:  # Or the first alarm would wait for these look-ups.
+                        producer.partitions_for(topic)
                 except Exception:
                     _abandon(producer)
                     raise

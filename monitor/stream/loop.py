@@ -171,8 +171,8 @@ class Daemon:
         if self._owned:
             for slot in self._owned:
                 member.pause(slot, True)
-            member.settle()
             shop.claims.posting = self._topics.create(self._cluster) > 1
+            member.settle(self._topics.outputs)
             self._restoring = Restoring(self._owned, self._cluster, self._reader, shop)
         self._must_restore = False
 

@@ -131,7 +131,7 @@ class MemoryMember:
     def position(self, slot: Slot) -> int:
         return self._reader.position(slot)
 
-    def settle(self) -> None:
+    def settle(self, topics: Sequence[str] = ()) -> None:
         pass
 
     def commit(self, records: Sequence[Record], offsets: Mapping[Slot, int]) -> None:

@@ -62,6 +62,10 @@ class Topics:
                 raise InputError(f"the topic {name} is named twice: give each its own")
         return cls(group=prefix, readings=readings, partitions=options.partitions, **names)
 
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.verdicts, self.alarms, self.rejects, self.traces, self.state, self.units
+
     def create_inputs(self, cluster: Cluster) -> int:
         """Returns the most partitions that an input has."""
         counts = {topic: cluster.partitions(topic) for topic in self.readings}

@@ -60,8 +60,8 @@ class Member(Protocol):
     def position(self, slot: Slot) -> int:
         """The offset after all that `poll` has passed, transaction markers too; -1 if unknown."""
 
-    def settle(self) -> None:
-        """End any transaction that a failed commit left open."""
+    def settle(self, topics: Sequence[str] = ()) -> None:
+        """End any transaction that a failed commit left open, and get ready to write `topics`."""
 
     def commit(self, records: Sequence[Record], offsets: Mapping[Slot, int]) -> None:
         """All or nothing, and only if the group has not moved on. Raises `OutOfStep`."""
