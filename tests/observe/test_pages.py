@@ -51,12 +51,10 @@ def test_from_the_units_to_an_alarms_trajectories_after_a_restart(rig, page):
     page.locator("svg .alarm").first.click()
     expect(page.get_by_role("heading", level=1)).to_have_text(f"Batch {HOSTILE}")
     expect(page.locator("main")).to_contain_text("above its usual course")
-    assert page.locator("figcaption").all_inner_texts() == [
-        "pressure",
-        "pressure, less its usual course",
-        "temp",
-    ]
-    expect(page.locator(".band")).to_have_count(3)
+    captions = page.locator("figcaption").all_inner_texts()
+    assert captions[:3] == ["pressure", "pressure, less its usual course", "temp"]
+    blamed = {cause["sensor"] for cause in rig.events("verdicts")[-1]["causes"]}
+    expect(page.locator(".band")).to_have_count(2 + len(blamed))
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])

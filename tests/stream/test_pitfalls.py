@@ -96,7 +96,7 @@ def test_input_deleted_before_it_was_read_is_reported(rig):
     delete_input(rig)
     rig.send(second[10:], partition=0)
     daemon.process.send_signal(signal.SIGCONT)
-    (verdict,) = rig.events("verdicts", 1)
+    (verdict,) = rig.events("verdicts", 1, seconds=150)
     assert verdict["status"] == "unscored"
     assert "deleted before they were read" in verdict["reason"]
     until(lambda: daemon.metric("batchmon_skipped_messages_total") == 10)

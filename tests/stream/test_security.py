@@ -132,6 +132,7 @@ def test_a_refusal_is_one_clear_error(locked, reference_file, way, change, messa
     flags = ["--bootstrap", addresses[kafka["security_protocol"]], "--http", "127.0.0.1:0"]
     done = batchmon("run", "--reference", reference_file, *flags, env=env, cwd=folder, timeout=40)
     assert done.returncode == 2
-    _, error = done.stderr.splitlines()
+    assert done.stderr.count("\n") == 2, done.stderr
+    error = done.stderr.splitlines()[1]
     assert message in error
     assert "horse" not in done.stderr
