@@ -12,7 +12,6 @@ from benchmarks.speed import offline
 from benchmarks.speed.daemon import Bench
 from benchmarks.speed.load import Load
 from deploy.broker.local import Node
-from monitor.batch import Floats
 
 CLIENTS = ("kafka-python", "confluent")
 LOAD = Load()
@@ -29,34 +28,31 @@ def without_kafka(bench: Bench, _: argparse.Namespace) -> None:
 
 
 def throughput(bench: Bench, chosen: argparse.Namespace) -> None:
-    """Rounds take turns and are given as median (lowest to highest): a shared CPU's pace varies."""
-
-    def spread(values: Floats, form: str) -> str:
-        return f"{np.median(values):{form}} ({values.min():{form}} to {values.max():{form}})"
-
     for client in CLIENTS:
-        rounds = []
-        for _ in range(3):
-            run = bench.throughput(LOAD, client)
-            bare = bench.peer("bare.py", client, bench.bootstrap, run.topic, run.messages)
-            loads = (replace(LOAD, run=500, length=length) for length in (500, 5000))
-            rounds.append(
-                [bare, run.rate, *(bench.throughput(load, client).rate for load in loads)]
-            )
-        bares, rates, *runs = np.transpose(rounds)
-        row(f"{client}, bare loop", spread(bares, ",.0f"))
-        row(f"{client}, one a message", f"{spread(rates, ',.0f')}: {spread(rates / bares, '.0%')}")
-        for length, own in zip((500, 5000), runs, strict=True):
-            found = f"{spread(own, ',.0f')}: {spread(own / rates, '.1f')} times"
-            row(f"{client}, 500 a message, T = {length}", found)
-        delays = np.quantile(bench.latency(client, float(np.median(rates)) / 2), [0.5, 0.99]) * 1000
+        run, paper = bench.throughput(LOAD, client), bench.throughput(LOAD, client, "paper")
+        bare = bench.peer("bare.py", client, bench.bootstrap, run.topic, run.messages)
+        row(f"{client}, bare loop", f"{bare:,.0f}")
+        for method, own in (("auto", run), ("paper", paper)):
+            row(f"{client}, {method}", f"{own.rate:,.0f}: {own.rate / bare:.0%} of bare")
+        for method, own, length in (
+            ("auto", run, 500),
+            ("auto", run, 5000),
+            ("paper", paper, 5000),
+        ):
+            rate = bench.throughput(
+                replace(LOAD, run=500, length=length, rounds=10), client, method
+            ).rate
+            name = f"{client}, {method}, 500 a message, T = {length}"
+            row(name, f"{rate:,.0f}: {rate / own.rate:.1f} times")
+        delays = np.quantile(bench.latency(client, run.rate / 2), [0.5, 0.99]) * 1000
         row(f"{client}, at half load", "median grace + {:.0f} ms, p99 + {:.0f} ms".format(*delays))
     if chosen.peer_python:
-        paper = bench.throughput(LOAD, "confluent", "paper").rate
         arguments = bench.bootstrap, run.topic, LOAD.reference(bench.folder, "paper"), run.messages
         quix = bench.peer("quix_peer.py", *arguments, python=chosen.peer_python)
-        times = f"auto {np.median(rates) / quix:.1f} times, paper {paper / quix:.1f}"
-        row("Quix Streams", f"{quix:,.0f}: {times}")
+        row(
+            "Quix Streams",
+            f"{quix:,.0f}: auto {run.rate / quix:.1f} times, paper {paper.rate / quix:.1f}",
+        )
 
 
 def scaling(bench: Bench, _: argparse.Namespace) -> None:

@@ -144,15 +144,14 @@ class Daemon:
 
     def _poll(self, member: Member) -> None:
         timers = any(w.assembler.timed or w.outbox or w.scoring for w, _ in self._running.values())
+        fetched = None
         try:
             fetched = member.poll(0.0 if self._restoring else _POLL / 2 if timers else _POLL * 2)
-        except Unavailable:
-            self._drop()  # Messages may have been lost with the error.
-            raise
         finally:
             self._polled = time.monotonic()
             if (owned := member.rebalanced()) is not None:
                 self._owned = owned
+            if owned is not None or fetched is None:  # Messages may be lost with an error.
                 self._drop()
         for run in fetched:
             if running := self._running.get(run.slot[1]):
@@ -160,6 +159,10 @@ class Daemon:
 
     def _drop(self) -> None:
         self._running.clear()
+        # At once, or a poll that fails on a lost offset would fail again before any restore.
+        for slot in self._owned or ():
+            assert self._member
+            self._member.pause(slot, True)
         self._restoring, self._must_restore, self._status.ready = None, True, False
         self._status.partitions = {number: PartitionStatus() for _, number in self._owned or ()}
         if self._shop:
@@ -169,8 +172,6 @@ class Daemon:
     def _begin_restoring(self, member: Member, shop: Workshop) -> None:
         assert self._reader and self._owned is not None
         if self._owned:
-            for slot in self._owned:
-                member.pause(slot, True)
             shop.claims.posting = self._topics.create(self._cluster) > 1
             member.settle(self._topics.outputs)
             self._restoring = Restoring(self._owned, self._cluster, self._reader, shop)

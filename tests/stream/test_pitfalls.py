@@ -96,10 +96,11 @@ def test_input_deleted_before_it_was_read_is_reported(rig):
     delete_input(rig)
     rig.send(second[10:], partition=0)
     daemon.process.send_signal(signal.SIGCONT)
-    (verdict,) = rig.events("verdicts", 1, seconds=150)
+    (verdict,) = rig.events("verdicts", 1)
     assert verdict["status"] == "unscored"
     assert "deleted before they were read" in verdict["reason"]
     until(lambda: daemon.metric("batchmon_skipped_messages_total") == 10)
+    assert daemon.log.count("restoring from the last checkpoint") <= 2
 
 
 def test_a_days_backlog_times_nothing_out_and_keeps_the_grace_period(rig):

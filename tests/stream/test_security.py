@@ -1,5 +1,6 @@
 """TLS, SASL and the least ACLs, on a broker that demands them."""
 
+import json
 import subprocess
 from contextlib import closing
 
@@ -132,7 +133,9 @@ def test_a_refusal_is_one_clear_error(locked, reference_file, way, change, messa
     flags = ["--bootstrap", addresses[kafka["security_protocol"]], "--http", "127.0.0.1:0"]
     done = batchmon("run", "--reference", reference_file, *flags, env=env, cwd=folder, timeout=40)
     assert done.returncode == 2
-    assert done.stderr.count("\n") == 2, done.stderr
-    error = done.stderr.splitlines()[1]
+    *logged, error = done.stderr.splitlines()
+    # On a busy machine the first attempt can time out before the refusal comes.
+    away = "Kafka is away; waiting for it"
+    assert [json.loads(line)["message"] for line in logged] in (["listening"], ["listening", away])
     assert message in error
     assert "horse" not in done.stderr
