@@ -27,7 +27,7 @@ class Reference(Stored, ABC):
     """What good batches look like, and the limits that a new batch is held to."""
 
     format: Literal["batchmon-reference"] = "batchmon-reference"
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 1  # The oldest format that holds it.
     alpha: float = Field(gt=0, lt=1)
 
     @cached_property

@@ -1,6 +1,5 @@
 """A multivariate EWMA over a unit's batches, for shifts too small to show in one."""
 
-import math
 from collections.abc import Sequence
 from typing import Self
 
@@ -10,10 +9,7 @@ from scipy import special
 
 from monitor.batch import Floats
 from monitor.events import Cause
-from monitor.method import wording
-from monitor.method.auto.features import COEFFICIENTS, LEVEL, NOISE
 from monitor.method.auto.panel import Outcome, Panel
-from monitor.method.auto.plant_model import Observation, PlantModel
 from monitor.method.reference import Stored
 
 RUN_LENGTH = 150  # Good batches between false signals, by design.
@@ -48,11 +44,13 @@ class DriftChart(Stored):
         return cls(weight=_WEIGHT, limit=max(float(limit), 2.0))
 
     def update(
-        self, layout: "DriftLayout", seen: Observation, outcome: Outcome, memory: list[float]
+        self, layout: "DriftLayout", outcome: Outcome, memory: list[float]
     ) -> tuple[float, Cause] | None:
         """Add a batch to `memory`. On a signal, start afresh and give (statistic, cause)."""
         white, shrink = layout.step(outcome)
-        off = (seen.features - layout.mean)[layout.columns] * shrink[layout.column_sensor]
+        off = (outcome.features.values - outcome.expected)[layout.columns] * shrink[
+            layout.column_sensor
+        ]
         step = np.concatenate((white, np.where(np.isnan(off), 0.0, off)))
         smooth = np.array(memory) if len(memory) == step.size else np.zeros(step.size)
         smooth += self.weight * (step - smooth)
@@ -68,15 +66,15 @@ class DriftChart(Stored):
 class DriftLayout:
     """Which of a panel's whitened rows, and of its features, belong to each sensor."""
 
-    def __init__(self, plant: PlantModel, panel: Panel) -> None:
-        self.plant, self.mean, self.sd = plant, panel.arrays.mean, panel.arrays.sd
-        self.sensors = list(plant.sensors)
-        rows: dict[str, list[int]] = {name: [] for name in self.sensors}
-        columns = {name: [plant.offsets[name] + LEVEL] for name in self.sensors}
-        for chart, part in zip(panel.charts, panel.arrays.rows, strict=True):
-            if chart.sensor is not None and chart.name in ("dynamics", "level"):
-                rows[chart.sensor] += range(part.start, part.stop)
-                columns[chart.sensor] += chart.columns if chart.name == "dynamics" else []
+    def __init__(self, panel: Panel) -> None:
+        self.panel = panel
+        rows: dict[str | None, list[int]] = {name: [] for name in panel.layout.plant.sensors}
+        columns: dict[str | None, list[int]] = {name: [] for name in rows}
+        for index, (chart, kind) in enumerate(zip(panel.charts, panel.kinds, strict=True)):
+            if kind.drifts and not panel.sums_up(index):
+                rows[chart.sensor] += range(panel.rows[index].start, panel.rows[index].stop)
+                columns[chart.sensor] += kind.columns if kind.joint else chart.columns
+        columns = {name: sorted(own) for name, own in columns.items()}
         self.rows = np.concatenate(list(rows.values()))
         self.sizes = np.array([len(own) for own in rows.values()])
         self.starts = np.cumsum(self.sizes) - self.sizes
@@ -99,22 +97,10 @@ class DriftLayout:
         return np.asarray((np.cbrt(t2 / self.sizes) - (1 - k)) / np.sqrt(k))
 
     def cause(self, index: int, smooth: Floats) -> Cause:
-        sensor, own = self.sensors[index], self.column_sensor == index
+        own = self.column_sensor == index
         columns, off = self.columns[own], smooth[own]
-        furthest = int(np.argmax(np.abs(off) / np.maximum(self.sd[columns], 1e-300)))
-        was = float(self.mean[columns[furthest]])
-        now, feature = was + float(off[furthest]), columns[furthest] - self.plant.offsets[sensor]
-        model = self.plant.sensors[sensor]
-        cause = Cause(sensor=sensor, chart="level", direction="up" if now > was else "down")
-        if feature == LEVEL:
-            what, usual = "level", float(np.mean(model.course))
-            was, now = usual + was, usual + now
-        elif feature == NOISE:
-            what, cause.chart = "noise (standard deviation)", "noise"
-            was, now = math.exp(was / 2), math.exp(now / 2)
-        else:
-            what = cause.coefficient = model.names[feature - COEFFICIENTS]
-            cause.chart = "dynamics"
-        cause.expected, cause.observed = was, now
-        cause.summary = f"{sensor}: over recent batches, {what} {wording.change(was, now)}"
-        return cause
+        furthest = int(np.argmax(np.abs(off) / np.maximum(self.panel.sd[columns], 1e-300)))
+        column = int(columns[furthest])
+        kind, was = self.panel.layout.owners[column], float(self.panel.mean[column])
+        now = was + float(off[furthest])
+        return kind.changed(kind.columns.index(column), was, now, "over recent batches, ")

@@ -11,12 +11,14 @@ from monitor.errors import InputError
 from monitor.method import wording
 from monitor.method.arma import coefficient_names
 from monitor.method.auto.calibration import Calibration
+from monitor.method.auto.charts import KINDS
+from monitor.method.auto.charts.kind import History
 from monitor.method.auto.drift import RUN_LENGTH, DriftChart, DriftLayout
-from monitor.method.auto.features import LEVEL, NOISE
 from monitor.method.auto.history import history_warnings
-from monitor.method.auto.panel import Outcome, Panel
-from monitor.method.auto.panel_learning import Plan, learn_panel
-from monitor.method.auto.plant_model import Observation, PlantModel
+from monitor.method.auto.layout import Layout
+from monitor.method.auto.panel import Outcome
+from monitor.method.auto.panel_learning import learn_panel
+from monitor.method.auto.plant_model import PlantModel
 from monitor.method.auto.reference import AutoReference, EarlyChecks
 from monitor.method.auto.sensor_learning import LearnedSensor, learn_sensor
 from monitor.method.auto.timeline import Timeline
@@ -50,7 +52,10 @@ def learn(batches: Sequence[Batch], options: FitOptions, progress: Progress) -> 
         sensors[name] = learn_sensor(name, batches, alignments, options)
     models = {name: sensor.model for name, sensor in sensors.items()}
     plant = PlantModel(ordinal=batches[0].ordinal, timeline=timeline, sensors=models)
-    panel, seen, outcomes = _panel(plant, sensors, dict(enumerate(batches)), 1.0)
+    history = _observe(plant, sensors, dict(enumerate(batches)), 1.0)
+    kinds = {name: kind.learn(plant, history) for name, kind in KINDS.items()}
+    layout, seen = Layout(plant, kinds), history.batches
+    panel, outcomes = learn_panel(layout, history, layout.table(seen))
 
     shares, panels, highest = [], [], np.zeros(len(batches))
     plan = plant.check_plan(list(_EARLY_SHARES), plant.ordinal)
@@ -58,25 +63,28 @@ def learn(batches: Sequence[Batch], options: FitOptions, progress: Progress) -> 
         progress(len(watched) * (2 + point), total)
         parts = {i: p for i, b in enumerate(batches) if (p := plant.beginning(b, plan, point))}
         if len(parts) >= max(FEWEST_BATCHES, 0.8 * len(batches)):
-            early_panel, _, early = _panel(plant, sensors, parts, share)
+            begun = _observe(plant, sensors, parts, share)
+            early_panel, early = learn_panel(layout, begun, layout.table(begun.batches))
             highest[list(parts)] = np.maximum(highest[list(parts)], [o.score for o in early])
             shares.append(share)
-            panels.append(early_panel)
+            panels.append(early_panel.model)
 
     reference = AutoReference(
+        version=2,
         method="auto",
         alpha=options.alpha,
         batches=len(batches),
         plant=plant,
-        panel=panel,
+        kinds=kinds,
+        panel=panel.model,
         calibration=Calibration.learn(np.array([outcome.score for outcome in outcomes])),
-        drift=DriftChart.learn(DriftLayout(plant, panel), outcomes),
+        drift=DriftChart.learn(DriftLayout(panel), outcomes),
         early=EarlyChecks(shares=shares, panels=panels, calibration=Calibration.learn(highest))
         if shares
         else None,
     )
     checks = {name: sensor.checks for name, sensor in sensors.items()}
-    warnings = _history(plant, sensors, seen) + _outliers(reference, batches, outcomes)
+    warnings = _history(history) + _outliers(reference, batches, outcomes)
     for name in sorted({name for batch in batches for name in batch.sensors} - set(watched)):
         note = f"not watched: it has readings in only {present[name]} of {len(batches)} batches"
         checks[name] = SensorChecks(order=None, note=note)
@@ -109,36 +117,24 @@ def _usable(batches: Sequence[Batch]) -> tuple[list[Batch], list[Finding]]:
     return kept, left_out
 
 
-def _panel(
+def _observe(
     plant: PlantModel, sensors: dict[str, LearnedSensor], batches: dict[int, Batch], share: float
-) -> tuple[Panel, list[Observation], list[Outcome]]:
+) -> History:
     seen = [
         plant.observe(batch, share, {name: s.courses[i] for name, s in sensors.items()})
         for i, batch in batches.items()
     ]
-    plans = [p for name, s in sensors.items() for p in s.plans(name, plant.offsets[name], share)]
-    levels = [plant.offsets[name] + LEVEL for name in sensors]
-    plans.append(Plan("level", None, levels, [s.grain for s in sensors.values()], list(sensors)))
-    features = np.array([observation.features for observation in seen])
-    if share == 1:
-        columns = list(range(plant.offsets[None], plant.width))
-        usual = np.exp(np.ma.masked_invalid(features[:, columns]).mean(axis=0).filled(0.0))
-        plans.append(Plan("duration", None, columns, np.maximum(0.01, plant.period / usual / 2)))
-    evidence = np.array([observation.evidence for observation in seen])
-    panel, outcomes = learn_panel(features, evidence, plans)
-    return panel, seen, outcomes
+    return History(sensors, seen, share)
 
 
-def _history(
-    plant: PlantModel, sensors: dict[str, LearnedSensor], seen: list[Observation]
-) -> list[str]:
-    features = np.array([observation.features for observation in seen])
-    measures = {"duration": features[:, plant.offsets[None]]}
-    for name, sensor in sensors.items():
-        level = features[:, plant.offsets[name] + LEVEL]
+def _history(history: History) -> list[str]:
+    measures = {"duration": np.log1p([seen.alignment.durations[0] for seen in history.batches])}
+    for name, sensor in history.sensors.items():
+        measured = [seen.sensors[name] for seen in history.batches]
+        level = np.array([own.level for own in measured])
         if np.nanstd(level) > sensor.grain:
             measures[f"level of {name}"] = level
-        measures[f"noise of {name}"] = features[:, plant.offsets[name] + NOISE]
+        measures[f"noise of {name}"] = np.log([own.fit.variance for own in measured if own.fit])
     return history_warnings(measures)
 
 

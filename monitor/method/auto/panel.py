@@ -1,22 +1,23 @@
 """A panel: all the charts on a batch's features, joined into one score."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field, model_validator
 from scipy import sparse, special
 
 from monitor.batch import Floats
-from monitor.events import Chart as ChartName
+from monitor.events import Chart as Family
+from monitor.method.auto.charts.kind import ChartKind
+from monitor.method.auto.layout import Features, Layout
 from monitor.method.reference import Stored
 
 # A chart's standard score is read as Student's t, so no single wild chart swamps the scale.
 _FREEDOM = 15
 # 1 would take about the worst chart; more lets several mildly odd charts add up.
 _SOFTNESS = 2.0
+LARGEST_T2 = 1e200  # It keeps sums finite.
 
 
 class Chart(Stored):
@@ -26,7 +27,7 @@ class Chart(Stored):
     of sample it has mean `centre` and standard deviation `spread`.
     """
 
-    name: ChartName
+    name: Family
     sensor: str | None
     columns: list[int] = Field(min_length=1)
     whitener: list[list[float]] = Field(min_length=1)
@@ -35,17 +36,9 @@ class Chart(Stored):
     spread: float = Field(gt=0)
 
 
-@dataclass(slots=True)
-class Outcome:
-    """A batch on a panel. A chart that could not be drawn has a T2 of NaN."""
+class PanelModel(Stored):
+    """What a reference stores of a panel: each feature's usual value and spread, and the charts."""
 
-    white: Floats
-    t2: Floats
-    surprise: Floats
-    score: float
-
-
-class Panel(Stored):
     mean: list[float]
     sd: list[float]
     charts: list[Chart] = Field(min_length=1)
@@ -60,47 +53,40 @@ class Panel(Stored):
                 raise ValueError(f"the arrays of a {chart.name} chart do not fit together")
         return self
 
-    @cached_property
-    def arrays(self) -> "PanelArrays":
-        return PanelArrays(self)
 
-    def judge(self, features: Floats, evidence: Floats) -> Outcome:
-        """`evidence` is, for each feature, the share of the usual readings behind it."""
-        a = self.arrays
-        off = features - a.mean
-        off[a.optional & np.isnan(off)] = 0.0
-        white = a.matrix @ (off * np.sqrt(evidence))
-        white[a.upward & (white < 0)] = 0.0
-        t2 = np.minimum(np.add.reduceat(white * white, a.starts), 1e200)
-        surprise = surprise_of((np.cbrt(t2) - a.centre) / a.spread)
-        return Outcome(white, t2, surprise, float(combine(surprise, a.weight)))
+@dataclass(slots=True)
+class Outcome:
+    """A batch on a panel. A chart that could not be drawn has a T2 of NaN."""
 
-    def limits(self, score: float) -> Floats:
-        """For each chart, the T2 that is sure to bring the panel to `score` by itself."""
-        a = self.arrays
-        surprise = _SOFTNESS * np.log1p(np.exp(min(score, 500) / _SOFTNESS) / a.weight)
-        return np.asarray((a.centre - a.spread * special.stdtrit(_FREEDOM, np.exp(-surprise))) ** 3)
+    features: Features
+    expected: Floats
+    white: Floats
+    t2: Floats
+    surprise: Floats
+    score: float
 
 
-class PanelArrays:
-    """A panel laid out so that one sparse product draws all its charts."""
+class Panel:
+    """A stored panel, laid out so that one sparse product draws all its charts."""
 
-    def __init__(self, panel: Panel) -> None:
-        charts = panel.charts
-        self.mean, self.sd = np.array(panel.mean), np.array(panel.sd)
+    def __init__(self, model: PanelModel, layout: Layout) -> None:
+        self.model, self.layout = model, layout
+        self.charts = charts = model.charts
+        self.kinds = [self._kind_of(chart) for chart in charts]
+        self.mean, self.sd = np.array(model.mean), np.array(model.sd)
         self.centre = np.array([chart.centre for chart in charts])
         self.spread = np.array([chart.spread for chart in charts])
         self.weight = np.array([chart.weight for chart in charts])
         self.weight /= self.weight.sum()
         heights = [len(chart.whitener) for chart in charts]
-        self.starts = np.cumsum([0, *heights[:-1]])
-        self.rows = [slice(s, s + h) for s, h in zip(self.starts.tolist(), heights, strict=True)]
-        self.upward = np.repeat([chart.name == "sensor_health" for chart in charts], heights)
-        self.optional: NDArray[np.bool_] = np.zeros(self.mean.size, bool)
-        for chart in charts:
-            self.optional[chart.columns] |= chart.name in SHARED
+        self._starts = np.cumsum([0, *heights[:-1]])
+        self.rows = [slice(s, s + h) for s, h in zip(self._starts.tolist(), heights, strict=True)]
+        self.charted = np.zeros(layout.width, bool)
+        self.charted[np.concatenate([chart.columns for chart in charts])] = True
+        self._upward = np.repeat([kind.upward for kind in self.kinds], heights)
+        self._optional = np.array([kind.absent_is_usual for kind in layout.owners])
         widths = np.repeat([len(chart.columns) for chart in charts], heights)
-        self.matrix = sparse.csr_array(
+        self._matrix = sparse.csr_array(
             (
                 np.concatenate([np.ravel(chart.whitener) for chart in charts]),
                 np.concatenate([chart.columns * len(chart.whitener) for chart in charts]),
@@ -109,9 +95,30 @@ class PanelArrays:
             shape=(sum(heights), self.mean.size),
         )
 
+    def judge(self, features: Features) -> Outcome:
+        off = features.values - self.mean
+        off[self._optional & np.isnan(off)] = 0.0
+        white = self._matrix @ (off * np.sqrt(features.evidence))
+        white[self._upward & (white < 0)] = 0.0
+        t2 = np.minimum(np.add.reduceat(white * white, self._starts), LARGEST_T2)
+        surprise = surprise_of((np.cbrt(t2) - self.centre) / self.spread)
+        score = float(combine(surprise, self.weight))
+        return Outcome(features, self.mean, white, t2, surprise, score)
 
-# Charts that several sensors or phases share. One that is absent is taken to be as usual.
-SHARED = ("level", "duration")
+    def limits(self, score: float) -> Floats:
+        """For each chart, the T2 that is sure to bring the panel to `score` by itself."""
+        surprise = _SOFTNESS * np.log1p(np.exp(min(score, 500) / _SOFTNESS) / self.weight)
+        z = -special.stdtrit(_FREEDOM, np.exp(-surprise))
+        return np.asarray((self.centre + self.spread * z) ** 3)
+
+    def sums_up(self, index: int) -> bool:
+        """Whether a chart is of all sensors together, each of which has a chart of its own."""
+        return self.kinds[index].joint and self.charts[index].sensor is None
+
+    def _kind_of(self, chart: Chart) -> ChartKind:
+        """A chart may borrow features, but its last is of its own kind."""
+        last = self.layout.owners[chart.columns[-1]]
+        return self.layout.find(type(last), chart.sensor) if chart.sensor else last
 
 
 def surprise_of(z: Floats) -> Floats:

@@ -1,138 +1,116 @@
 """Learning a panel, and scoring the good batches on it as if each were new."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from monitor.batch import Floats
-from monitor.events import Chart as ChartName
-from monitor.method.auto.panel import SHARED, Chart, Outcome, Panel, combine, surprise_of
+from monitor.method.auto.charts.kind import ChartKind, History, Plan
+from monitor.method.auto.layout import Features, Layout
+from monitor.method.auto.panel import (
+    LARGEST_T2,
+    Chart,
+    Outcome,
+    Panel,
+    PanelModel,
+    combine,
+    surprise_of,
+)
+from monitor.method.auto.whitening import whitener
 
 _FOLDS = 50
-_FEWEST = 6
-_RIDGE = 1e-6
+_FEWEST = 6  # Batches in which a chart's features could be measured.
 _ROOT_CHI2 = 7 / 9  # The mean cube root of chi-squared on one degree of freedom.
-
-# How alpha is shared out among the kinds of chart.
-_WEIGHTS: dict[ChartName, float] = {
-    "dynamics": 4.0,
-    "level": 4.0,
-    "shape": 1.5,
-    "noise": 1.0,
-    "duration": 0.5,
-    "sensor_health": 2.0,
-}
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Features that are modelled together.
+class _Draft:
+    """A chart before it has a scale. `white` has each good batch, whitened without it."""
 
-    `floor` is the least standard deviation of each. With `members`, each feature also gets a
-    chart of its own, against what the others predict for it.
-    """
-
-    name: ChartName
+    kind: ChartKind
     sensor: str | None
-    columns: list[int]
-    floor: Sequence[float]
-    members: Sequence[str] = ()
-    weight: float = 1.0
+    plan: Plan
+    whitener: Floats
+    white: Floats
 
 
-def learn_panel(
-    features: Floats, evidence: Floats, plans: Sequence[Plan]
-) -> tuple[Panel, list[Outcome]]:
-    """A row of `features` is a good batch. Returns each one's out-of-sample outcome too."""
-    table = np.ma.masked_invalid(features)
-    mean, sd = table.mean(axis=0).filled(0.0), table.std(axis=0, ddof=1).filled(0.0)
+def learn_panel(layout: Layout, history: History, table: Features) -> tuple[Panel, list[Outcome]]:
+    """A row of `table` is a good batch. Returns each one's out-of-sample outcome too."""
+    masked = np.ma.masked_invalid(table.values)
+    mean, sd = masked.mean(axis=0).filled(0.0), masked.std(axis=0, ddof=1).filled(0.0)
     drafts = []
-    for plan in plans:
-        x = features[:, plan.columns]
-        if plan.name in SHARED:
+    for kinds, plan in _plans(layout, history):
+        x = table.values[:, plan.columns]
+        if kinds[0].absent_is_usual:
             x = np.where(np.isnan(x), mean[plan.columns], x)
         if np.isfinite(x).all(axis=1).sum() >= max(_FEWEST, len(x) / 2):
-            drafts += _draft(plan, x, np.sqrt(evidence[:, plan.columns]))
-    counts = Counter(plan.name for plan, *_ in drafts if not plan.members)
-    counts.update(name for name in {plan.name for plan, *_ in drafts if plan.members})
+            drafts += _draft(kinds, plan, x, np.sqrt(table.evidence[:, plan.columns]))
+    sharing = Counter(draft.kind.name for draft in drafts if not draft.kind.joint)
     charts, surprises, statistics = [], [], []
-    for plan, sensor, share, whitener, white in drafts:
-        t2 = np.minimum((white * white).sum(axis=1), 1e200)
-        centre, spread, z = _standardise(np.cbrt(t2), len(whitener))
+    for draft in drafts:
+        t2 = np.minimum((draft.white * draft.white).sum(axis=1), LARGEST_T2)
+        centre, spread, z = _standardise(np.cbrt(t2), len(draft.whitener))
         statistics.append(t2)
         surprises.append(surprise_of(z))
         charts.append(
             Chart(
-                name=plan.name,
-                sensor=sensor,
-                columns=plan.columns,
-                whitener=[[float(f"{value:.9g}") for value in row] for row in whitener.tolist()],
-                weight=_WEIGHTS[plan.name] * plan.weight * share / counts[plan.name],
+                name=draft.kind.family,
+                sensor=draft.sensor,
+                columns=list(draft.plan.columns),
+                whitener=[[float(f"{x:.9g}") for x in row] for row in draft.whitener.tolist()],
+                weight=draft.kind.weight * draft.plan.weight / (sharing[draft.kind.name] or 1),
                 centre=centre,
                 spread=spread,
             )
         )
-    panel = Panel(mean=mean.tolist(), sd=sd.tolist(), charts=charts)
-    whites, surprise = np.hstack([white for *_, white in drafts]), np.transpose(surprises)
-    scores = combine(surprise, panel.arrays.weight).tolist()
-    return panel, list(map(Outcome, whites, np.transpose(statistics), surprise, scores))
+    panel = Panel(PanelModel(mean=mean.tolist(), sd=sd.tolist(), charts=charts), layout)
+    white, surprise = np.hstack([draft.white for draft in drafts]), np.transpose(surprises)
+    t2, scores = np.transpose(statistics), combine(surprise, panel.weight).tolist()
+    return panel, [
+        Outcome(Features(table.values[i], table.evidence[i]), mean, white[i], t2[i], surprise[i], s)
+        for i, s in enumerate(scores)
+    ]
 
 
-def _draft(
-    plan: Plan, x: Floats, trust: Floats
-) -> list[tuple[Plan, str | None, float, Floats, Floats]]:
-    """(Plan, sensor, share of the plan's weight, whitener, whitened batches) for each chart."""
-    usable = np.isfinite(x).all(axis=1)
+def _plans(layout: Layout, history: History) -> Iterator[tuple[list[ChartKind], Plan]]:
+    """Each kind's plan. Those of a joint kind become one, over all its sensors."""
+    joint: dict[str, dict[ChartKind, Plan]] = {}
+    for kind in layout.kinds:
+        plan = kind.plan(history)
+        if plan and kind.joint:
+            joint.setdefault(kind.name, {})[kind] = plan
+        elif plan:
+            yield [kind], plan
+    for plans in joint.values():
+        columns = [plan.columns[0] for plan in plans.values()]
+        yield list(plans), Plan(columns, [plan.floor[0] for plan in plans.values()])
+
+
+def _draft(kinds: list[ChartKind], plan: Plan, x: Floats, trust: Floats) -> list[_Draft]:
+    kind, usable = kinds[0], np.isfinite(x).all(axis=1)
     fold = np.cumsum(usable) % _FOLDS
-    whitener = _whitener(plan, x[usable])
-    white = np.full((len(x), len(whitener)), np.nan)
+    matrix = whitener(plan, x[usable] - x[usable].mean(axis=0), joint=kind.joint)
+    white = np.full((len(x), len(matrix)), np.nan)
     for held in (usable & (fold == k) for k in np.unique(fold[usable])):
         rest = x[usable & ~held]
-        white[held] = (x[held] - rest.mean(axis=0)) * trust[held] @ _whitener(plan, rest).T
-    if plan.name == "sensor_health":
+        mean = rest.mean(axis=0)
+        without = whitener(plan, rest - mean, joint=kind.joint)
+        white[held] = (x[held] - mean) * trust[held] @ without.T
+    if kind.upward:
         white = np.maximum(white, 0.0)
-    d = x.shape[1]
-    if not plan.members:
-        return [(plan, plan.sensor, 1.0, whitener, white)]
-    own: list[tuple[Plan, str | None, float, Floats, Floats]] = [
-        (plan, member, 0.5 / d if d > 1 else 1.0, whitener[[d + j]], white[:, [d + j]])
-        for j, member in enumerate(plan.members)
+    if not kind.joint:
+        return [_Draft(kind, kind.subject, plan, matrix, white)]
+    # Half of a joint kind's weight goes to the sensors' own charts, and half to all together.
+    d = len(kinds)
+    each = replace(plan, weight=0.5 / d if d > 1 else 1.0)
+    own = [
+        _Draft(member, member.subject, each, matrix[[d + j]], white[:, [d + j]])
+        for j, member in enumerate(kinds)
     ]
-    return [*own, (plan, None, 0.5, whitener[:d], white[:, :d])] if d > 1 else own
-
-
-def _whitener(plan: Plan, x: Floats) -> Floats:
-    """The inverse square root of the covariance; below it, a row for each member's own chart."""
-    n, d = x.shape
-    off = x - x.mean(axis=0)
-    variance = (off * off).sum(axis=0) / (n - 1)
-    if plan.name == "shape":
-        variance = (variance + variance.mean()) / 2  # A quiet part may be quiet by chance.
-    sd = np.sqrt(variance + np.square(plan.floor))
-    if d == 1:
-        return np.full((1 + len(plan.members), 1), 1 / sd[0])
-    z = off / sd
-    correlation = z.T @ z / (n - 1)
-    # AR coefficients are nearly collinear, and it is the narrow directions that show faults.
-    shrink = _RIDGE if plan.name == "dynamics" and 3 * d <= n else _shrinkage(z, correlation)
-    shrunk = (1 - shrink) * correlation
-    np.fill_diagonal(shrunk, np.maximum(shrunk.diagonal() + shrink, 1.0 * (plan.name != "shape")))
-    sizes, axes = np.linalg.eigh(shrunk)
-    root: Floats = (axes / np.sqrt(sizes)) @ axes.T
-    if plan.members:
-        precision = root @ root
-        root = np.vstack([root, precision / np.sqrt(precision.diagonal())[:, None]])
-    return np.asarray(root / sd)
-
-
-def _shrinkage(z: Floats, correlation: Floats) -> float:
-    """How far to pull correlations toward zero (Schafer and Strimmer 2005)."""
-    n, off_diagonal = len(z), ~np.eye(len(correlation), dtype=bool)
-    noise = ((z * z).T @ (z * z) / n - (correlation * (n - 1) / n) ** 2) / n
-    signal = max(float((correlation[off_diagonal] ** 2).sum()), 1e-12)
-    return float(np.clip(noise[off_diagonal].sum() / signal, 1e-3, 1.0)) if signal > 1e-12 else 1.0
+    together = _Draft(kind, None, replace(plan, weight=0.5), matrix[:d], white[:, :d])
+    return [*own, together] if d > 1 else own
 
 
 def _standardise(roots: Floats, freedom: int) -> tuple[float, float, Floats]:

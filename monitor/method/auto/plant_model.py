@@ -1,4 +1,4 @@
-"""The sensors and timeline together: a batch in, one row of features out."""
+"""The sensors and the timeline together: a batch in, each sensor's measurement out."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from monitor.batch import Batch, CheckPlan, Floats, Trajectory
-from monitor.method.auto.features import LEVEL, MISSING, NOISE, Measurement, SensorModel
+from monitor.method.auto.sensor_model import Measurement, SensorModel
 from monitor.method.auto.timeline import Alignment, Timeline, between, span
 from monitor.method.reference import Stored
 from monitor.method.sampling import own_period
@@ -19,12 +19,11 @@ FEWEST_READINGS = 8
 
 @dataclass(slots=True)
 class Observation:
-    """`features` holds each sensor's in turn, and then the log durations."""
+    """A batch set against the usual course. `share` is under 1 for a batch that is running."""
 
-    features: Floats
-    evidence: Floats
     sensors: dict[str, Measurement]
     alignment: Alignment
+    share: float
 
 
 class PlantModel(Stored):
@@ -33,18 +32,12 @@ class PlantModel(Stored):
     sensors: dict[str, SensorModel] = Field(min_length=1)
 
     @cached_property
-    def offsets(self) -> dict[str | None, int]:
-        """Where each sensor's features start; under None, where the durations do."""
-        starts = np.cumsum([0, *(sensor.width for sensor in self.sensors.values())]).tolist()
-        return dict(zip([*self.sensors, None], starts, strict=True))
-
-    @cached_property
-    def width(self) -> int:
-        return self.offsets[None] + 1 + len(self.timeline.phases)
-
-    @cached_property
     def period(self) -> float:
         return float(np.median([sensor.sampling.period for sensor in self.sensors.values()]))
+
+    @property
+    def time_unit(self) -> str:
+        return "readings" if self.ordinal else "s"
 
     @cached_property
     def _fewest(self) -> float:
@@ -103,16 +96,9 @@ class PlantModel(Stored):
         """Measure a whole batch, or the first `share` of a running one."""
         alignment = self.timeline.align(batch, running=share < 1)
         start, end = alignment.times[0], alignment.times[-1]
-        features, evidence, sensors = np.empty(self.width), np.ones(self.width), {}
+        sensors = {}
         for name, model in self.sensors.items():
             series = model.sampling.series(batch.sensors.get(name, NO_READINGS), start, end)
             course = courses[name] if courses else None
-            measured = model.measure(series, alignment.place(series.times), share, course)
-            sensors[name], at = measured, self.offsets[name]
-            features[at : at + model.width] = measured.features
-            if measured.evidence < 1:
-                evidence[at + LEVEL] = evidence[at + NOISE : at + model.width] = measured.evidence
-            if series.other_rate:
-                features[at + MISSING] = np.nan
-        features[self.offsets[None] :] = np.log(np.add(alignment.durations, self.period))
-        return Observation(features, evidence, sensors, alignment)
+            sensors[name] = model.measure(series, alignment.place(series.times), share, course)
+        return Observation(sensors, alignment, share)

@@ -11,21 +11,27 @@ from monitor.batch import Batch, CheckPlan
 from monitor.events import Drift, EarlyWarning, SensorScore, Trace, Verdict
 from monitor.method import wording
 from monitor.method.auto.calibration import Calibration
+from monitor.method.auto.charts import KINDS
+from monitor.method.auto.charts.dynamics import Dynamics
 from monitor.method.auto.diagnosis import Diagnosis
 from monitor.method.auto.drift import DriftChart, DriftLayout
-from monitor.method.auto.features import COEFFICIENTS
-from monitor.method.auto.panel import Outcome, Panel
+from monitor.method.auto.layout import Layout
+from monitor.method.auto.panel import Outcome, Panel, PanelModel
 from monitor.method.auto.plant_model import Observation, PlantModel
 from monitor.method.auto.timeline import span
 from monitor.method.paper.charts import t_limit
 from monitor.method.reference import Reference, Stored
+
+_KINDS_OF_VERSION_1: dict[str, dict[str, list[float]]] = {
+    name: {} for name in ("level", "missing", "stuck", "noise", "dynamics", "shape", "duration")
+}
 
 
 class EarlyChecks(Stored):
     """A panel at each share of the usual duration; one calibration covers their highest score."""
 
     shares: list[float]
-    panels: list[Panel]
+    panels: list[PanelModel]
     calibration: Calibration
 
 
@@ -33,7 +39,8 @@ class AutoReference(Reference):
     method: Literal["auto"]
     batches: int = Field(ge=2)
     plant: PlantModel
-    panel: Panel
+    kinds: dict[str, dict[str, list[float]]] = _KINDS_OF_VERSION_1
+    panel: PanelModel
     calibration: Calibration
     drift: DriftChart
     early: EarlyChecks | None
@@ -42,9 +49,11 @@ class AutoReference(Reference):
     def _sizes_agree(self) -> Self:
         if self.early and len(self.early.shares) != len(self.early.panels):
             raise ValueError("each early check needs one panel")
+        if unknown := self.kinds.keys() - KINDS.keys():
+            raise ValueError(f"there is no chart of the kind {unknown.pop()!r}; upgrade batchmon")
         for panel in [self.panel, *(self.early.panels if self.early else [])]:
             sensors = {chart.sensor for chart in panel.charts}
-            if len(panel.mean) != self.plant.width or sensors - {None} != set(self.plant.sensors):
+            if len(panel.mean) != self._layout.width or sensors - {None} != set(self.plant.sensors):
                 raise ValueError("a panel does not fit the sensors")
         return self
 
@@ -67,13 +76,13 @@ class AutoReference(Reference):
         )
         if not self.early or not part:
             return None
-        share, panel = self.early.shares[point], self.early.panels[point]
+        share, panel = self.early.shares[point], self._early_panels[point]
         seen = self.plant.observe(part, share)
-        outcome = panel.judge(seen.features, seen.evidence)
+        outcome = panel.judge(self._layout.measure(seen))
         p_value = self.early.calibration.p_value(outcome.score)
         if p_value >= self.alpha:
             return None
-        causes = Diagnosis(self.plant, panel, seen, outcome).causes()
+        causes = Diagnosis(panel, seen, outcome).causes()
         return EarlyWarning(
             id=f"{batch.id}-early",
             unit=batch.unit,
@@ -100,7 +109,7 @@ class AutoReference(Reference):
         """The verdict that goes with a batch's outcome on the panel."""
         p_value = self.calibration.p_value(outcome.score)
         alarm = p_value < self.alpha
-        causes = Diagnosis(self.plant, self.panel, seen, outcome).causes() if alarm else []
+        causes = Diagnosis(self._panel, seen, outcome).causes() if alarm else []
         unchecked = {
             name: f"{name}: {measured.reason}"
             for name, measured in seen.sensors.items()
@@ -111,9 +120,8 @@ class AutoReference(Reference):
         verdict = self.verdict(batch, p_value=p_value, causes=causes, reason=reason)
         if unchecked and verdict.status == "in_control":
             verdict.summary += f"; dynamics not checked for {wording.some([*unchecked.values()])}"
-        features, t2 = seen.features.tolist(), outcome.t2.tolist()
         for name, measured in seen.sensors.items():
-            verdict.sensors[name] = self._sensor_score(name, measured.reason, features, t2)
+            verdict.sensors[name] = self._sensor_score(name, measured.reason, outcome)
         return verdict
 
     def _score(self, batch: Batch, memory: list[float] | None) -> tuple[Verdict, Drift | None]:
@@ -121,11 +129,11 @@ class AutoReference(Reference):
         if reason := self.plant.unusable(batch):
             return self.verdict(batch, reason=reason), None
         seen = self.plant.observe(self.plant.on_clock(batch))
-        outcome = self.panel.judge(seen.features, seen.evidence)
+        outcome = self._panel.judge(self._layout.measure(seen))
         verdict = self.explain(batch, seen, outcome)
         if memory is None or verdict.status == "unscored":
             return verdict, None
-        signal = self.drift.update(self._drift_layout, seen, outcome, memory)
+        signal = self.drift.update(self._drift_layout, outcome, memory)
         if signal is None:
             return verdict, None
         return verdict, Drift(
@@ -140,30 +148,41 @@ class AutoReference(Reference):
             limit=self.drift.limit,
         )
 
-    def _sensor_score(
-        self, name: str, reason: str | None, features: list[float], t2: list[float]
-    ) -> SensorScore:
+    def _sensor_score(self, name: str, reason: str | None, outcome: Outcome) -> SensorScore:
         chart = self._dynamics.get(name)
-        if chart is None or math.isnan(t2[chart]):
+        if chart is None or math.isnan(outcome.t2[chart]):
             return SensorScore(reason=reason or "it has no dynamics to fit in good batches")
-        first = self.plant.offsets[name] + COEFFICIENTS
-        at = dict(enumerate(self.plant.sensors[name].names, first))
-        mean, sd = self.panel.mean, self.panel.sd
+        names, columns = self.plant.sensors[name].names, self._panel.kinds[chart].columns
+        own = slice(columns.start, columns.stop)
+        estimates = outcome.features.values[own]
+        t = (estimates - outcome.expected[own]) / self._panel.sd[own].clip(1e-100)
         return SensorScore(
-            coefficients={c: features[i] for i, c in at.items()},
-            t2=t2[chart],
+            coefficients=dict(zip(names, estimates.tolist(), strict=True)),
+            t2=float(outcome.t2[chart]),
             t2_limit=self._limits[chart],
-            t={c: (features[i] - mean[i]) / max(sd[i], 1e-100) for i, c in at.items()},
+            t=dict(zip(names, t.tolist(), strict=True)),
             t_limit=self._t_limit,
         )
 
     @cached_property
+    def _layout(self) -> Layout:
+        return Layout(self.plant, self.kinds)
+
+    @cached_property
+    def _panel(self) -> Panel:
+        return Panel(self.panel, self._layout)
+
+    @cached_property
+    def _early_panels(self) -> list[Panel]:
+        return [Panel(model, self._layout) for model in self.early.panels] if self.early else []
+
+    @cached_property
     def _dynamics(self) -> dict[str | None, int]:
-        return {c.sensor: i for i, c in enumerate(self.panel.charts) if c.name == "dynamics"}
+        return {k.subject: i for i, k in enumerate(self._panel.kinds) if isinstance(k, Dynamics)}
 
     @cached_property
     def _limits(self) -> list[float]:
-        return list(self.panel.limits(self.calibration.limit(self.alpha)).tolist())
+        return list(self._panel.limits(self.calibration.limit(self.alpha)).tolist())
 
     @cached_property
     def _t_limit(self) -> float:
@@ -171,7 +190,7 @@ class AutoReference(Reference):
 
     @cached_property
     def _drift_layout(self) -> DriftLayout:
-        return DriftLayout(self.plant, self.panel)
+        return DriftLayout(self._panel)
 
     @cached_property
     def _plans(self) -> dict[bool, CheckPlan]:

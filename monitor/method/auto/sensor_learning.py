@@ -1,4 +1,4 @@
-"""Learning one sensor: its sampling, its usual course, its order and the charts it gets."""
+"""Learning one sensor: its sampling, its usual course and its order."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,18 +8,9 @@ import numpy as np
 from monitor.batch import Batch, Floats
 from monitor.method.adequacy import check_model
 from monitor.method.arma import Unfittable, fit_arma
-from monitor.method.auto.features import (
-    COEFFICIENTS,
-    MISSING,
-    NOISE,
-    STUCK,
-    SensorModel,
-    deviations,
-    noise_profile,
-)
 from monitor.method.auto.orders import choose_order
-from monitor.method.auto.panel_learning import Plan
 from monitor.method.auto.plant_model import NO_READINGS
+from monitor.method.auto.sensor_model import SensorModel, deviations
 from monitor.method.auto.timeline import Alignment
 from monitor.method.bands import Band, bin_means
 from monitor.method.reference import FitOptions, SensorChecks
@@ -36,26 +27,6 @@ class LearnedSensor:
     checks: SensorChecks
     courses: list[Floats]  # For each good batch, the course learned without it.
     grain: float  # Differences in a mean reading below this are rounding, not process.
-
-    def plans(self, name: str, at: int, share: float) -> list[Plan]:
-        """Its charts, bar the level, when `share` of a batch has passed."""
-        model = self.model
-        plans = [
-            Plan("sensor_health", name, [at + MISSING], [max(0.02, 1 / model.readings / share)]),
-            Plan("sensor_health", name, [at + STUCK], [0.12]),
-        ]
-        if self.checks.charted:
-            columns = [at + COEFFICIENTS + model.names.index(c) for c in self.checks.charted]
-            floor = [1e-4] * len(columns)
-            plans.append(Plan("dynamics", name, [at + NOISE, *columns], [0.01, *floor]))
-            plans.append(Plan("noise", name, [at + NOISE], [0.01]))
-        if (bins := round(model.bins * share)) >= 2:
-            first = at + COEFFICIENTS + len(model.names)
-            floor = [self.grain * np.sqrt(model.bins)] * bins
-            # With no course to follow there is less that can go wrong with its shape.
-            weight = 1.0 if len(model.course) > 1 else 0.25
-            plans.append(Plan("shape", name, [*range(first, first + bins)], floor, weight=weight))
-        return plans
 
 
 def learn_sensor(
@@ -103,7 +74,7 @@ def learn_sensor(
         band=Band.learn([(at, series.values) for series, at in laid_out.values()]),
     )
     measured = [model.measure(*laid_out[i], 1.0) for i in list(laid_out)[:_CHECKED_BATCHES]]
-    if profiles := [noise_profile(m) for m in measured if m.errors is not None]:
+    if profiles := [m.noise_profile() for m in measured if m.fit]:
         model = model.model_copy(update={"noise": np.mean(profiles, axis=0).tolist()})
     return LearnedSensor(model, checks, courses, float(grain))
 

@@ -1,0 +1,221 @@
+"""What every kind of chart does: it learns, measures a batch, and explains a signal.
+
+A kind turns a batch into a few numbers, its features. The panel does the rest for all kinds
+alike: it learns how the features vary among good batches, and says when they are unusual.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from monitor.batch import Floats
+from monitor.events import Cause, Chart
+from monitor.method import wording
+from monitor.method.auto.plant_model import Observation, PlantModel
+from monitor.method.auto.sensor_learning import LearnedSensor
+
+KINDS: dict[str, type["ChartKind"]] = {}
+_MOST_OF_THE_BATCH = 0.7  # A longer stretch than this is no help in finding a fault.
+
+
+@dataclass(frozen=True)
+class History:
+    """The good batches that a kind learns from."""
+
+    sensors: Mapping[str, LearnedSensor]
+    batches: Sequence[Observation]
+    share: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The features that one chart draws together, and the least standard deviation of each.
+
+    `covariance` says how theirs is estimated from few batches:
+    "shrunk" pulls the correlations toward zero;
+    "full" keeps them, for features whose narrow directions are the ones that show faults;
+    "pooled" also pulls the variances together, for features of one sort.
+    """
+
+    columns: Sequence[int]
+    floor: Sequence[float]
+    covariance: Literal["shrunk", "full", "pooled"] = "shrunk"
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A kind's charted features beside what was expected. `indices` count within the kind."""
+
+    indices: Sequence[int]
+    expected: Floats
+    observed: Floats
+    sd: Floats
+    evidence: Floats
+
+    @property
+    def off(self) -> Floats:
+        return self.observed - self.expected
+
+    def furthest(self, least_sd: float = 1e-3) -> int:
+        """Which entry is the most standard deviations away."""
+        return int(np.nan_to_num(np.abs(self.off) / np.maximum(self.sd, least_sd)).argmax())
+
+    def pair(self, entry: int = 0) -> tuple[float, float]:
+        """(Expected, observed). What could not be measured is taken to be as expected."""
+        expected, observed = float(self.expected[entry]), float(self.observed[entry])
+        return expected, expected if np.isnan(observed) else observed
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A chart that is high in one batch."""
+
+    seen: Observation
+    t2: float
+    compare: Callable[["ChartKind"], Comparison]
+    given_others: float  # For a joint kind, the offset from what the other sensors predict.
+
+
+class ChartKind(ABC):
+    """One kind of chart, on one sensor or on the batch as a whole."""
+
+    name: ClassVar[str]  # As references store it.
+    family: ClassVar[Chart]  # As causes give it.
+    weight: ClassVar[float]  # Its part of alpha, relative to the other kinds'.
+
+    upward = False  # Only a rise is a fault.
+    joint = False  # Each sensor is charted against what the others predict, and all together.
+    absent_is_usual = False  # A feature that cannot be measured does not silence the chart.
+    needs_evidence = False  # Its features are less sure in a batch with few readings.
+    explains_others = False  # Its fault disturbs the other charts, so it is named first.
+    drifts = False  # Its small, lasting shifts are watched for.
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            KINDS[cls.name] = cls
+
+    def __init__(
+        self,
+        plant: PlantModel,
+        sensor: str | None,
+        learned: Sequence[float],
+        first_column: int,
+        peers: Mapping[type["ChartKind"], "ChartKind"],
+    ) -> None:
+        """`learned` is what `learn` gave. `peers` are the other kinds on the same sensor."""
+        self.plant, self.subject, self.peers = plant, sensor, peers
+        self.learned = np.array(learned)
+        self.columns = range(first_column, first_column + self.width())
+
+    @classmethod
+    @abstractmethod
+    def subjects(cls, plant: PlantModel) -> Iterator[str | None]:
+        """The sensors that it may be drawn for; None is the batch as a whole."""
+
+    @classmethod
+    def learn(cls, plant: PlantModel, history: History) -> dict[str, list[float]]:
+        """By sensor, any numbers that it needs in order to measure. The reference stores them."""
+        return {}
+
+    def width(self) -> int:
+        """How many features it measures."""
+        return 1
+
+    @abstractmethod
+    def measure(self, seen: Observation) -> Floats | float:
+        """Its features in a whole or running batch, with NaN for any that cannot be measured."""
+
+    @abstractmethod
+    def plan(self, history: History) -> Plan | None:
+        """Its chart, if it has one when `history.share` of a batch has passed."""
+
+    @abstractmethod
+    def explain(self, signal: Signal) -> Cause:
+        """What changed, by how much and where, in a sentence."""
+
+    def own_t2(self, signal: Signal) -> float:
+        """The part of its T2 that no other kind of change accounts for. It ranks the causes."""
+        return signal.t2
+
+    def quantity(self, index: int, value: float) -> tuple[str, float]:
+        """What a feature stands for, and a value of it in the units that an engineer knows."""
+        return self.name, value
+
+    def cause(self, expected: float, observed: float, text: str) -> Cause:
+        return Cause(
+            sensor=self.subject,
+            chart=self.family,
+            direction="up" if observed > expected else "down",
+            expected=float(expected),
+            observed=float(observed),
+            summary=text if self.subject is None else f"{self.subject}: {text}",
+        )
+
+    def changed(self, index: int, expected: float, observed: float, lead: str = "") -> Cause:
+        """The cause that says that one feature's quantity rose or fell."""
+        (what, was), (_, now) = self.quantity(index, expected), self.quantity(index, observed)
+        return self.cause(was, now, f"{lead}{what} {wording.change(was, now)}")
+
+    def placed(
+        self, cause: Cause, seen: Observation, where: tuple[float, float], lead: str = ""
+    ) -> Cause:
+        """Add the stretch of the batch, given as two positions, to a cause."""
+        start, end = where
+        if end - start > _MOST_OF_THE_BATCH * seen.alignment.positions[-1]:
+            cause.summary += ", over most of the batch"
+            return cause
+        cause.summary += f"{lead} from {start:.0%} to {end:.0%} of the batch"
+        return self.in_phase(cause, (start + end) / 2)
+
+    def in_phase(self, cause: Cause, position: float) -> Cause:
+        cause.phase = self.plant.timeline.phase_at(position)
+        if cause.phase is not None:
+            cause.summary += f" (phase {cause.phase})"
+        return cause
+
+
+class SensorChart(ChartKind):
+    """A kind that each sensor has."""
+
+    def __init__(
+        self,
+        plant: PlantModel,
+        sensor: str,
+        learned: Sequence[float],
+        first_column: int,
+        peers: Mapping[type[ChartKind], ChartKind],
+    ) -> None:
+        self.sensor, self.model = sensor, plant.sensors[sensor]
+        super().__init__(plant, sensor, learned, first_column, peers)
+
+    @classmethod
+    def subjects(cls, plant: PlantModel) -> Iterator[str | None]:
+        yield from plant.sensors
+
+
+class BatchChart(ChartKind):
+    """A kind for the batch as a whole."""
+
+    @classmethod
+    def subjects(cls, plant: PlantModel) -> Iterator[str | None]:
+        yield None
+
+
+def strongest_stretch(values: Floats) -> tuple[int, int]:
+    """The (first, stop) with the highest sum for the root of its length."""
+    sums = np.concatenate(([0.0], np.cumsum(values)))
+    first, stop = np.triu_indices(sums.size, 1)
+    best = np.argmax((sums[stop] - sums[first]) / np.sqrt(stop - first))
+    return int(first[best]), int(stop[best])
+
+
+def oddest_stretch(z: Floats) -> tuple[int, int]:
+    """The strongest stretch of standard scores, whether it lies above or below zero."""
+    return max(
+        (strongest_stretch(z), strongest_stretch(-z)),
+        key=lambda stretch: abs(z[slice(*stretch)].sum()) / np.sqrt(stretch[1] - stretch[0]),
+    )
