@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import datasets, paper
 from benchmarks.datasets import DATA, Labelled, header, row
-from monitor import Batch, fit
+from monitor import Batch, Reference, fit, score_run
 from monitor.judge import Judge, Route
 from producers.plant import FAULTS, Fault, Plant
 
@@ -109,20 +109,23 @@ def drift() -> None:
 
     def batches(phi1: float, count: int) -> list[Batch]:
         made = paper.simulate(tuple((model | {"phi1": phi1}).items()), 200, count, rng)
-        return [Batch.from_arrays("", {"x": x}) for x in made]
+        return [Batch.from_arrays(str(n + 1), {"x": x}) for n, x in enumerate(made)]
+
+    def signals(reference: Reference, run: list[Batch]) -> list[int]:
+        return [int(event.batch) for event in score_run(reference, run).drifts]
 
     references = [fit(batches(0.2, 100)).reference for _ in range(80)]
-    for phi1, count, name in ((0.2, 1000, "0.2"), (0.3, 400, "0.3"), (0.3, 400, "0.3, mean held")):
-        signals = []
+    for phi1, count, name in ((0.2, 1000, "0.2"), (0.3, 60, "0.3"), (0.3, 60, "0.3, mean held")):
         model["phi0"] = 1.25 * (1 - phi1) if "held" in name else 1.0
-        for reference in references:
-            memory: list[float] = []
-            signals.append(sum(bool(reference.follow(b, memory)[1]) for b in batches(phi1, count)))
-        # In control, pooled over references; shifted, each reference's own. Both are the harsher.
-        lengths = count / np.maximum(signals, 1)
-        mean = count / np.mean(signals) if phi1 == 0.2 else lengths.mean()
-        spread = np.std(signals) / np.mean(signals) * mean if phi1 == 0.2 else lengths.std()
-        row(name, f"{mean:.1f}", f"{spread / np.sqrt(len(signals)):.1f}")
+        runs = [signals(reference, batches(phi1, count)) for reference in references]
+        if phi1 == 0.2:  # Pooled over references, which is the harsher.
+            counts = [len(own) for own in runs]
+            mean = count / np.mean(counts)
+            spread = np.std(counts) / np.mean(counts) * mean
+        else:
+            waits = [own[0] if own else count for own in runs]
+            mean, spread = np.mean(waits), np.std(waits)
+        row(name, f"{mean:.1f}", f"{spread / np.sqrt(len(runs)):.1f}")
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from monitor.batch import Batch
     from monitor.errors import InputError
     from monitor.events import Verdict
+    from monitor.judge import score_run
     from monitor.method.arma import fit_arma
     from monitor.method.fitting import fit
     from monitor.method.reference import Reference
@@ -23,6 +24,7 @@ __all__ = [
     "load_reference",
     "read_batches",
     "save_reference",
+    "score_run",
 ]
 
 # Each is imported when first used, so that `batchmon --help` need not wait for NumPy.
@@ -36,6 +38,7 @@ _HOMES = {
     "load_reference": "storage",
     "read_batches": "notebook",
     "save_reference": "storage",
+    "score_run": "judge",
 }
 
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from monitor.batch import Batch, CheckPlan
-from monitor.events import EarlyWarning, Event, Trace, Verdict
+from monitor.events import Drift, EarlyWarning, Event, Trace, Verdict
+from monitor.method.memory import NEW_UNIT, UnitMemory
 from monitor.method.reference import Reference
 
-# A unit's drift charts, by the hash of the reference that each belongs to.
-DriftMemory = dict[str, list[float]]
+# What is remembered of one unit, by the hash of the reference that each part belongs to.
+Memories = dict[str, UnitMemory]
 
 
 @dataclass(frozen=True)
@@ -38,27 +39,31 @@ class Judge:
         reference = self.reference_for(unit, recipe)
         return reference.check_plan(ordinal=ordinal) if reference else None
 
-    def check(self, batch: Batch, first: int, stop: int | None = None) -> EarlyWarning | None:
+    def check(
+        self, batch: Batch, memories: Memories, first: int, stop: int | None = None
+    ) -> EarlyWarning | None:
         """The earliest warning among the plan's points from `first` up to `stop`."""
         reference = self.reference_for(batch.unit, batch.recipe)
         plan = reference.check_plan(ordinal=batch.ordinal) if reference else None
         if reference and plan:
+            memory = memories.get(reference.hash, NEW_UNIT)
             for point in range(len(plan.points))[first:stop]:
-                if warning := reference.check(batch, point):
+                if warning := reference.check(batch, point, memory):
                     return warning
         return None
 
-    def finish(self, batch: Batch, drift: DriftMemory) -> list[Event]:
-        """The verdict, then a drift event if this batch shows one."""
+    def finish(self, batch: Batch, memories: Memories) -> list[Event]:
+        """The verdict, then a drift event if this batch shows one. It updates `memories`."""
         reference = self.reference_for(batch.unit, batch.recipe)
         if reference is None:
             recipe = "no recipe" if batch.recipe is None else f"recipe {batch.recipe!r}"
             reason = f"no reference is set for unit {batch.unit!r} with {recipe}"
             return [Verdict.of(batch, reason=f"{reason}; add one under [[references]]")]
-        for replaced in drift.keys() - {route.reference.hash for route in self.routes}:
-            del drift[replaced]
-        verdict, shift = reference.follow(batch, drift.setdefault(reference.hash, []))
-        return [verdict, shift] if shift else [verdict]
+        for replaced in memories.keys() - {route.reference.hash for route in self.routes}:
+            del memories[replaced]
+        step = reference.follow(batch, memories.get(reference.hash, NEW_UNIT))
+        memories[reference.hash] = step.memory
+        return [step.verdict, step.drift] if step.drift else [step.verdict]
 
     def traces(self, batch: Batch) -> dict[str, Trace]:
         reference = self.reference_for(batch.unit, batch.recipe)
@@ -66,8 +71,28 @@ class Judge:
 
     def history(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, list[Event]]]:
         """The events that the daemon would publish for these batches, taken in this order."""
-        drift: dict[str, DriftMemory] = {}
+        units: dict[str, Memories] = {}
         for batch in batches:
-            warning = self.check(batch, 0)
-            events = self.finish(batch, drift.setdefault(batch.unit, {}))
+            memories = units.setdefault(batch.unit, {})
+            warning = self.check(batch, memories, 0)
+            events = self.finish(batch, memories)
             yield batch, [warning, *events] if warning else events
+
+
+@dataclass(frozen=True)
+class Run:
+    """What the daemon would publish for a run of batches. There is a verdict for each."""
+
+    verdicts: list[Verdict]
+    early_warnings: list[EarlyWarning]
+    drifts: list[Drift]
+
+
+def score_run(reference: Reference, batches: Iterable[Batch]) -> Run:
+    """Judge batches in the order that they were made, following each unit as the daemon does."""
+    events = [event for _, own in Judge([Route(reference)]).history(batches) for event in own]
+    return Run(
+        verdicts=[event for event in events if isinstance(event, Verdict)],
+        early_warnings=[event for event in events if isinstance(event, EarlyWarning)],
+        drifts=[event for event in events if isinstance(event, Drift)],
+    )

@@ -53,7 +53,9 @@ def load_reference(path: str | os.PathLike[str]) -> Reference:
 
 def save_reference(reference: Reference, path: str | os.PathLike[str]) -> None:
     """A daemon that reloads the file meanwhile sees the old reference or the new, never half."""
-    write_whole(Path(path), reference.model_dump_json() + "\n")
+    # One that was loaded is written as it was read, without the fields of later versions.
+    loaded = "format" in reference.model_fields_set
+    write_whole(Path(path), reference.model_dump_json(exclude_unset=loaded) + "\n")
 
 
 def write_whole(path: Path, text: str) -> None:

@@ -21,6 +21,8 @@ _OWN = [
     Flag("intercept", bool, "Whether the model has phi0.", None, ("--intercept/--no-intercept",)),
     Flag("coefficients", str, "Those to chart, or `significant`. Default all.", "phi1,..."),
     Flag("exclude", list[str], "Batches to leave out.", "BATCH,..."),
+    Flag("fixed", bool, "Keep the reference fixed: follow no wander, and judge all units alike."),
+    Flag("keep_outliers", bool, "Learn from gross outliers too, instead of setting them aside."),
     flags.REPORT,
 ]
 
@@ -51,6 +53,8 @@ def fit(
             intercept=settings.intercept,
             coefficients="significant" if chosen == ("significant",) else chosen,
             exclude=settings.exclude,
+            fixed=settings.fixed,
+            keep_outliers=settings.keep_outliers,
             progress=advance,
         )
     save_reference(result.reference, settings.output)
@@ -89,7 +93,10 @@ def _show(result: "FitResult") -> None:
         say(f"Left out: batch {finding.batch} ({finding.why})")
     if len(result.left_out) > 20:
         say(f"Left out: {len(result.left_out) - 20} more, listed by --report")
-    if abnormal := result.abnormal:
+    for finding in result.set_aside:
+        say(f"Set aside: batch {finding.batch} ({finding.why})")
+    aside = {(finding.unit, finding.batch) for finding in result.set_aside}
+    if abnormal := [v for v in result.abnormal if (v.unit, v.batch) not in aside]:
         due = len(result.verdicts) * result.reference.alpha
         say(f"{len(abnormal)} look abnormal ({due:.1f} would by chance); --exclude the bad ones:")
         for verdict in abnormal[:10]:

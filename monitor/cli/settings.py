@@ -28,6 +28,8 @@ class Settings(FileOptions):
     intercept: bool = True
     coefficients: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
+    fixed: bool = False
+    keep_outliers: bool = False
     since: str | None = None
     until: str | None = None
     output: Path | None = None

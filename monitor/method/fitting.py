@@ -21,13 +21,17 @@ def fit(
     intercept: bool = True,
     coefficients: Sequence[str] | Literal["significant"] | None = None,
     exclude: Iterable[str] = (),
+    fixed: bool = False,
+    keep_outliers: bool = False,
     progress: Progress | None = None,
 ) -> FitResult:
     """Learn what good batches look like. Give them in the order they were made.
 
     `alpha` is the chance that a good batch alarms. `order` is (V, W) of the ARMA model: by
     default "auto" picks one a sensor and "paper" takes (1, 1). `coefficients` are those to
-    chart, and `exclude` names batches to leave out. Raises `InputError` with the fix.
+    chart, and `exclude` names batches to leave out. Unless `fixed`, "auto" follows the wander
+    that the batches show; unless `keep_outliers`, it sets gross outliers aside.
+    Raises `InputError` with the fix.
     """
     if method not in ("auto", "paper"):
         raise InputError(f"there is no method {method!r}: use auto or paper")
@@ -48,6 +52,8 @@ def fit(
         order=order,
         intercept=intercept,
         coefficients="significant" if coefficients == "significant" else tuple(coefficients or ()),
+        fixed=fixed,
+        keep_outliers=keep_outliers,
     )
     learn = auto.learn if method == "auto" else paper.learn
     result = learn(kept, options, progress or (lambda done, total: None))

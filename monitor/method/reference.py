@@ -5,13 +5,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from monitor.batch import Batch, CheckPlan, plain_name
 from monitor.errors import InputError
 from monitor.events import Cause, Drift, EarlyWarning, Trace, Verdict
+from monitor.method.memory import NEW_UNIT, UnitMemory
 
 # Called with (done, total) during long work.
 Progress = Callable[[int, int], None]
@@ -21,6 +22,14 @@ class Stored(BaseModel):
     """A part of a reference file."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Step(NamedTuple):
+    """What follows from a unit's next batch."""
+
+    verdict: Verdict
+    drift: Drift | None
+    memory: UnitMemory
 
 
 class Reference(Stored, ABC):
@@ -42,21 +51,24 @@ class Reference(Stored, ABC):
 
     @abstractmethod
     def score(self, batch: Batch) -> Verdict:
-        """Judge a finished batch. What cannot be judged is `unscored`, with the reason."""
+        """Judge a finished batch as its unit's first since the fit; `score_run` takes a run.
+
+        What cannot be judged is `unscored`, with the reason.
+        """
 
     @abstractmethod
     def traces(self, batch: Batch) -> dict[str, Trace]:
         """Each of the batch's trajectories with the band of good batches, for drawing."""
 
-    def follow(self, batch: Batch, memory: list[float]) -> tuple[Verdict, Drift | None]:
-        """Judge a unit's next batch and update `memory`, its drift chart (empty at first)."""
-        return self.score(batch), None
+    def follow(self, batch: Batch, memory: UnitMemory) -> Step:
+        """Judge a unit's next batch in the light of its earlier ones."""
+        return Step(self.score(batch), None, memory)
 
     def check_plan(self, *, ordinal: bool) -> CheckPlan | None:
         """When to check a running batch, if this method does so."""
         return None
 
-    def check(self, batch: Batch, point: int) -> EarlyWarning | None:
+    def check(self, batch: Batch, point: int, memory: UnitMemory = NEW_UNIT) -> EarlyWarning | None:
         """Check a batch at one point of the plan, using no reading from beyond that point."""
         return None
 
@@ -91,6 +103,8 @@ class FitOptions:
     order: tuple[int, int] | None
     intercept: bool
     coefficients: tuple[str, ...] | Literal["significant"]  # Empty for all of them.
+    fixed: bool = False
+    keep_outliers: bool = False
 
     def check_coefficients(self, names: Sequence[str]) -> None:
         if self.coefficients != "significant" and (extra := set(self.coefficients) - set(names)):
@@ -123,17 +137,21 @@ class Finding:
 
 @dataclass(frozen=True, kw_only=True)
 class FitResult:
-    """A reference with its Phase I: `verdicts` judge the batches that it was learned from."""
+    """A reference with its Phase I: `verdicts` judge the batches that it was learned from.
+
+    They also judge the gross outliers that it was not learned from, which `set_aside` names.
+    """
 
     reference: Reference
     verdicts: list[Verdict]
     sensors: dict[str, SensorChecks]
     left_out: list[Finding] = field(default_factory=list)
+    set_aside: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @property
     def abnormal(self) -> list[Verdict]:
-        """The reference's own batches that would alarm, worst first. They are still in it."""
+        """The history's batches that would alarm, worst first."""
         alarms = [verdict for verdict in self.verdicts if verdict.status == "alarm"]
         return sorted(alarms, key=lambda verdict: verdict.p_value or 0.0)

@@ -11,7 +11,7 @@ import msgspec
 from monitor.assembly.assembler import Assembler
 from monitor.assembly.schedule import PATIENCE, Job
 from monitor.assembly.state import LiveBatch, Timer, Unit
-from monitor.judge import DriftMemory
+from monitor.judge import Memories
 from monitor.status import Signal, SignalKind
 from monitor.stream.state_format import (
     PART_BYTES,
@@ -37,7 +37,7 @@ class UnitHistory:
     """The daemon's part of a unit's state."""
 
     heard: float = 0.0
-    drift: DriftMemory = field(default_factory=dict)
+    memories: Memories = field(default_factory=dict)
     signals: dict[SignalKind, Signal] = field(default_factory=dict)
     changed: bool = False
 
@@ -83,7 +83,9 @@ class Ledger:
             record = OpenRecord(unit.serial, history.heard, headers, unit.labeller, quiet)
             yield from self._put(Key("open", unit.name), record)
         if history.changed:
-            past = UnitRecord(unit.closed, unit.newest, history.drift, history.signals)
+            past = UnitRecord(
+                unit.closed, unit.newest, history.signals, history.memories, version=2
+            )
             yield from self._put(Key("unit", unit.name), past)
         unit.changed = history.changed = False
 
@@ -122,7 +124,7 @@ class Ledger:
             record, unit = read(key, OpenRecord), Unit(key.unit)
             has_past = Key("unit", key.unit) in raws
             past = read(Key("unit", key.unit), UnitRecord) if has_past else UnitRecord()
-            histories[unit.name] = UnitHistory(record.heard, past.drift, past.signals)
+            histories[unit.name] = UnitHistory(record.heard, past.all_memories(), past.signals)
             unit.closed, unit.newest = past.closed, past.newest
             _revive(unit, record, assembler)
             lives.update({(unit.name, live.serial): live for live in unit.batches})

@@ -13,7 +13,7 @@ from monitor.assembly.schedule import Job
 from monitor.assembly.state import NO_MORE_CHECKS, LiveBatch
 from monitor.batch import Batch, Trajectory
 from monitor.events import Event, Trace, Verdict
-from monitor.judge import DriftMemory, Judge
+from monitor.judge import Judge, Memories
 from monitor.stream.topics import Topics
 from monitor.stream.transport import Record
 
@@ -32,27 +32,28 @@ class Traces(msgspec.Struct):
 @dataclass(slots=True)
 class Outcome:
     events: list[Event]
-    drift: DriftMemory
+    memories: Memories
     traces: dict[str, Trace] = field(default_factory=dict)
     seconds: float = 0.0
 
 
-def run_job(job: Job, judge: Judge, drift: DriftMemory, failure: str | None) -> Outcome:
+def run_job(job: Job, judge: Judge, memories: Memories, failure: str | None) -> Outcome:
     """Changes nothing that it is given, so it may run on another thread."""
     began, live = time.perf_counter(), job.live
-    outcome = Outcome([], drift)
+    outcome = Outcome([], memories)
     try:
         if job.so_far:
-            warning = None if failure else judge.check(job.so_far, job.point, job.point + 1)
+            points = job.point, job.point + 1
+            warning = None if failure else judge.check(job.so_far, memories, *points)
             outcome.events += filter(None, [warning])
         elif failure or not live.series:
             outcome.events.append(_unscored(live, failure or "it ended with no readings"))
         else:
-            batch, memory = live.finish(), {key: list(own) for key, own in drift.items()}
+            batch, updated = live.finish(), dict(memories)
             if live.checks_done < NO_MORE_CHECKS:
-                outcome.events += filter(None, [judge.check(batch, live.checks_done)])
-            events, traces = judge.finish(batch, memory), judge.traces(batch)
-            outcome = Outcome(outcome.events + events, memory, traces)
+                outcome.events += filter(None, [judge.check(batch, memories, live.checks_done)])
+            events, traces = judge.finish(batch, updated), judge.traces(batch)
+            outcome = Outcome(outcome.events + events, updated, traces)
     except Exception as error:  # One odd batch must not stop the plant's monitoring.
         log.exception("scoring failed", extra={"unit": live.unit, "batch": live.name})
         if not job.so_far:

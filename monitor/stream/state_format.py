@@ -3,12 +3,13 @@
 A key is `1|kind|serial|number|part|unit`. A value is MessagePack, cut into parts if it is large.
 """
 
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import msgspec
 
 from monitor.assembly.labeller import Labeller
-from monitor.judge import DriftMemory
+from monitor.judge import Memories
+from monitor.method.memory import UnitMemory
 from monitor.status import Signal, SignalKind
 from monitor.stream.transport import Denied
 
@@ -46,12 +47,18 @@ class Offsets(msgspec.Struct):
 
 
 class UnitRecord(msgspec.Struct):
-    """What a unit's finished batches left behind."""
+    """What a unit's finished batches left behind. Version 1 had `drift` for `memories`."""
 
     closed: dict[int, float] = {}
     newest: tuple[str, float, float] | None = None
-    drift: DriftMemory = {}
     signals: dict[SignalKind, Signal] = {}
+    memories: Memories = {}
+    drift: dict[str, list[float]] = {}
+    version: Literal[1, 2] = 1
+
+    def all_memories(self) -> Memories:
+        migrated = {reference: UnitMemory(smoothed=own) for reference, own in self.drift.items()}
+        return migrated | self.memories
 
 
 class BatchHeader(msgspec.Struct):

@@ -126,7 +126,8 @@ class Worker:
                 self._running[live.unit][2].append(job)
             elif not (job.so_far and live.checks_done == NO_MORE_CHECKS):
                 failure = live.failure or self._shop.claims.elsewhere(live, self.number)
-                task = job, self._shop.references.judge, self._history(live.unit).drift, failure
+                memories = self._history(live.unit).memories
+                task = job, self._shop.references.judge, memories, failure
                 if live.count > _LARGE:
                     self._running[live.unit] = job, self._shop.executor.submit(run_job, *task), []
                 else:
@@ -202,7 +203,7 @@ class Worker:
                 live.check_timer, live.watch = None, math.inf
             self.assembler.mark_changed(self.assembler.units[live.unit])
         else:
-            history.drift = outcome.drift
+            history.memories = outcome.memories
             self.tally.scoring.append(outcome.seconds)
             self.assembler.done(live)
 

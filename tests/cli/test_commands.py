@@ -2,6 +2,7 @@ import json
 import re
 import subprocess
 import sys
+from dataclasses import astuple
 
 import pytest
 
@@ -9,6 +10,7 @@ import monitor
 from monitor.cli.settings import Settings, load_settings
 from tests.support.needs import ROOT
 from tests.support.rig import batchmon
+from tests.support.wandering import wandering
 
 
 @pytest.fixture(scope="module")
@@ -127,3 +129,21 @@ def test_the_configs_in_the_docs_load_and_every_setting_is_documented(tmp_path):
     tables = [type(getattr(Settings(), name)) for name in ("batches", "topics", "kafka", "limits")]
     names = {f.alias or n for model in (Settings, *tables) for n, f in model.model_fields.items()}
     assert [name for name in names if not re.search(rf"[`.\[]{name}[`\]]", docs)] == []
+
+
+def test_fit_says_what_it_follows_and_sets_aside_unless_told_not_to(tmp_path):
+    made = wandering(range(50), lambda number: 40.0 * (number == 20))
+    with (tmp_path / "good.csv").open("w") as file:
+        print("batch,time,temp", file=file)
+        for batch in made:
+            for time, value in zip(*astuple(batch.sensors["temp"]), strict=True):
+                print(batch.name, time, value, sep=",", file=file)
+    command = "fit good.csv -o ref.json --report fit.html".split()
+    said = " ".join(batchmon(*command, cwd=tmp_path).stdout.split())
+    assert "Set aside: batch B0020 (temp: level rose" in said
+    assert re.search("Good batches wander in: [^.]*the level of temp", said)
+    assert "Set aside as gross outliers" in (tmp_path / "fit.html").read_text()
+    said = batchmon(*command, "--fixed", "--keep-outliers", cwd=tmp_path).stdout
+    assert "Wrote ref.json" in said
+    assert "Set aside" not in said
+    assert "wander" not in said

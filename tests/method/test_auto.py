@@ -198,8 +198,8 @@ def test_phase_one_names_the_abnormal_and_leaves_out_fragments():
     ("size", "warning"),
     [(lambda n: n / 20, "drifts"), (lambda n: 6 * (n * 7 % 5 < 2), "several modes")],
 )
-def test_an_unsteady_history_is_warned_of(size, warning):
-    result = fit(PLANT.batch(n, [Fault("level", "ph", size(n))]) for n in range(50))
+def test_an_unsteady_history_is_warned_of_when_it_is_not_followed(size, warning):
+    result = fit((PLANT.batch(n, [Fault("level", "ph", size(n))]) for n in range(50)), fixed=True)
     assert f"{warning} (level of ph)" in result.warnings[0]
 
 

@@ -42,5 +42,6 @@ def _has_modes(x: Floats, level: float) -> bool:
     # Of uniform points, the chance that a given step takes up this share of the range.
     steps = np.diff(x[least - 1 : x.size - least + 1])
     inner = x[x.size // 12 : x.size - x.size // 12]
-    share = min(steps.max(initial=0.0) / max(inner[-1] - inner[0], 1e-300), 1.0)
+    empty = steps.max(initial=0.0) - np.diff(np.unique(x)).min()  # Whole numbers lie apart too.
+    share = min(empty / max(inner[-1] - inner[0], 1e-300), 1.0)
     return bool(share > 0.2 and steps.size * (1 - share) ** (inner.size - 2) < level)

@@ -1,9 +1,10 @@
 """Every kind of chart on every sensor, with their features side by side in one row."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from monitor.batch import Floats
 from monitor.method.auto.charts import KINDS
@@ -19,7 +20,26 @@ class Features:
     """One batch's row, or a row for each of several batches."""
 
     values: Floats  # NaN where one could not be measured.
-    evidence: Floats  # For each, the share of the usual readings behind it.
+    evidence: Floats  # For each, its usual variance over its variance in this batch.
+    shift: Floats  # For each, how far the unit's baseline lies from the good batches' mean.
+
+    @classmethod
+    def plain(cls, values: Floats) -> "Features":
+        return cls(values, np.ones_like(values), np.zeros_like(values))
+
+    def about(self, columns: ArrayLike, shift: Floats, variance: Floats) -> "Features":
+        """With some columns set against a baseline, whose errors have this relative variance."""
+        own, at = (
+            Features(self.values, self.evidence.copy(), self.shift.copy()),
+            np.asarray(columns),
+        )
+        own.evidence[..., at] /= variance
+        own.shift[..., at] = shift
+        return own
+
+    def rows(self, chosen: ArrayLike) -> "Features":
+        at = np.asarray(chosen)
+        return Features(self.values[at], self.evidence[at], self.shift[at])
 
 
 class Layout:
@@ -35,7 +55,7 @@ class Layout:
                 own = learned[name].get(subject or "", ())
                 kind = KINDS[name](plant, subject, own, len(self.owners), peers)
                 peers[type(kind)] = kind
-                self.kinds.append(kind)
+                self.kinds += [kind] if kind.columns else []
                 self.owners += [kind] * len(kind.columns)
         self.width = len(self.owners)
         self._slices = [slice(kind.columns.start, kind.columns.stop) for kind in self.kinds]
@@ -44,14 +64,15 @@ class Layout:
         return self._by_subject[subject][kind]
 
     def measure(self, seen: Observation) -> Features:
-        values, evidence = np.empty(self.width), np.ones(self.width)
+        row = Features.plain(np.empty(self.width))
         scarce = {name: own.evidence for name, own in seen.sensors.items() if own.evidence < 1}
         for kind, columns in zip(self.kinds, self._slices, strict=True):
-            values[columns] = kind.measure(seen)
+            row.values[columns] = kind.measure(seen)
             if kind.needs_evidence and kind.subject in scarce:
-                evidence[columns] = scarce[kind.subject]
-        return Features(values, evidence)
+                row.evidence[columns] = scarce[kind.subject]
+        return row
 
-    def table(self, batches: Sequence[Observation]) -> Features:
+    def table(self, batches: Iterable[Observation]) -> Features:
         rows = [self.measure(seen) for seen in batches]
-        return Features(np.array([r.values for r in rows]), np.array([r.evidence for r in rows]))
+        values = np.array([row.values for row in rows])
+        return Features(values, np.array([row.evidence for row in rows]), np.zeros_like(values))

@@ -12,6 +12,7 @@ _LONGEST_AR = 12
 _PRICE = 1.5  # What a coefficient must gain, in twice the log likelihood of an average batch.
 _MOSTLY = 0.8
 _WILD = 0.2
+_AT_THE_EDGE = 0.99  # An MA part this near to non-invertible sits on the bound, and cannot vary.
 
 
 def choose_order(deviations: Sequence[Floats], intercept: bool) -> tuple[int, int] | None:
@@ -29,7 +30,7 @@ def choose_order(deviations: Sequence[Floats], intercept: bool) -> tuple[int, in
         for column, x in enumerate(sample):
             # The same rows for every order, or a start-up transient would favour the long ones.
             outcome, b, variance, _, _ = kernel.fit(x[most - v :], v, w, int(intercept))
-            if outcome == kernel.FITTED:
+            if outcome == kernel.FITTED and _inside_bound(b[b.size - w :]):
                 variances[row, column], firsts[row, column] = variance, b[int(intercept)]
     fitted = np.isfinite(variances)
     # An MA term that nearly cancels an AR term fits well, but its estimates are too wild to chart.
@@ -44,3 +45,7 @@ def choose_order(deviations: Sequence[Floats], intercept: bool) -> tuple[int, in
     fit = length * np.log(variances[np.ix_(usable, common)]).mean(axis=1)
     price = [_PRICE * sum(orders[row]) for row in usable]
     return orders[int(usable[np.argmin(fit + price)])]
+
+
+def _inside_bound(theta: Floats) -> bool:
+    return bool((np.abs(kernel.reflections(-theta)) < _AT_THE_EDGE).all())

@@ -13,8 +13,6 @@ from monitor.method.auto.charts.kind import ChartKind
 from monitor.method.auto.layout import Features, Layout
 from monitor.method.reference import Stored
 
-# A chart's standard score is read as Student's t, so no single wild chart swamps the scale.
-_FREEDOM = 15
 # 1 would take about the worst chart; more lets several mildly odd charts add up.
 _SOFTNESS = 2.0
 LARGEST_T2 = 1e200  # It keeps sums finite.
@@ -37,11 +35,16 @@ class Chart(Stored):
 
 
 class PanelModel(Stored):
-    """What a reference stores of a panel: each feature's usual value and spread, and the charts."""
+    """What a reference stores of a panel: each feature's usual value and spread, and the charts.
+
+    A chart's standard score is read as Student's t with this `freedom`, so that no single wild
+    chart swamps the scale.
+    """
 
     mean: list[float]
     sd: list[float]
     charts: list[Chart] = Field(min_length=1)
+    freedom: int = Field(default=15, gt=0)
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
@@ -96,19 +99,20 @@ class Panel:
         )
 
     def judge(self, features: Features) -> Outcome:
-        off = features.values - self.mean
+        expected = self.mean + features.shift
+        off = features.values - expected
         off[self._optional & np.isnan(off)] = 0.0
         white = self._matrix @ (off * np.sqrt(features.evidence))
         white[self._upward & (white < 0)] = 0.0
         t2 = np.minimum(np.add.reduceat(white * white, self._starts), LARGEST_T2)
-        surprise = surprise_of((np.cbrt(t2) - self.centre) / self.spread)
+        surprise = surprise_of((np.cbrt(t2) - self.centre) / self.spread, self.model.freedom)
         score = float(combine(surprise, self.weight))
-        return Outcome(features, self.mean, white, t2, surprise, score)
+        return Outcome(features, expected, white, t2, surprise, score)
 
     def limits(self, score: float) -> Floats:
         """For each chart, the T2 that is sure to bring the panel to `score` by itself."""
         surprise = _SOFTNESS * np.log1p(np.exp(min(score, 500) / _SOFTNESS) / self.weight)
-        z = -special.stdtrit(_FREEDOM, np.exp(-surprise))
+        z = -special.stdtrit(self.model.freedom, np.exp(-surprise))
         return np.asarray((self.centre + self.spread * z) ** 3)
 
     def sums_up(self, index: int) -> bool:
@@ -121,9 +125,9 @@ class Panel:
         return self.layout.find(type(last), chart.sensor) if chart.sensor else last
 
 
-def surprise_of(z: Floats) -> Floats:
+def surprise_of(z: Floats, freedom: int) -> Floats:
     """Minus the log of the chance of so high a standard score; 0 for a chart not drawn."""
-    surprise = -np.log(special.stdtr(_FREEDOM, -np.minimum(z, 1e12)))
+    surprise = -np.log(special.stdtr(freedom, -np.minimum(z, 1e12)))
     return np.where(np.isnan(surprise), 0.0, surprise)
 
 

@@ -18,10 +18,13 @@ from monitor.method.auto.panel import (
     combine,
     surprise_of,
 )
-from monitor.method.auto.whitening import whitener
+from monitor.method.auto.whitening import whiteners
+from monitor.method.kernel import Mask
 
-_FOLDS = 50
+FOLDS = 50
+_FREEDOM = 25  # Fewer make the tail of the scores so long that small histories grow timid.
 _FEWEST = 6  # Batches in which a chart's features could be measured.
+_WILD_T2 = 1e3  # Beyond it, the floors on the features have stopped the others from shrinking.
 _ROOT_CHI2 = 7 / 9  # The mean cube root of chi-squared on one degree of freedom.
 
 
@@ -36,24 +39,46 @@ class _Draft:
     white: Floats
 
 
-def learn_panel(layout: Layout, history: History, table: Features) -> tuple[Panel, list[Outcome]]:
-    """A row of `table` is a good batch. Returns each one's out-of-sample outcome too."""
-    masked = np.ma.masked_invalid(table.values)
-    mean, sd = masked.mean(axis=0).filled(0.0), masked.std(axis=0, ddof=1).filled(0.0)
+@dataclass(frozen=True)
+class _Sample:
+    """One chart's features less their usual values, with a row for each good batch."""
+
+    off: Floats
+    trust: Floats
+    followed: Mask
+
+
+def learn_panel(
+    layout: Layout, history: History, table: Features, centre: Floats, folds: int = FOLDS
+) -> tuple[Panel, list[Outcome]]:
+    """A row of `table` is a good batch. Returns each one's out-of-sample outcome too.
+
+    `centre` is NaN but for followed features. Those are learned about it and not about their
+    mean, since a trend that the baseline lags in the history may stop or turn.
+    """
+    followed, trust = np.isfinite(centre), np.sqrt(table.evidence)
+    values = np.where(
+        followed, centre + (table.values - table.shift - centre) * trust, table.values
+    )
+    trust[:, followed] = 1.0
+    masked = np.ma.masked_invalid(values)
+    mean = np.where(followed, centre, masked.mean(axis=0).filled(0.0))
+    sd = np.sqrt(((masked - mean) ** 2).sum(axis=0).filled(0.0) / (masked.count(0) - 1).clip(1))
     drafts = []
-    for kinds, plan in _plans(layout, history):
-        x = table.values[:, plan.columns]
+    for kinds, plan in plans(layout, history):
+        off = (values - mean)[:, plan.columns]
         if kinds[0].absent_is_usual:
-            x = np.where(np.isnan(x), mean[plan.columns], x)
-        if np.isfinite(x).all(axis=1).sum() >= max(_FEWEST, len(x) / 2):
-            drafts += _draft(kinds, plan, x, np.sqrt(table.evidence[:, plan.columns]))
+            off[np.isnan(off)] = 0.0
+        if is_measurable(off):
+            own = _Sample(off, trust[:, plan.columns], followed[plan.columns])
+            drafts += _draft(kinds, plan, own, folds)
     sharing = Counter(draft.kind.name for draft in drafts if not draft.kind.joint)
     charts, surprises, statistics = [], [], []
     for draft in drafts:
         t2 = np.minimum((draft.white * draft.white).sum(axis=1), LARGEST_T2)
-        centre, spread, z = _standardise(np.cbrt(t2), len(draft.whitener))
+        usual, spread, z = _standardise(np.cbrt(t2), len(draft.whitener))
         statistics.append(t2)
-        surprises.append(surprise_of(z))
+        surprises.append(surprise_of(z, _FREEDOM))
         charts.append(
             Chart(
                 name=draft.kind.family,
@@ -61,20 +86,26 @@ def learn_panel(layout: Layout, history: History, table: Features) -> tuple[Pane
                 columns=list(draft.plan.columns),
                 whitener=[[float(f"{x:.9g}") for x in row] for row in draft.whitener.tolist()],
                 weight=draft.kind.weight * draft.plan.weight / (sharing[draft.kind.name] or 1),
-                centre=centre,
+                centre=usual,
                 spread=spread,
             )
         )
-    panel = Panel(PanelModel(mean=mean.tolist(), sd=sd.tolist(), charts=charts), layout)
+    model = PanelModel(mean=mean.tolist(), sd=sd.tolist(), charts=charts, freedom=_FREEDOM)
+    panel = Panel(model, layout)
     white, surprise = np.hstack([draft.white for draft in drafts]), np.transpose(surprises)
     t2, scores = np.transpose(statistics), combine(surprise, panel.weight).tolist()
     return panel, [
-        Outcome(Features(table.values[i], table.evidence[i]), mean, white[i], t2[i], surprise[i], s)
-        for i, s in enumerate(scores)
+        Outcome(table.rows(i), mean + table.shift[i], white[i], t2[i], surprise[i], score)
+        for i, score in enumerate(scores)
     ]
 
 
-def _plans(layout: Layout, history: History) -> Iterator[tuple[list[ChartKind], Plan]]:
+def is_measurable(features: Floats) -> bool:
+    """Whether enough of the good batches have all of a chart's features."""
+    return bool(np.isfinite(features).all(axis=1).sum() >= max(_FEWEST, len(features) / 2))
+
+
+def plans(layout: Layout, history: History) -> Iterator[tuple[list[ChartKind], Plan]]:
     """Each kind's plan. Those of a joint kind become one, over all its sensors."""
     joint: dict[str, dict[ChartKind, Plan]] = {}
     for kind in layout.kinds:
@@ -83,21 +114,30 @@ def _plans(layout: Layout, history: History) -> Iterator[tuple[list[ChartKind], 
             joint.setdefault(kind.name, {})[kind] = plan
         elif plan:
             yield [kind], plan
-    for plans in joint.values():
-        columns = [plan.columns[0] for plan in plans.values()]
-        yield list(plans), Plan(columns, [plan.floor[0] for plan in plans.values()])
+    for members in joint.values():
+        columns = [plan.columns[0] for plan in members.values()]
+        yield list(members), Plan(columns, [plan.floor[0] for plan in members.values()])
 
 
-def _draft(kinds: list[ChartKind], plan: Plan, x: Floats, trust: Floats) -> list[_Draft]:
-    kind, usable = kinds[0], np.isfinite(x).all(axis=1)
-    fold = np.cumsum(usable) % _FOLDS
-    matrix = whitener(plan, x[usable] - x[usable].mean(axis=0), joint=kind.joint)
-    white = np.full((len(x), len(matrix)), np.nan)
-    for held in (usable & (fold == k) for k in np.unique(fold[usable])):
-        rest = x[usable & ~held]
-        mean = rest.mean(axis=0)
-        without = whitener(plan, rest - mean, joint=kind.joint)
-        white[held] = (x[held] - mean) * trust[held] @ without.T
+def _cross_fit(plan: Plan, sample: _Sample, folds: int, *, joint: bool) -> tuple[Floats, Floats]:
+    """The whitener of all the batches, and each batch whitened by one learned without it."""
+    usable = np.isfinite(sample.off).all(axis=1)
+    x = sample.off[usable]
+    fold = np.arange(len(x)) % folds
+    members = (fold != np.arange(fold.max() + 2)[:, None]) * 1.0  # The last row has them all.
+    counts = members.sum(axis=1)
+    means = np.where(sample.followed, 0.0, members @ x / counts[:, None])
+    matrices = whiteners(plan, (x - means[:, None]) * members[..., None], counts, joint=joint)
+    white = np.full((usable.size, matrices.shape[1]), np.nan)
+    white[usable] = np.einsum(
+        "ijk,ik->ij", matrices[fold], (x - means[fold]) * sample.trust[usable]
+    )
+    return matrices[-1], white
+
+
+def _draft(kinds: list[ChartKind], plan: Plan, sample: _Sample, folds: int) -> list[_Draft]:
+    kind = kinds[0]
+    matrix, white = _cross_fit(plan, sample, folds, joint=kind.joint)
     if kind.upward:
         white = np.maximum(white, 0.0)
     if not kind.joint:
@@ -124,7 +164,10 @@ def _standardise(roots: Floats, freedom: int) -> tuple[float, float, Floats]:
     k = 2 / (9 * freedom)
     least = np.sqrt(k) / (1 - k)
     centre = max(mean, _ROOT_CHI2)
-    others = np.maximum(mean - off / (n - 1), _ROOT_CHI2)
-    spreads = np.sqrt(np.maximum(squares - off * off * n / (n - 1), 0.0) / (n - 2))
+    # The others were whitened with this batch, which shrank them as no new batch would.
+    leverage = 1 - n / (n + np.minimum(roots**3, _WILD_T2))
+    regrown = np.cbrt((freedom - np.nanmean(leverage)) / (freedom - leverage))
+    others = np.maximum(regrown * (mean - off / (n - 1)), _ROOT_CHI2)
+    spreads = regrown * np.sqrt(np.maximum(squares - off * off * n / (n - 1), 0.0) / (n - 2))
     z = (roots - others) / np.maximum(spreads, least * others)
     return float(centre), float(max(np.sqrt(squares / (n - 1)), least * centre)), z

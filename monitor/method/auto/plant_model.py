@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field
 
-from monitor.batch import Batch, CheckPlan, Floats, Trajectory
-from monitor.method.auto.sensor_model import Measurement, SensorModel
+from monitor.batch import Batch, CheckPlan, Trajectory
+from monitor.method.auto.sensor_model import HeldOut, Measurement, SensorModel
 from monitor.method.auto.timeline import Alignment, Timeline, between, span
+from monitor.method.auto.warp import Warp
 from monitor.method.reference import Stored
-from monitor.method.sampling import own_period
+from monitor.method.sampling import Series, own_period
 
 NO_READINGS = Trajectory(np.empty(0), np.empty(0))
 FEWEST_READINGS = 8
@@ -30,6 +31,7 @@ class PlantModel(Stored):
     ordinal: bool
     timeline: Timeline
     sensors: dict[str, SensorModel] = Field(min_length=1)
+    warp: Warp | None = None
 
     @cached_property
     def period(self) -> float:
@@ -90,15 +92,25 @@ class PlantModel(Stored):
         part = between(batch, start, cut)
         return None if self.unusable(part) else self.on_clock(part)
 
+    def align(self, batch: Batch, *, running: bool = False) -> tuple[dict[str, Series], Alignment]:
+        """Each sensor's readings at its own period, and where in the recipe they fall."""
+        alignment = self.timeline.align(batch, running=running)
+        series = {
+            name: model.sampling.series(batch.sensors.get(name, NO_READINGS), *span(batch))
+            for name, model in self.sensors.items()
+        }
+        if self.warp:
+            alignment = self.warp.align(series, alignment, running=running)
+        return series, alignment
+
     def observe(
-        self, batch: Batch, share: float = 1.0, courses: Mapping[str, Floats] | None = None
+        self, batch: Batch, share: float = 1.0, held_out: Mapping[str, HeldOut] | None = None
     ) -> Observation:
         """Measure a whole batch, or the first `share` of a running one."""
-        alignment = self.timeline.align(batch, running=share < 1)
-        start, end = alignment.times[0], alignment.times[-1]
+        series, alignment = self.align(batch, running=share < 1)
         sensors = {}
         for name, model in self.sensors.items():
-            series = model.sampling.series(batch.sensors.get(name, NO_READINGS), start, end)
-            course = courses[name] if courses else None
-            sensors[name] = model.measure(series, alignment.place(series.times), share, course)
+            positions = alignment.place(series[name].times)
+            without = held_out.get(name) if held_out else None
+            sensors[name] = model.measure(series[name], positions, share, without)
         return Observation(sensors, alignment, share)

@@ -5,22 +5,26 @@ from collections.abc import Collection
 from functools import cached_property
 from typing import Literal, Self
 
+import msgspec
 from pydantic import Field, model_validator
 
-from monitor.batch import Batch, CheckPlan
+from monitor.batch import Batch, CheckPlan, Floats
 from monitor.events import Drift, EarlyWarning, SensorScore, Trace, Verdict
 from monitor.method import wording
 from monitor.method.auto.calibration import Calibration
 from monitor.method.auto.charts import KINDS
 from monitor.method.auto.charts.dynamics import Dynamics
 from monitor.method.auto.diagnosis import Diagnosis
-from monitor.method.auto.drift import DriftChart, DriftLayout
+from monitor.method.auto.distance import DistanceChart
+from monitor.method.auto.drift import DriftChart, DriftLayout, Movement
+from monitor.method.auto.following import Follower
 from monitor.method.auto.layout import Layout
 from monitor.method.auto.panel import Outcome, Panel, PanelModel
 from monitor.method.auto.plant_model import Observation, PlantModel
-from monitor.method.auto.timeline import span
+from monitor.method.auto.wander import Wander
+from monitor.method.memory import NEW_UNIT, Baseline, UnitMemory
 from monitor.method.paper.charts import t_limit
-from monitor.method.reference import Reference, Stored
+from monitor.method.reference import Reference, Step, Stored
 
 _KINDS_OF_VERSION_1: dict[str, dict[str, list[float]]] = {
     name: {} for name in ("level", "missing", "stuck", "noise", "dynamics", "shape", "duration")
@@ -42,8 +46,9 @@ class AutoReference(Reference):
     kinds: dict[str, dict[str, list[float]]] = _KINDS_OF_VERSION_1
     panel: PanelModel
     calibration: Calibration
-    drift: DriftChart
+    drift: DriftChart | None
     early: EarlyChecks | None
+    wander: Wander | None = None
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
@@ -55,6 +60,11 @@ class AutoReference(Reference):
             sensors = {chart.sensor for chart in panel.charts}
             if len(panel.mean) != self._layout.width or sensors - {None} != set(self.plant.sensors):
                 raise ValueError("a panel does not fit the sensors")
+        charted = {column for chart in self.panel.charts for column in chart.columns}
+        if self.wander and not charted.issuperset(self.wander.columns):
+            raise ValueError("a feature is followed that no chart has")
+        if self.plant.warp and self.plant.warp.template.keys() - self.plant.sensors.keys():
+            raise ValueError("the warp does not fit the sensors")
         return self
 
     @property
@@ -62,15 +72,28 @@ class AutoReference(Reference):
         return self.plant.sensors
 
     def score(self, batch: Batch) -> Verdict:
-        return self._score(batch, None)[0]
+        return self._judge(batch, None)[0]
 
-    def follow(self, batch: Batch, memory: list[float]) -> tuple[Verdict, Drift | None]:
-        return self._score(batch, memory)
+    def follow(self, batch: Batch, memory: UnitMemory) -> Step:
+        verdict, outcome, baseline = self._judge(batch, memory.baseline)
+        if outcome is None or verdict.status == "unscored":
+            return Step(verdict, None, memory)
+        far = slow = None
+        if self._distance and baseline:
+            away, far = self._distance.update(baseline, memory.away)
+            memory = msgspec.structs.replace(memory, baseline=baseline, away=away)
+            if away and verdict.status == "in_control":  # An episode is reported only once.
+                names = wording.some([subject or "timing" for subject in away])
+                verdict.summary += f"; drifted since the reference was fitted: {names}"
+        if self.drift and self._drift_layout:
+            memory, slow = self.drift.update(self._drift_layout, outcome, memory)
+        movements = [movement for movement in (far, slow) if movement]
+        return Step(verdict, self._drift_event(verdict, movements) if movements else None, memory)
 
     def check_plan(self, *, ordinal: bool) -> CheckPlan | None:
         return self._plans[ordinal] if self.early else None
 
-    def check(self, batch: Batch, point: int) -> EarlyWarning | None:
+    def check(self, batch: Batch, point: int, memory: UnitMemory = NEW_UNIT) -> EarlyWarning | None:
         part = self.early and self.plant.beginning(
             self.respelled(batch), self._plans[batch.ordinal], point
         )
@@ -78,7 +101,10 @@ class AutoReference(Reference):
             return None
         share, panel = self.early.shares[point], self._early_panels[point]
         seen = self.plant.observe(part, share)
-        outcome = panel.judge(self._layout.measure(seen))
+        features = self._layout.measure(seen)
+        if self._follower:
+            features = self._follower.expect(batch, features, memory.baseline)
+        outcome = panel.judge(features)
         p_value = self.early.calibration.p_value(outcome.score)
         if p_value >= self.alpha:
             return None
@@ -97,13 +123,12 @@ class AutoReference(Reference):
 
     def traces(self, batch: Batch) -> dict[str, Trace]:
         batch = self.plant.on_clock(self.respelled(batch))
-        alignment, traces = self.plant.timeline.align(batch), {}
-        for name, model in self.plant.sensors.items():
-            if name in batch.sensors:
-                series = model.sampling.series(batch.sensors[name], *span(batch))
-                positions = alignment.place(series.times)
-                traces[name] = model.band.trace(positions, series.values, self.plant.timeline.marks)
-        return traces
+        (series, alignment), marks = self.plant.align(batch), self.plant.timeline.marks
+        return {
+            name: self.plant.sensors[name].band.trace(alignment.place(own.times), own.values, marks)
+            for name, own in series.items()
+            if name in batch.sensors
+        }
 
     def explain(self, batch: Batch, seen: Observation, outcome: Outcome) -> Verdict:
         """The verdict that goes with a batch's outcome on the panel."""
@@ -124,28 +149,32 @@ class AutoReference(Reference):
             verdict.sensors[name] = self._sensor_score(name, measured.reason, outcome)
         return verdict
 
-    def _score(self, batch: Batch, memory: list[float] | None) -> tuple[Verdict, Drift | None]:
+    def _judge(
+        self, batch: Batch, baseline: Baseline | None
+    ) -> tuple[Verdict, Outcome | None, Baseline | None]:
         batch = self.respelled(batch)
         if reason := self.plant.unusable(batch):
-            return self.verdict(batch, reason=reason), None
+            return self.verdict(batch, reason=reason), None, baseline
         seen = self.plant.observe(self.plant.on_clock(batch))
-        outcome = self._panel.judge(self._layout.measure(seen))
-        verdict = self.explain(batch, seen, outcome)
-        if memory is None or verdict.status == "unscored":
-            return verdict, None
-        signal = self.drift.update(self._drift_layout, outcome, memory)
-        if signal is None:
-            return verdict, None
-        return verdict, Drift(
+        features = self._layout.measure(seen)
+        if self._follower:
+            outcome, baseline = self._follower.judge(batch, features, baseline, self._limit)
+        else:
+            outcome = self._panel.judge(features)
+        return self.explain(batch, seen, outcome), outcome, baseline
+
+    def _drift_event(self, verdict: Verdict, movements: list[Movement]) -> Drift:
+        causes = [cause for movement in movements for cause in movement.causes]
+        return Drift(
             id=f"{verdict.id}-drift",
-            unit=batch.unit,
-            batch=batch.name,
-            recipe=batch.recipe,
+            unit=verdict.unit,
+            batch=verdict.batch,
+            recipe=verdict.recipe,
             reference=self.hash,
-            summary=signal[1].summary,
-            causes=[signal[1]],
-            statistic=signal[0],
-            limit=self.drift.limit,
+            summary=causes[0].summary,
+            causes=causes,
+            statistic=movements[0].statistic,
+            limit=movements[0].limit,
         )
 
     def _sensor_score(self, name: str, reason: str | None, outcome: Outcome) -> SensorScore:
@@ -159,7 +188,7 @@ class AutoReference(Reference):
         return SensorScore(
             coefficients=dict(zip(names, estimates.tolist(), strict=True)),
             t2=float(outcome.t2[chart]),
-            t2_limit=self._limits[chart],
+            t2_limit=float(self._t2_limits[chart]),
             t=dict(zip(names, t.tolist(), strict=True)),
             t_limit=self._t_limit,
         )
@@ -181,16 +210,29 @@ class AutoReference(Reference):
         return {k.subject: i for i, k in enumerate(self._panel.kinds) if isinstance(k, Dynamics)}
 
     @cached_property
-    def _limits(self) -> list[float]:
-        return list(self._panel.limits(self.calibration.limit(self.alpha)).tolist())
+    def _limit(self) -> float:
+        return self.calibration.limit(self.alpha)
+
+    @cached_property
+    def _t2_limits(self) -> Floats:
+        return self._panel.limits(self._limit)
 
     @cached_property
     def _t_limit(self) -> float:
         return t_limit(self.alpha / max(len(self._dynamics), 1), self.batches)
 
     @cached_property
-    def _drift_layout(self) -> DriftLayout:
-        return DriftLayout(self._panel)
+    def _drift_layout(self) -> DriftLayout | None:
+        return DriftLayout.of(self._panel, self.wander)
+
+    @cached_property
+    def _follower(self) -> Follower | None:
+        return Follower(self.wander, self._panel) if self.wander else None
+
+    @cached_property
+    def _distance(self) -> DistanceChart | None:
+        follower = self._follower
+        return DistanceChart(follower, self._panel, self._t2_limits) if follower else None
 
     @cached_property
     def _plans(self) -> dict[bool, CheckPlan]:

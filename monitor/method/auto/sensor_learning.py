@@ -1,98 +1,103 @@
-"""Learning one sensor: its sampling, its usual course and its order."""
+"""Learning one sensor: its usual course, its order and its usual errors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from monitor.batch import Batch, Floats
+from monitor.batch import Floats
 from monitor.method.adequacy import check_model
 from monitor.method.arma import Unfittable, fit_arma
+from monitor.method.auto.course import deviations, evenly_spaced, learn_course, sharpened
 from monitor.method.auto.orders import choose_order
-from monitor.method.auto.plant_model import NO_READINGS
-from monitor.method.auto.sensor_model import SensorModel, deviations
-from monitor.method.auto.timeline import Alignment
-from monitor.method.bands import Band, bin_means
+from monitor.method.auto.sensor_model import HeldOut, SensorModel
+from monitor.method.auto.surprises import Forecast
+from monitor.method.auto.timeline import Timeline
+from monitor.method.auto.warp import CELLS_AN_INSTANT, Warp
+from monitor.method.bands import Band
 from monitor.method.reference import FitOptions, SensorChecks
-from monitor.method.sampling import Sampling
+from monitor.method.sampling import Sampling, Series
 
 _COURSE_POINTS = 1000
 _SHAPE_BINS = 32
 _CHECKED_BATCHES = 100
+_ROUNDING = 1e-13  # Of a sensor's size. What is left of a constant or an exact ramp is below it.
+_MOSTLY_MOVING = 0.8  # The share of batches in which a sensor must move, to have dynamics.
 
 
 @dataclass(frozen=True)
 class LearnedSensor:
     model: SensorModel
     checks: SensorChecks
-    courses: list[Floats]  # For each good batch, the course learned without it.
+    held_out: dict[int, HeldOut]  # For each good batch that has readings.
     grain: float  # Differences in a mean reading below this are rounding, not process.
 
 
 def learn_sensor(
-    name: str, batches: Sequence[Batch], alignments: Sequence[Alignment], options: FitOptions
+    sampling: Sampling,
+    batches: Mapping[int, tuple[Series, Floats]],
+    timeline: Timeline,
+    warp: Warp | None,
+    options: FitOptions,
 ) -> LearnedSensor:
-    trajectories = [batch.sensors.get(name, NO_READINGS) for batch in batches]
-    sampling = Sampling.learn([t for t in trajectories if t.times.size])
-    laid_out = {}
-    for i, (trajectory, alignment) in enumerate(zip(trajectories, alignments, strict=True)):
-        series = sampling.series(trajectory, alignment.times[0], alignment.times[-1])
-        if series.count:
-            laid_out[i] = series, alignment.place(series.times)
-    readings = float(np.median([series.count for series, _ in laid_out.values()]))
-    points = int(min(readings, _COURSE_POINTS))
-    table = _courses([(at, series.values) for series, at in laid_out.values()], points)
-    course = table.mean(axis=0)
-    courses = [course] * len(batches)
-    for i, own in zip(laid_out, table, strict=True):
-        courses[i] = course + (course - own) / (len(table) - 1)
-    off = [deviations(at, series.values, courses[i])[0] for i, (series, at) in laid_out.items()]
+    """`batches` has, by the number of each good batch with readings, its series and positions."""
+    placed = [(positions, series.values) for series, positions in batches.values()]
+    readings = float(np.median([series.count for series, _ in batches.values()]))
+    points = _course_points(readings, warp)
+    # A warp keeps its own edges sharp, and a course of few points has none to keep.
+    edges = [] if warp or points < _SHAPE_BINS else [start for start, _ in timeline.marks[1:]]
+    sharp = [(sharpened(positions, edges, points), values) for positions, values in placed]
+    course = learn_course(sharp, points, warped=warp is not None)
+    off = [deviations(*own, usual)[0] for own, usual in zip(sharp, course.without, strict=True)]
 
-    sample = [series.values[:2000] for series, _ in laid_out.values()]
-    steps = np.diff(np.unique(np.concatenate(sample)))
-    resolution = float(np.min(steps, initial=np.inf, where=steps > 0))
-    spread = float(np.median([np.nanstd(x) for x in off]))
-    grain = max(
-        0.1 * spread / np.sqrt(readings),
-        resolution / readings if np.isfinite(resolution) else 1e-6 * abs(course).max(),
-        1e-13 * abs(course).max(),
-        1e-30,
-    )
-    # What is left of a constant, or of an exact ramp, is rounding error.
-    lively = (
-        spread > 1e-13 * abs(course).max() and np.mean([np.nanstd(x) > 0 for x in sample]) > 0.8
-    )
+    sample = [values[:2000] for _, values in placed]
+    size, spread = abs(course.of_all).max(), float(np.median([np.nanstd(x) for x in off]))
+    moves = np.mean([np.nanstd(x) > 0 for x in sample]) > _MOSTLY_MOVING
+    lively = moves and spread > _ROUNDING * size
+    resolution = _resolution(sample)
     order = (options.order or choose_order(off, options.intercept)) if lively else None
     checks = _checks(off, order, options)
+
+    chosen = evenly_spaced(len(off), _CHECKED_BATCHES)
+    errors = checks.order and Forecast.learn(
+        [(placed[row][0], off[row]) for row in chosen], checks.order, points
+    )
     model = SensorModel(
         sampling=sampling,
         readings=readings,
-        course=course.tolist(),
+        course=course.of_all.tolist(),
         order=checks.order,
         intercept=options.intercept,
         bins=int(min(_SHAPE_BINS, readings // 2)),
-        band=Band.learn([(at, series.values) for series, at in laid_out.values()]),
+        band=Band.learn(placed),
+        resolution=resolution,
+        edges=edges if course.of_all.size > 1 else [],
+        forecast=errors[0] if errors else None,
     )
-    measured = [model.measure(*laid_out[i], 1.0) for i in list(laid_out)[:_CHECKED_BATCHES]]
+    measured = [model.measure(*own, 1.0) for own in list(batches.values())[:_CHECKED_BATCHES]]
     if profiles := [m.noise_profile() for m in measured if m.fit]:
         model = model.model_copy(update={"noise": np.mean(profiles, axis=0).tolist()})
-    return LearnedSensor(model, checks, courses, float(grain))
+    spreads = dict(zip(chosen, errors[1], strict=True)) if errors else {}
+    held_out = {i: HeldOut(course.without[row], spreads.get(row)) for row, i in enumerate(batches)}
+    return LearnedSensor(model, checks, held_out, _grain(resolution, size, spread, readings))
 
 
-def _courses(trajectories: list[tuple[Floats, Floats]], points: int) -> Floats:
-    """A row a batch on a common grid, or just its mean if the batches share no course."""
-    grid, rows = np.linspace(0, 1, points), []
-    for positions, values in trajectories:
-        positions, values = positions[np.isfinite(values)], values[np.isfinite(values)]
-        row = np.interp(grid, positions, values)
-        if values.size > 2 * points:
-            means = bin_means((positions * (points - 1) + 0.5) / points, values, points, np.nan)
-            row = np.where(np.isnan(means), row, means)
-        rows.append(row)
-    table = np.array(rows)
-    levels = table.mean(axis=1, keepdims=True)
-    error = (table - levels).var(axis=0).mean() / len(table)
-    return table if table.mean(axis=0).var() > 3 * error else levels
+def _course_points(readings: float, warp: Warp | None) -> int:
+    """A warped course lies on the warp's own cells, so that its steps stay sharp."""
+    if warp is None:
+        return int(min(readings, _COURSE_POINTS))
+    cells_a_point = max(round(warp.cells / (CELLS_AN_INSTANT * readings)), 1)
+    return (warp.cells - 1) // cells_a_point + 1
+
+
+def _resolution(sample: list[Floats]) -> float:
+    steps = np.diff(np.unique(np.concatenate(sample)))
+    return float(steps[steps > 0].min()) if (steps > 0).any() else 0.0
+
+
+def _grain(resolution: float, size: float, spread: float, readings: float) -> float:
+    one_step = resolution / readings or 1e-6 * size
+    return float(max(0.1 * spread / np.sqrt(readings), one_step, _ROUNDING * size, 1e-30))
 
 
 def _checks(off: list[Floats], order: tuple[int, int] | None, options: FitOptions) -> SensorChecks:

@@ -9,6 +9,8 @@ from pydantic import Field
 from monitor.batch import Floats
 from monitor.method import kernel
 from monitor.method.arma import ArmaFit, coefficient_names, why_unfitted
+from monitor.method.auto.course import deviations, sharpened
+from monitor.method.auto.surprises import Forecast, Spreads
 from monitor.method.bands import Band, bin_means
 from monitor.method.reference import Stored
 from monitor.method.sampling import Sampling, Series
@@ -28,6 +30,8 @@ class Measurement:
     usual_count: float  # How many readings a good batch has by this point.
     fit: ArmaFit | None = None
     reason: str | None = None  # Why its dynamics were not fitted.
+    scaled: Floats | None = None  # The deviations about their level, as standard scores.
+    surprises: Floats | None = None  # Their errors under the usual ARMA model, likewise.
 
     @property
     def evidence(self) -> float:
@@ -47,10 +51,20 @@ class Measurement:
         return np.log(np.where(np.isnan(squares), self.fit.variance, squares + floor))
 
 
+@dataclass(frozen=True, slots=True)
+class HeldOut:
+    """What was learned without one good batch, so that it is measured as a new one would be."""
+
+    course: Floats
+    spreads: Spreads | None
+
+
 class SensorModel(Stored):
     """`course` is the good batches' mean trajectory: one value, if it does not vary with time.
 
-    `noise` is the usual log variance of the errors in each tenth of a batch.
+    `noise` is the usual log variance of the errors in each tenth of a batch. `resolution` is
+    the smallest step between two of its values, or 0 if that is not known. At `edges` the course
+    may step.
     """
 
     sampling: Sampling
@@ -61,6 +75,9 @@ class SensorModel(Stored):
     bins: int = Field(ge=0)
     noise: list[float] = []
     band: Band
+    resolution: float = Field(default=0.0, ge=0)
+    edges: list[float] = []
+    forecast: Forecast | None = None
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -71,35 +88,26 @@ class SensorModel(Stored):
         return np.array(self.course)
 
     def measure(
-        self, series: Series, positions: Floats, share: float, course: Floats | None = None
+        self, series: Series, positions: Floats, share: float, held_out: HeldOut | None = None
     ) -> Measurement:
-        """Measure a batch of which `share` has passed.
-
-        A good batch's dynamics are fitted about the `course` learned without it.
-        """
-        off, level = deviations(positions, series.values, self._course)
+        """Measure a batch of which `share` has passed."""
+        on_course = sharpened(positions, self.edges, self._course.size) if self.edges else positions
+        off, level = deviations(on_course, series.values, self._course)
         measured = Measurement(series, positions, off, level, self.readings * share)
         measured.reason = series.other_rate or series.filled if series.count else "no readings"
-        if self.order and not measured.reason:
-            if course is not None:
-                off = deviations(positions, series.values, course)[0]
-            outcome, b, variance, errors, spread = kernel.fit(off, *self.order, int(self.intercept))
-            if outcome == kernel.FITTED:
-                measured.fit = ArmaFit(self.names, b, spread, variance, errors)
-            else:
-                measured.reason = why_unfitted(outcome, series.values, self.order, self.intercept)
+        if not self.order or measured.reason:
+            return measured
+        if self.resolution and series.longest_repeat == series.count:
+            measured.reason = "it did not move"  # A fit would be of the course, not the sensor.
+            return measured
+        if held_out:
+            off = deviations(on_course, series.values, held_out.course)[0]
+        outcome, b, variance, errors, spread = kernel.fit(off, *self.order, int(self.intercept))
+        if outcome == kernel.FITTED:
+            measured.fit = ArmaFit(self.names, b, spread, variance, errors)
+        else:
+            measured.reason = why_unfitted(outcome, series.values, self.order, self.intercept)
+        if self.forecast:
+            spreads = (held_out and held_out.spreads) or self.forecast.spreads
+            measured.scaled, measured.surprises = self.forecast.measure(positions, off, spreads)
         return measured
-
-
-@kernel.compiled
-def deviations(positions: Floats, values: Floats, course: Floats) -> tuple[Floats, float]:
-    """Each reading less the course at its position, and their mean."""
-    off, last, total, count = np.empty(values.size), course.size - 1, 0.0, 0
-    for i in range(values.size):
-        at = positions[i] * last
-        before = max(min(int(at), last - 1), 0)
-        after = min(before + 1, last)
-        off[i] = values[i] - (course[before] + (at - before) * (course[after] - course[before]))
-        if np.isfinite(off[i]):
-            total, count = total + off[i], count + 1
-    return off, total / count if count else np.nan

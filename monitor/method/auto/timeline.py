@@ -17,9 +17,10 @@ from monitor.method.reference import Stored
 class Alignment:
     """One batch's times against positions, which run from 0 to 1 in a whole batch."""
 
-    times: list[float]
-    positions: list[float]
+    times: Floats
+    positions: Floats
     durations: list[float]  # Of the batch, then of each phase; NaN if it names no phases.
+    phase_end: float  # The position at which its latest phase ends.
 
     def place(self, times: Floats) -> Floats:
         return np.interp(times, self.times, self.positions)
@@ -66,6 +67,7 @@ class Timeline(Stored):
             last = next((later for later, _ in self.marks if later > positions[-1]), 1.0)
             if batch.phases[-1][0] >= end and not running:
                 last = max(last, self.phases.get(batch.phases[-1][1], 0.0))
+        phase_end = last
         if running:
             last = min(last, positions[-1] + (end - times[-1]) / (self.duration or 1.0))
         spent = dict.fromkeys(self.phases, 0.0 if batch.phases else np.nan)
@@ -73,7 +75,10 @@ class Timeline(Stored):
         for (began, name), ended in zip(batch.phases, ends, strict=False):
             if name in spent:
                 spent[name] = max(min(ended, end) - max(began, start), 0.0)
-        return Alignment([*times, end], [*positions, last], [end - start, *spent.values()])
+        durations = [end - start, *spent.values()]
+        return Alignment(
+            np.array([*times, end]), np.array([*positions, last]), durations, phase_end
+        )
 
     def without_strays(self, batch: Batch) -> Batch:
         """Drop the odd reading whose time is far from all the rest: a clock's slip."""

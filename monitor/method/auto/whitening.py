@@ -10,38 +10,39 @@ _BATCHES_A_FEATURE = 3  # With fewer, even a "full" covariance has to be shrunk.
 _LEAST_SHRINKAGE = 1e-3
 
 
-def whitener(plan: Plan, off: Floats, *, joint: bool) -> Floats:
-    """The inverse square root of the covariance of `off`, which has a centred row a batch.
+def whiteners(plan: Plan, off: Floats, counts: Floats, *, joint: bool) -> Floats:
+    """For each of several samples, the inverse square root of its covariance.
 
+    `off[sample]` has a centred row for each of `counts[sample]` batches, and rows of zeros.
     If `joint`, a row follows for each feature, which sets it against what the others predict.
     """
-    n, d = off.shape
-    variance = (off * off).sum(axis=0) / (n - 1)
-    if plan.covariance == "pooled":
-        variance = (variance + variance.mean()) / 2  # A quiet part may be quiet by chance.
+    n, d = counts[:, None, None], off.shape[-1]
+    variance = (off * off).sum(axis=1, keepdims=True) / (n - 1)
+    if plan.covariance == "pooled":  # A quiet part may be quiet by chance.
+        variance = (variance + variance.mean(axis=-1, keepdims=True)) / 2
     sd = np.sqrt(variance + np.square(plan.floor))
     if d == 1:
-        return np.full((1 + joint, 1), 1 / sd[0])
+        return np.repeat(1 / sd, 1 + joint, axis=1)
     z = off / sd
-    correlation = z.T @ z / (n - 1)
-    in_full = plan.covariance == "full" and _BATCHES_A_FEATURE * d <= n
-    shrink = _RIDGE if in_full else _shrinkage(z, correlation)
-    shrunk = (1 - shrink) * correlation
+    correlation = z.swapaxes(1, 2) @ z / (n - 1)
+    in_full = plan.covariance == "full" and _BATCHES_A_FEATURE * d <= counts.min()
+    shrink = np.full_like(n, _RIDGE) if in_full else _shrinkage(z, correlation, n)
+    shrunk, diagonal = (1 - shrink) * correlation, np.arange(d)
     least = 0.0 if plan.covariance == "pooled" else 1.0
-    np.fill_diagonal(shrunk, np.maximum(shrunk.diagonal() + shrink, least))
+    shrunk[:, diagonal, diagonal] = np.maximum(shrunk[:, diagonal, diagonal] + shrink[:, 0], least)
     sizes, axes = np.linalg.eigh(shrunk)
-    root: Floats = (axes / np.sqrt(sizes)) @ axes.T
+    root = (axes / np.sqrt(sizes)[:, None]) @ axes.swapaxes(1, 2)
     if joint:
         precision = root @ root
-        root = np.vstack([root, precision / np.sqrt(precision.diagonal())[:, None]])
+        given_others = precision / np.sqrt(precision[:, diagonal, diagonal])[..., None]
+        root = np.concatenate([root, given_others], axis=1)
     return np.asarray(root / sd)
 
 
-def _shrinkage(z: Floats, correlation: Floats) -> float:
+def _shrinkage(z: Floats, correlation: Floats, n: Floats) -> Floats:
     """How far to pull correlations toward zero (Schafer and Strimmer 2005)."""
-    n, off_diagonal = len(z), ~np.eye(len(correlation), dtype=bool)
-    noise = ((z * z).T @ (z * z) / n - (correlation * (n - 1) / n) ** 2) / n
-    signal = float((correlation[off_diagonal] ** 2).sum())
-    if signal <= 1e-12:
-        return 1.0
-    return float(np.clip(noise[off_diagonal].sum() / signal, _LEAST_SHRINKAGE, 1.0))
+    squares, off_diagonal = z * z, ~np.eye(z.shape[-1], dtype=bool)
+    noise = (squares.swapaxes(1, 2) @ squares / n - (correlation * (n - 1) / n) ** 2) / n
+    signal = (correlation[:, off_diagonal] ** 2).sum(axis=1)
+    ratio = noise[:, off_diagonal].sum(axis=1) / np.maximum(signal, 1e-12)
+    return np.where(signal > 1e-12, ratio.clip(_LEAST_SHRINKAGE, 1.0), 1.0)[:, None, None]

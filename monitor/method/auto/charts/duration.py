@@ -14,7 +14,7 @@ _LEAST_SD = 0.01  # A length that is a hundredth off is no fault, however exact 
 
 class Duration(BatchChart):
     name, family, weight = "duration", "duration", 0.5
-    absent_is_usual = explains_others = True
+    absent_is_usual = explains_others = wanders = True
 
     def width(self) -> int:
         return 1 + len(self.plant.timeline.phases)
@@ -28,6 +28,10 @@ class Duration(BatchChart):
         logs = np.ma.masked_invalid([self.measure(seen) for seen in history.batches])
         half_a_reading = self.plant.period / np.exp(logs.mean(axis=0).filled(0.0)) / 2
         return Plan(self.columns, np.maximum(_LEAST_SD, half_a_reading).tolist())
+
+    def own_t2(self, signal: Signal) -> float:
+        """With a warp and no phases, the timing chart can say where the time went."""
+        return 0.0 if self.plant.warp and not self.plant.timeline.phases else signal.t2
 
     def explain(self, signal: Signal) -> Cause:
         lengths = signal.compare(self)

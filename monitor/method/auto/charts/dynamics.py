@@ -13,7 +13,7 @@ _LEAST_SD = 1e-4  # About how closely the fit finds its minimum.
 
 class Dynamics(SensorChart):
     name, family, weight = "dynamics", "dynamics", 4.0
-    needs_evidence = drifts = True
+    needs_evidence = drifts = wanders = True
 
     def width(self) -> int:
         return len(self.model.names)

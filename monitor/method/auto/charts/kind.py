@@ -93,6 +93,7 @@ class ChartKind(ABC):
     needs_evidence = False  # Its features are less sure in a batch with few readings.
     explains_others = False  # Its fault disturbs the other charts, so it is named first.
     drifts = False  # Its small, lasting shifts are watched for.
+    wanders = False  # Its usual values may move, and are followed where the history shows it.
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

@@ -13,7 +13,7 @@ _OTHERS_MATTER = 0.5  # The share of a shift that the other sensors must explain
 
 class Level(SensorChart):
     name, family, weight = "level", "level", 4.0
-    joint = absent_is_usual = needs_evidence = drifts = True
+    joint = absent_is_usual = needs_evidence = drifts = wanders = True
 
     def measure(self, seen: Observation) -> float:
         return seen.sensors[self.sensor].level

@@ -13,11 +13,12 @@ LEAST_SD = 0.01  # No variance is known to better than a hundredth.
 
 class Noise(SensorChart):
     name, family, weight = "noise", "noise", 1.0
-    needs_evidence = True
+    needs_evidence = wanders = True
 
     def measure(self, seen: Observation) -> float:
         fit = seen.sensors[self.sensor].fit
-        return math.log(fit.variance) if fit else np.nan
+        # A coarse sensor cannot show noise below its own rounding error.
+        return math.log(max(fit.variance, self.model.resolution**2 / 12)) if fit else np.nan
 
     def plan(self, history: History) -> Plan | None:
         return (

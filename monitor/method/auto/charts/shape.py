@@ -19,7 +19,7 @@ _MOST_ROUGHNESS = 30.0
 
 class Shape(SensorChart):
     name, family, weight = "shape", "shape", 1.5
-    needs_evidence = True
+    needs_evidence = wanders = True
 
     def width(self) -> int:
         return self.model.bins

@@ -1,0 +1,85 @@
+"""Learning the plant's model from good batches, and measuring each as if it were new."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from monitor.batch import Batch
+from monitor.errors import InputError
+from monitor.method.auto.plant_model import NO_READINGS, Observation, PlantModel
+from monitor.method.auto.sensor_learning import LearnedSensor, learn_sensor
+from monitor.method.auto.timeline import Timeline, span
+from monitor.method.auto.warp_learning import LaidOut, learn_warp
+from monitor.method.reference import FitOptions
+from monitor.method.sampling import Sampling
+
+
+@dataclass(frozen=True)
+class LearnedPlant:
+    model: PlantModel
+    sensors: dict[str, LearnedSensor]
+    without: dict[int, PlantModel]  # By good batch, the model with a warp learned without it.
+
+    def observe(self, number: int, batch: Batch, share: float = 1.0) -> Observation:
+        """Measure the history's batch of this number, or its first `share`."""
+        held_out = {n: s.held_out[number] for n, s in self.sensors.items() if number in s.held_out}
+        return self.without.get(number, self.model).observe(batch, share, held_out)
+
+
+def count_sensors(batches: Sequence[Batch]) -> Counter[str]:
+    """In how many of the batches each sensor has readings."""
+    counts = Counter[str]()
+    for batch in batches:
+        counts.update({n: int(np.isfinite(t.values).any()) for n, t in batch.sensors.items()})
+    return counts
+
+
+def learn_plant(
+    numbered: dict[int, Batch], options: FitOptions, progress: Callable[[float], None]
+) -> LearnedPlant:
+    """Batches are given by their numbers in the history. `progress` takes the share done."""
+    batches = list(numbered.values())
+    watched = sorted(name for name, n in count_sensors(batches).items() if n >= len(batches) / 2)
+    if not watched:
+        raise InputError("no sensor is in half of the batches: fit each kind of batch by itself")
+    timeline = Timeline.learn(batches)
+    samplings = {name: _learn_sampling(name, batches) for name in watched}
+    laid_out = [_lay_out(batch, samplings, timeline) for batch in batches]
+    warped = learn_warp(laid_out)
+    if warped:
+        laid_out = [
+            (series, warp.align(series, steady, running=False))
+            for (series, steady), warp in zip(laid_out, warped.without, strict=True)
+        ]
+    warp, sensors = warped.warp if warped else None, {}
+    for done, name in enumerate(watched):
+        progress(done / len(watched))
+        own = {
+            number: (series[name], alignment.place(series[name].times))
+            for number, (series, alignment) in zip(numbered, laid_out, strict=True)
+            if series[name].count
+        }
+        sensors[name] = learn_sensor(samplings[name], own, timeline, warp, options)
+    model = PlantModel(
+        ordinal=batches[0].ordinal,
+        timeline=timeline,
+        sensors={name: sensor.model for name, sensor in sensors.items()},
+        warp=warp,
+    )
+    without = [model.model_copy(update={"warp": own}) for own in warped.without] if warped else []
+    return LearnedPlant(model, sensors, dict(zip(numbered, without, strict=False)))
+
+
+def _learn_sampling(name: str, batches: Sequence[Batch]) -> Sampling:
+    trajectories = (batch.sensors.get(name, NO_READINGS) for batch in batches)
+    return Sampling.learn([own for own in trajectories if own.times.size])
+
+
+def _lay_out(batch: Batch, samplings: dict[str, Sampling], timeline: Timeline) -> LaidOut:
+    series = {
+        name: sampling.series(batch.sensors.get(name, NO_READINGS), *span(batch))
+        for name, sampling in samplings.items()
+    }
+    return series, timeline.align(batch)

@@ -1,0 +1,120 @@
+"""The cheapest path of a batch's readings along a template, by dynamic programming.
+
+A path gives each instant of the batch a cell of the template, and never goes back. It is found
+on every 4th (or 16th, or 64th) instant and cell first, and then refined in a narrow band about
+that, so its cost grows only linearly with the batch's length.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monitor.batch import Floats
+from monitor.method.kernel import compiled
+
+Cells = NDArray[np.int64]
+
+_MOST_UNBANDED = 100  # Instants; up to this many are tried against every cell.
+_THINNING = 4
+_BAND = 16  # Cells either side of the coarser path, which is four of its own cells.
+_FASTEST = 4.0  # Times the steady pace.
+# Misfits are priced as by Student's t, so that a fault costs little and is not warped away.
+_FREEDOM = 3.0
+_WORST_MISFIT = 1e4  # Beyond this many squared spreads, all misfits are alike.
+_PACE_PRICE = 2.0  # For standing still at one instant, or doubling the pace, in log likelihood.
+
+
+@dataclass(frozen=True)
+class Route:
+    """For each instant, its cell at a steady pace, and the first and last cells it may take."""
+
+    steady: Floats
+    first: Floats
+    last: Floats
+
+
+def cheapest_path(readings: Floats, template: Floats, route: Route) -> Floats:
+    """`readings` has a row an instant and `template` a row a cell, both in units of spread."""
+    stride = 1
+    while len(readings) > stride * _MOST_UNBANDED:
+        stride *= _THINNING
+    path, band = route.steady, len(template)
+    while stride:
+        instants = np.append(np.arange(0, len(readings) - 1, stride), len(readings) - 1)
+        cells = np.ascontiguousarray(template[::stride])
+        lowest, highest = (
+            np.minimum(bound[instants] // stride, len(cells) - 1).astype(np.int64)
+            for bound in (route.first, route.last)
+        )
+        guide = np.clip(np.rint(path[instants] / stride).astype(np.int64), lowest, highest)
+        found = _search(
+            readings[instants],
+            cells,
+            _trust(cells),
+            np.diff(route.steady[instants]) / stride,
+            np.maximum(guide - band, lowest),
+            np.minimum(guide + band, highest),
+        )
+        if found.size:
+            path = np.interp(np.arange(len(readings)), instants, found * stride)
+        stride, band = stride // _THINNING, _BAND
+    return path
+
+
+@compiled
+def _trust(cells: Floats) -> Floats:
+    """One over each misfit's variance. A reading may fall anywhere in its cell, slope or not."""
+    trust = np.ones_like(cells)
+    for cell in range(1, len(cells) - 1):
+        for sensor in range(cells.shape[1]):
+            before = abs(cells[cell, sensor] - cells[cell - 1, sensor])
+            after = abs(cells[cell + 1, sensor] - cells[cell, sensor])
+            trust[cell, sensor] = 1 / (1 + min(before, after) ** 2 / 12)
+    return trust
+
+
+@compiled
+def _misfit(reading: Floats, cell: Floats, trust: Floats) -> float:
+    total, product = 0.0, 1.0
+    for sensor in range(reading.size):
+        square = (reading[sensor] - cell[sensor]) ** 2 * trust[sensor]
+        if square > 0:  # Not so for a missing reading.
+            product *= 1 + min(square, _WORST_MISFIT) / _FREEDOM
+        if product > 1e200:
+            total, product = total + np.log(product), 1.0
+    return float((_FREEDOM + 1) / 2 * (total + np.log(product)))
+
+
+@compiled
+def _search(
+    readings: Floats, cells: Floats, trust: Floats, paces: Floats, first: Cells, last: Cells
+) -> Cells:
+    """The cheapest path within the bounds, or an empty one if none keeps to the speed limit."""
+    width = (last - first).max() + 1
+    steps = np.zeros((len(readings), width), np.int32)
+    costs, earlier = np.full(width, np.inf), np.full(width, np.inf)
+    for cell in range(first[0], last[0] + 1):
+        costs[cell - first[0]] = _misfit(readings[0], cells[cell], trust[cell])
+    for i in range(1, len(readings)):
+        costs, earlier = earlier, costs
+        pace = max(paces[i - 1], 1.0)
+        longest = int(_FASTEST * pace) + 1
+        for cell in range(first[i], last[i] + 1):
+            best = np.inf
+            for step in range(max(cell - last[i - 1], 0), min(cell - first[i - 1], longest) + 1):
+                price = _PACE_PRICE * ((step - paces[i - 1]) / pace) ** 2
+                cost = earlier[cell - step - first[i - 1]] + price
+                if cost < best:
+                    best, steps[i, cell - first[i]] = cost, step
+            if best < np.inf:
+                best += _misfit(readings[i], cells[cell], trust[cell])
+            costs[cell - first[i]] = best
+    ends = costs[: last[-1] - first[-1] + 1]
+    if not ends.min() < np.inf:
+        return np.empty(0, np.int64)
+    path = np.empty(len(readings), np.int64)
+    path[-1] = first[-1] + ends.argmin()
+    for i in range(len(readings) - 1, 0, -1):
+        path[i - 1] = path[i] - steps[i, path[i] - first[i]]
+    return path

@@ -1,0 +1,148 @@
+import re
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from benchmarks.reactor import Reactor
+from monitor import fit, load_reference, save_reference, score_run
+from monitor.batch import Trajectory
+from monitor.method.auto import warp_path
+from monitor.method.auto.timeline import between
+from producers.plant import Plant
+
+REACTOR = Reactor()
+CAUSES = {
+    "bump": ("temp", "shape", "above its usual course"),
+    "starved": ("flow", "shape", "below its usual course"),
+    "spike": ("pressure", "shape", "jumped up"),
+    "hunting": ("flow", "dynamics", "swung by"),
+    "unlinked": ("jacket", "dynamics", "moved less with temp"),
+}
+
+
+@cache
+def learned(reactor=REACTOR):
+    return fit(map(reactor.batch, range(60)))
+
+
+def test_a_warp_is_used_only_where_it_helps():
+    assert any("aligned by its readings" in note for note in learned().notes)
+    for reactor in (Reactor(spread=0), Reactor(tagged=True)):
+        assert learned(reactor).reference.plant.warp is None
+    assert fit(map(Plant(sensors=10).batch, range(15))).reference.plant.warp is None
+
+
+def test_good_batches_of_uneven_length_keep_the_budget():
+    reactors = [Reactor(seed=seed) for seed in range(3)]
+    runs = [score_run(learned(r).reference, map(r.batch, range(60, 260))) for r in reactors]
+    assert np.mean([v.status != "in_control" for run in runs for v in run.verdicts]) <= 0.02
+    assert sum(len(run.early_warnings) for run in runs) / 600 <= 0.02
+
+
+@pytest.mark.parametrize("reactor", [REACTOR, Reactor(tagged=True), Reactor(spread=0)], ids=str)
+@pytest.mark.parametrize("fault", CAUSES)
+def test_each_fault_is_found_and_named(reactor, fault):
+    verdicts = [learned(reactor).reference.score(reactor.batch(n, fault)) for n in range(100, 130)]
+    sensor, chart, words = CAUSES[fault]
+    named = [
+        [(c.sensor, c.chart) == (sensor, chart) and words in c.summary for c in verdict.causes]
+        for verdict in verdicts
+    ]
+    assert sum(map(any, named)) >= 27
+    if fault != "bump":  # A bump in a slow sensor is as much a change of its level.
+        assert sum(own[0] for own in named if own) >= 24
+
+
+def test_causes_give_the_size_and_the_place():
+    def cause(fault):
+        reactor = Reactor(tagged=True)
+        return learned(reactor).reference.score(reactor.batch(100, fault)).causes[0]
+
+    spike, swing, link = cause("spike"), cause("hunting"), cause("unlinked")
+    assert spike.observed - spike.expected == pytest.approx(0.25, abs=0.06)
+    assert swing.observed == pytest.approx(0.3, abs=0.08)
+    assert "every 12 s" in swing.summary
+    assert spike.phase == swing.phase == "feed"
+    assert link.expected == pytest.approx(-0.9, abs=0.1)
+    assert abs(link.observed) < 0.5
+
+
+def test_odd_timing_is_a_duration_cause_that_says_where():
+    batch = REACTOR.batch(100, feed_factor=4)
+    cause = learned().reference.score(batch).causes[0]
+    assert (cause.sensor, cause.chart, cause.direction) == (None, "duration", "up")
+    assert re.search("from (12|25)% to (62|75)% of the batch rose", cause.summary)  # Feed: 20-67%.
+    feed = np.count_nonzero(batch.sensors["flow"].values > 6)
+    assert cause.observed - cause.expected == pytest.approx(feed - 140, rel=0.2)
+
+
+def test_readings_keep_their_values_and_times_and_steps_line_up():
+    plant, edges = learned().reference.plant, []
+    for batch in map(REACTOR.batch, range(100, 120)):
+        flow = plant.observe(batch).sensors["flow"]
+        assert np.array_equal(flow.series.values, batch.sensors["flow"].values)
+        assert np.array_equal(flow.series.times, batch.sensors["flow"].times)
+        edges.append(flow.positions[flow.series.values > 6][[0, -1]])
+    assert np.ptp(edges, axis=0).max() < 0.02
+
+
+def test_a_running_batch_is_warped_on_what_has_come_so_far():
+    reference, batch = learned().reference, REACTOR.batch(100, "starved")
+    so_far = between(batch, batch.start, batch.start + 230)
+    warning = reference.check(so_far, 2)
+    assert warning == reference.check(batch, 2)
+    assert warning.causes[0].sensor == "flow"
+
+
+def test_the_warp_stays_within_tagged_phases():
+    def two_phases(batch):
+        return replace(batch, phases=batch.phases[::2])
+
+    tagged = Reactor(tagged=True)
+    reference = fit(two_phases(tagged.batch(n)) for n in range(30)).reference
+    assert reference.plant.warp
+    batch = two_phases(tagged.batch(100))
+    late = replace(batch, phases=(batch.phases[0], (batch.phases[1][0] + 15, "hold")))
+    flow, hold = (
+        reference.plant.observe(late).sensors["flow"],
+        reference.plant.timeline.phases["hold"],
+    )
+    before = flow.series.times < late.phases[1][0]
+    assert flow.positions[before].max() < hold < flow.positions[~before].min() + 0.002
+    assert reference.score(late).status == "alarm"
+
+
+def test_the_search_grows_linearly_with_the_batch(monkeypatch):
+    search, tried = warp_path._search, []
+
+    def counting(readings, cells, trust, paces, first, last):
+        tried[-1] += int((last - first + 1).sum())
+        return search(readings, cells, trust, paces, first, last)
+
+    monkeypatch.setattr(warp_path, "_search", counting)
+    for count in (400, 6400):
+        tried.append(0)
+        wanted = np.linspace(0, 1, count) ** 1.2 * (2 * count - 1)
+        template, first = np.arange(2.0 * count)[:, None], np.zeros(count)
+        route = warp_path.Route(np.linspace(0, 2 * count - 1, count), first, first + 2 * count - 1)
+        path = warp_path.cheapest_path(10 * wanted[:, None], 10 * template, route)
+        assert np.abs(path - wanted).max() <= 2
+    assert tried[1] <= 16 * tried[0]
+
+
+@pytest.mark.parametrize("length", [9, 40, 20_000])
+@pytest.mark.parametrize("value", [np.nan, 0.0, 1e300])
+def test_a_batch_that_fits_no_path_still_alarms(length, value):
+    batch = REACTOR.batch(100)
+    times = batch.start + np.arange(length)
+    sensors = {name: Trajectory(times, np.full(length, value)) for name in batch.sensors}
+    sensors["flow"] = Trajectory(times, np.resize(batch.sensors["flow"].values, length))
+    assert score_run(learned().reference, [replace(batch, sensors=sensors)]).verdicts[0].causes
+
+
+def test_a_saved_warp_judges_as_it_did(tmp_path):
+    save_reference(learned().reference, tmp_path / "r.json")
+    batch = REACTOR.batch(100, "bump")
+    assert load_reference(tmp_path / "r.json").score(batch) == learned().reference.score(batch)
