@@ -23,7 +23,8 @@ broker:
 monitoring: .venv/.installed-dev
 	$(BIN)/python -m deploy.monitoring.build
 
-accuracy: .venv/.installed
+accuracy: .venv/.installed .cache/rival/.installed
+	$(BIN)/python -m benchmarks.plant_life --rival-python .cache/rival/bin/python
 	$(BIN)/python -m benchmarks.paper
 	$(BIN)/python -m benchmarks.detection $(ARGS)
 	$(BIN)/python -m benchmarks.alternatives $(ARGS)
@@ -45,8 +46,8 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]'
 	touch $@ .venv/.installed
 
-# Quix Streams pins its own confluent-kafka, so the peers live apart.
-.cache/peers/.installed: benchmarks/peers.txt
-	$(PYTHON) -m venv .cache/peers
-	.cache/peers/bin/pip install --quiet -r $<
+# Quix Streams pins its own confluent-kafka, and aeon its own Numba, so they live apart.
+.cache/%/.installed: benchmarks/%.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet -r $<
 	touch $@

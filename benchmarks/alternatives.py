@@ -12,7 +12,8 @@ import numpy as np
 
 from benchmarks import datasets
 from benchmarks.datasets import DATA, Labelled, header, row
-from benchmarks.detection import SEED, UNSEEN
+from benchmarks.detection import CONSULTED
+from benchmarks.trials import SEED
 from monitor import Batch, InputError, fit_arma
 from monitor.batch import Floats
 from monitor.method.arma import Unfittable
@@ -81,5 +82,5 @@ if __name__ == "__main__":
     compare("FordA", datasets.ford_a(), 100)
     compare("Wafer", datasets.ucr(DATA / "Wafer_TRAIN.tsv"), 100)
     compare("etch", datasets.etch(), 80)
-    for unseen, label in UNSEEN.items() if folder else ():
-        compare(unseen, datasets.ucr(folder / f"{unseen}.tsv", label), 100)
+    for name, label in CONSULTED.items() if folder else ():
+        compare(name, datasets.ucr(folder / f"{name}.tsv", label), 100)

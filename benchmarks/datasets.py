@@ -32,6 +32,14 @@ def etch(**options: Any) -> Labelled:
     return read(DATA / "etch_normal.csv", **options), read(DATA / "etch_faulty.csv", **options)
 
 
+def good_and_bad(name: str) -> Labelled:
+    return read(DATA / f"{name}_good.csv.gz"), read(DATA / f"{name}_bad.csv.gz")
+
+
+def nylon() -> Labelled:
+    return read(DATA / "nylon.csv"), []
+
+
 def etch_faults() -> dict[str, str]:
     with (DATA / "etch_faults.csv").open() as file:
         return {row["batch"]: row["fault"] for row in csv.DictReader(file)}

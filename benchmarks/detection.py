@@ -1,7 +1,7 @@
 """False alarms, detection, diagnosis and drift: `python -m benchmarks.detection [--ucr FOLDER]`."""
 
 import argparse
-from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -9,21 +9,26 @@ import numpy as np
 
 from benchmarks import datasets, paper
 from benchmarks.datasets import DATA, Labelled, header, row
+from benchmarks.trials import SEED, Rates, Trial, on_all_cores, rates, shown, shuffled
 from monitor import Batch, Reference, fit, score_run
-from monitor.judge import Judge, Route
 from producers.plant import FAULTS, Fault, Plant
 
 REFERENCES = 30
-SAMPLE = 500
-SEED = 1000  # The defaults were chosen on seeds below this.
-# Sets that no default was chosen on, with the label taken as good.
-UNSEEN = {
+# Sets of the UCR archive, with the label taken as good.
+CONSULTED = {
     "FordB_TRAIN": "1",
     "FreezerRegularTrain_TEST": "1",
     "ECGFiveDays_TEST": "1",
     "Earthquakes_TRAIN": "0",
     "EthanolLevel_TRAIN": "1",
     "ElectricDevices_TRAIN": "2",
+}
+# No default was chosen on these. One that is consulted for that moves to the table above.
+UNSEEN = {
+    "FacesUCR_TEST": "3",
+    "CinCECGTorso_TEST": "1",
+    "Chinatown_TEST": "2",
+    "Computers_TRAIN": "1",
 }
 # Model-labelled, from the faults' names: the sensors that report what was changed.
 ETCH_SENSORS = {
@@ -37,43 +42,24 @@ ETCH_SENSORS = {
 
 
 def real(name: str, data: Labelled, size: int, references: int = REFERENCES) -> None:
-    (good, bad), rates = data, []
-    for seed in range(SEED, SEED + references):
-        rng = np.random.default_rng(seed)
-        shuffled = [good[i] for i in rng.permutation(len(good))]
-        new, faulty = shuffled[size:][:SAMPLE], [bad[i] for i in rng.permutation(len(bad))[:SAMPLE]]
-        judge = Judge([Route(fit(shuffled[:size], alpha=0.05).reference)])
-        calm, wrong = (
-            [e for _, own in judge.history(group) for e in own] for group in (new, faulty)
-        )
-        shares = []
-        for alpha in (0.05, 0.01):
-            for events, group in ((calm, new), (wrong, faulty)):
-                alarms = sum(
-                    e.state == "alarm" and getattr(e, "p_value", 1) < alpha for e in events
-                )
-                shares.append(alarms / len(group) if group else np.nan)
-        for events, group in ((calm, new), (wrong, faulty)):
-            shares.append(
-                sum(e.kind == "early_warning" for e in events) / len(group) if group else np.nan
-            )
-        rates.append([*shares, sum(event.kind == "drift" for event in calm) / len(new)])
-    mean = np.mean(rates, axis=0)
-    pairs = [f"{a:.3f} / {b:.3f}".replace("nan", "-") for a, b in mean[:6].reshape(3, 2)]
-    row(name, size, *pairs, f"{mean[6]:.4f}")
+    trials = shuffled(data, size, references)
+    (alarms, warnings, drifts), (strict, _, _) = (
+        np.mean(on_all_cores(partial(rates, alpha=alpha), trials), axis=0) for alpha in (0.05, 0.01)
+    )
+    row(name, size, shown(alarms), shown(strict), shown(warnings), f"{drifts[0]:.4f}")
 
 
 def simulated(sensors: int, noise: Literal["gaussian", "heavy"], references: int) -> None:
-    states, caught = Counter[str](), []
-    for seed in range(SEED, SEED + references):
-        plant = Plant(sensors=sensors, noise=noise, seed=seed)
-        reference = fit(map(plant.batch, range(30))).reference
-        history = Judge([Route(reference)]).history(map(plant.batch, range(30, 130)))
-        states.update(event.state for _, events in history for event in events)
-        faulty = (plant.batch(200 + n, [Fault(kind)]) for n, kind in enumerate(FAULTS))
-        caught += [reference.score(batch).status == "alarm" for batch in faulty]
-    shares = (states[state] / references / 100 for state in ("alarm", "early_warning", "drift"))
-    row(sensors, noise, *(f"{share:.4f}" for share in shares), f"{np.mean(caught):.2f}")
+    plants = [Plant(sensors=sensors, noise=noise, seed=SEED + n) for n in range(references)]
+    alarms, warnings, drifts = np.mean(on_all_cores(_simulated_rates, plants), axis=0)
+    shares = (f"{own[0]:.4f}" for own in (alarms, warnings, drifts))
+    row(sensors, noise, *shares, f"{alarms[1]:.2f}")
+
+
+def _simulated_rates(plant: Plant) -> Rates:
+    good = list(map(plant.batch, range(130)))
+    faulty = [plant.batch(200 + n, [Fault(kind)]) for n, kind in enumerate(FAULTS)]
+    return rates(Trial(good[:30], [good[30:], faulty]), 0.01)
 
 
 def diagnosis() -> None:
@@ -140,11 +126,12 @@ def main() -> None:
         real("Wafer", datasets.ucr(DATA / "Wafer_TRAIN.tsv"), 100)
         real("etch", datasets.etch(), 80)
         real("etch, with phases", datasets.etch(phase_column="Step Number"), 80)
-        real("nylon", (datasets.read(DATA / "nylon.csv"), []), 40)
-    if chosen.ucr:
-        header("Data that no default was chosen on", *columns)
-        for name, label in UNSEEN.items():
-            real(name, datasets.ucr(chosen.ucr / f"{name}.tsv", label), 100, 20)
+        real("nylon", datasets.nylon(), 40)
+    for title, sets in (("More data", CONSULTED), ("Data that no default was chosen on", UNSEEN)):
+        if chosen.ucr:
+            header(title, *columns)
+            for name, label in sets.items():
+                real(name, datasets.ucr(chosen.ucr / f"{name}.tsv", label), 100, 20)
     if "simulated" in chosen.parts:
         names = "Sensors", "Noise", "False alarms", "False warnings", "False drift", "Detection"
         header("Simulated plants: I = 30, alpha 0.01", *names)

@@ -21,6 +21,14 @@ CHARTS = {"stuck": "sensor_health", "missing": "sensor_health"}
 
 @cache
 def learned(method="auto"):
+    if method == "warped and followed":
+        made = (
+            PLANT.batch(n, [Fault("duration", size=1 + n % 3 / 4), Fault("level", size=n / 5)])
+            for n in range(40)
+        )
+        result = fit(replace(batch, phases=()) for batch in made)
+        assert result.reference.plant.warp and result.reference.wander
+        return result
     return fit(map(PLANT.batch, range(60)), method=method)
 
 
@@ -238,7 +246,7 @@ WILD = st.floats(allow_infinity=False) | st.sampled_from([0.0, 1e308, -1e308, 1e
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.parametrize("method", ["auto", "paper", "warped and followed"])
 @settings(max_examples=150)
 @given(
     values=st.lists(WILD, min_size=1, max_size=12),

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import msgspec
 import numpy as np
+from msgspec.structs import replace
 from pydantic import Field
 from scipy import special
 
@@ -76,17 +76,12 @@ class DriftChart(Stored):
         drifting = [sensor for sensor in memory.drifting if by_sensor[sensor] > _ENDED]
         reported = {*drifting, *memory.away}
         new = [s for s in layout.sensors if by_sensor[s] > self.limit and s not in reported]
-        if not new:
-            return msgspec.structs.replace(
-                memory, smoothed=smooth.tolist(), drifting=drifting
-            ), None
         new.sort(key=lambda sensor: -by_sensor[sensor])
-        if self.once_an_episode:
-            memory = msgspec.structs.replace(
-                memory, smoothed=smooth.tolist(), drifting=drifting + new
-            )
-        else:
-            memory, new = msgspec.structs.replace(memory, smoothed=[]), new[:1]
+        memory = replace(memory, smoothed=smooth.tolist(), drifting=drifting + new)
+        if not new:
+            return memory, None
+        if not self.once_an_episode:
+            memory, new = replace(memory, smoothed=[], drifting=[]), new[:1]
         causes = [layout.cause(sensor, outcome.expected, smooth[white.size :]) for sensor in new]
         return memory, Movement(by_sensor[new[0]], self.limit, causes)
 

@@ -65,7 +65,7 @@ def learn_panel(
     mean = np.where(followed, centre, masked.mean(axis=0).filled(0.0))
     sd = np.sqrt(((masked - mean) ** 2).sum(axis=0).filled(0.0) / (masked.count(0) - 1).clip(1))
     drafts = []
-    for kinds, plan in plans(layout, history):
+    for kinds, plan in _plans(layout, history):
         off = (values - mean)[:, plan.columns]
         if kinds[0].absent_is_usual:
             off[np.isnan(off)] = 0.0
@@ -105,7 +105,7 @@ def is_measurable(features: Floats) -> bool:
     return bool(np.isfinite(features).all(axis=1).sum() >= max(_FEWEST, len(features) / 2))
 
 
-def plans(layout: Layout, history: History) -> Iterator[tuple[list[ChartKind], Plan]]:
+def _plans(layout: Layout, history: History) -> Iterator[tuple[list[ChartKind], Plan]]:
     """Each kind's plan. Those of a joint kind become one, over all its sensors."""
     joint: dict[str, dict[ChartKind, Plan]] = {}
     for kind in layout.kinds:

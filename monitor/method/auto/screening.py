@@ -13,8 +13,9 @@ Rows = NDArray[np.int64]
 _SUSPECTS = 0.1  # The share of the history that may be bad.
 _ROUNDS = 2  # Bad batches hide one another, so suspects are taken out a few at a time.
 _BULK, _MARGIN = 0.8, 8.0  # An outlier scores this much above this quantile of the rest.
+_ENOUGH = 50  # With fewer batches, scores are wilder and a mistake costs more, so the margin grows.
 # Each good batch that is set aside adds false alarms, so an outlier must also have a p-value
-# below this share of alpha, and one that chance would give in under one history in two.
+# below this share of alpha, and one that not every history has by chance.
 _OF_ALPHA, _A_HISTORY = 0.6, 0.7
 # So many bad batches are plausible. More are likelier the good batches' own heavy tail, and the
 # p-value needed falls with the square of their number.
@@ -35,7 +36,8 @@ def gross_outliers(scores: Floats, without: Callable[[Rows], Floats], alpha: flo
             suspects = np.append(suspects, worst[~np.isin(worst, suspects)][:wanted])
             scores = without(suspects)
     suspects = suspects[np.argsort(-scores[suspects])]
-    least = np.quantile(np.delete(scores, suspects), _BULK) + _MARGIN
+    margin = _MARGIN * max(_ENOUGH / scores.size, 1.0)
+    least = np.quantile(np.delete(scores, suspects), _BULK) + margin
     p_value = min(_OF_ALPHA * alpha, _A_HISTORY / scores.size)
     for count in range(suspects.size, 0, -1):
         rest = Calibration.learn(np.delete(scores, suspects[:count]))

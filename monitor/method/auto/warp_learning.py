@@ -19,8 +19,9 @@ _FINAL_BATCHES, _FINAL_ROUNDS = 100, 2
 _FOLDS = 10
 _CLEAR_COURSE = 0.5  # Of the misfit. A flatter course cannot say where a reading belongs.
 _LEAST_MISFIT = 0.01  # Of the course's own standard deviation, for a sensor with no noise.
-# In log likelihood an instant. A warp gains up to about 0.6 just by hiding noise.
-_LEAST_GAIN = 1.0
+# In log likelihood an instant. A warp gains up to about 0.6 just by hiding noise, and it hides a
+# part of every fault too, so a small gain is not worth having.
+_LEAST_GAIN = 1.5
 
 # A batch's series by sensor, and its alignment at a steady pace.
 LaidOut = tuple[Mapping[str, Series], Alignment]
