@@ -12,15 +12,17 @@ from monitor.assembly.boundaries import BatchRule
 from monitor.cli.settings import load_settings
 from monitor.stream.archive import TopicArchive
 from monitor.stream.claims import Claim
+from monitor.stream.state_format import UnitRecord
 from monitor.stream.transport import Denied, Record
 from tests.support.in_process import InProcess
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
+V2 = V1.with_name("v2")
 VERDICTS = json.loads((V1 / "verdicts.json").read_text())
 
 
-def records(name):
-    for topic, *fields in json.loads((V1 / name).read_text()):
+def records(name, folder=V1):
+    for topic, *fields in json.loads((folder / name).read_text()):
         yield Record(topic, *(field and base64.b64decode(field) for field in fields), 0)
 
 
@@ -54,6 +56,29 @@ def test_the_topics_open_and_the_batch_in_them_is_finished():
     archive.recent()
     assert archive.traces(earlier["id"])["temp"].phases[1][1] == "react"
     assert msgspec.msgpack.decode(loop.messages("units")[0].value, type=Claim).version == 1
+
+
+def test_a_version_2_reference_and_its_baselines_judge_as_they_did():
+    def verdicts(*names):
+        loop = InProcess(V2 / "auto.json")
+        for record in (record for name in names for record in records(name, V2)):
+            loop.cluster.send(record)
+        return loop.events("verdicts", 2)
+
+    stored = json.loads((V2 / "verdicts.json").read_text())
+    for verdict, then in zip(verdicts("state.json", "later-readings.json"), stored, strict=True):
+        assert_same(verdict, then)
+        assert verdict["p_value"] == pytest.approx(then["p_value"], 1e-6)
+    assert verdicts("later-readings.json")[1]["p_value"] != pytest.approx(stored[1]["p_value"])
+
+
+def test_a_version_1_reference_gives_its_p_value_and_keeps_its_drift_chart():
+    (batch,) = read_batches(V1 / "batch.csv")
+    reference = load_reference(V1 / "auto.json")
+    assert reference.score(batch).p_value == pytest.approx(VERDICTS["auto"]["p_value"], 1e-9)
+    old = msgspec.msgpack.encode({"drift": {reference.hash: [0.5, -0.25]}})
+    memory = msgspec.msgpack.decode(old, type=UnitRecord).all_memories()[reference.hash]
+    assert memory.smoothed == [0.5, -0.25]
 
 
 def test_a_config_opens():

@@ -114,8 +114,9 @@ class Ledger:
                 return msgspec.msgpack.decode(value, type=kind)
             except msgspec.MsgspecError as error:
                 raise Denied(
-                    f"a record of {self._topic} is damaged ({error}); restore the topic, or "
-                    "delete it to start again without the open batches"
+                    f"a record of {self._topic} is damaged or of a later version ({error}); "
+                    "upgrade batchmon, restore the topic, or delete it to start again without "
+                    "the open batches"
                 ) from None
 
         histories: dict[str, UnitHistory] = {}

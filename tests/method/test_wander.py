@@ -127,6 +127,20 @@ def test_a_pause_allows_for_the_wander_that_was_not_seen():
     assert alarms(reference, [at_level(63, 0), at_level(900, 60)]).tolist() == [False, True]
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_twin_sensors_keep_together_through_a_fault_and_a_pause(seed):
+    def twinned(batch):
+        temp, rng = batch.sensors["temp"], np.random.default_rng([seed, int(batch.name[1:])])
+        twin = Trajectory(temp.times, temp.values + rng.normal(0, 0.05, temp.values.size))
+        return replace(batch, sensors={**batch.sensors, "twin": twin})
+
+    reference = fit(map(twinned, wandering(range(60), seed=seed))).reference
+    made = wandering(range(60, 200), lambda n: 3.0 * (n % 20 == 5), seed=seed)
+    del made[70:78]
+    good = [int(batch.name[1:]) % 20 != 5 for batch in made]
+    assert alarms(reference, map(twinned, made))[good].mean() <= 0.05
+
+
 def test_batches_with_no_clock_are_followed_in_the_order_given():
     rng = np.random.default_rng(0)
     made = [Batch.from_arrays(str(n), {"x": n / 5 + rng.normal(size=80)}) for n in range(200)]

@@ -78,6 +78,29 @@ def test_odd_timing_is_a_duration_cause_that_says_where():
     assert cause.observed - cause.expected == pytest.approx(feed - 140, rel=0.2)
 
 
+def shifted(batch, **offsets):
+    sensors = {
+        n: Trajectory(t.times, t.values + offsets.get(n, 0)) for n, t in batch.sensors.items()
+    }
+    return replace(batch, sensors=sensors)
+
+
+@pytest.mark.parametrize("size", [3, 30])
+def test_a_sensor_that_reads_high_is_not_taken_for_odd_timing(size):
+    made = [shifted(REACTOR.batch(n), temp=size, jacket=size) for n in range(100, 120)]
+    firsts = [learned().reference.score(batch).causes[0] for batch in made]
+    assert {(cause.sensor, cause.chart) for cause in firsts} <= {
+        ("temp", "level"),
+        ("jacket", "level"),
+    }
+
+
+def test_a_level_that_wanders_far_does_not_bend_the_warp():
+    made = [shifted(REACTOR.batch(n), temp=n / 10, jacket=n / 10) for n in range(260)]
+    verdicts = score_run(fit(made[:60]).reference, made[60:]).verdicts
+    assert np.mean([verdict.status == "alarm" for verdict in verdicts]) <= 0.03
+
+
 def test_readings_keep_their_values_and_times_and_steps_line_up():
     plant, edges = learned().reference.plant, []
     for batch in map(REACTOR.batch, range(100, 120)):
@@ -122,6 +145,7 @@ def test_the_search_grows_linearly_with_the_batch(monkeypatch):
         return search(readings, cells, trust, paces, first, last)
 
     monkeypatch.setattr(warp_path, "_search", counting)
+    monkeypatch.setattr(warp_path, "_OFFSET_ROUNDS", 0)
     for count in (400, 6400):
         tried.append(0)
         wanted = np.linspace(0, 1, count) ** 1.2 * (2 * count - 1)

@@ -47,6 +47,7 @@ class Follower:
         self._reach = np.array([chart.reach for chart in followed])[self.chart_of]
         self._newcomer = np.array([chart.newcomer for chart in followed])[self.chart_of]
         self._usual_jump = np.array([chart.usual_jump for chart in followed])
+        self._teams = np.array([chart.team for chart in followed])
         self._joint = np.array([kind.joint for kind in self.kinds])
         self._firsts = np.array([chart.columns[0] for chart in followed])
 
@@ -83,12 +84,12 @@ class Follower:
         return outcome, Baseline(shift.tolist(), doubt.tolist(), anchor, faults.tolist(), start)
 
     def _scores(self, outcome: Outcome) -> Floats:
-        """Each followed chart's standard score. Sensors that step together excuse no one."""
+        """By chart, its team's highest standard score. A level also counts by itself alone."""
         panel, first, t2 = self._panel, self._firsts, outcome.t2[self.charts]
         off = (outcome.features.values - outcome.expected)[first] / panel.sd[first].clip(1e-100)
         t2 = np.where(self._joint, np.fmax(t2, off**2 * outcome.features.evidence[first]), t2)
         scores = (np.cbrt(t2) - panel.centre[self.charts]) / panel.spread[self.charts]
-        return np.asarray(np.minimum(scores, _LARGEST_JUMP))
+        return wander.team_max(np.minimum(scores, _LARGEST_JUMP), self._teams)
 
     def _about(self, features: Features, forecast: _Forecast, held: Mask) -> Features:
         variance = wander.error_variance(forecast.doubt, self._gain)

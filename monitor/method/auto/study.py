@@ -74,7 +74,7 @@ class Study:
             if plan and is_measurable(values[np.ix_(self.kept, plan.columns)]):
                 floors = dict(zip(plan.columns, plan.floor, strict=True))
                 own = [column for column in plan.columns if column in kind.columns]
-                candidates.append(Candidate(own, [floors[column] for column in own]))
+                candidates.append(Candidate(own, [floors[column] for column in own], kind.joint))
         return learn_wander(self.batches, values, candidates) if candidates else None
 
     def _against_baselines(self, table: Features, rows: Sequence[int]) -> Features:

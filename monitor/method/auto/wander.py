@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from monitor.batch import Floats
@@ -22,6 +23,7 @@ class Followed(Stored):
     """The features of one chart. A `gain` of 0 is for units that differ but do not wander."""
 
     columns: list[int] = Field(min_length=1)
+    team: int = Field(ge=0)  # The charts of a team move on, or are held, together.
     gain: float = Field(ge=0, le=1)
     reach: NonNegativeFloat  # The doubt after a long pause: about all that one unit has wandered.
     newcomer: PositiveFloat  # The doubt about a unit that the history did not have.
@@ -60,6 +62,13 @@ def batches_between(earlier: float | None, later: float | None, spacing: float |
     if earlier is None or later is None or spacing is None:
         return 1.0
     return max(abs(later - earlier) / spacing, 1.0)
+
+
+def team_max(values: Floats, teams: NDArray[np.int64]) -> Floats:
+    """For each chart, the highest value in its team. NaN is skipped."""
+    highest = np.full(teams.max() + 1, np.nan)
+    np.fmax.at(highest, teams, values)
+    return highest[teams]
 
 
 def doubt_ahead(doubt: Floats, gain: Floats, reach: Floats, batches: float) -> Floats:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 from monitor.batch import Floats
 from monitor.method.auto.wander import UNKNOWN, Track, follow
@@ -14,6 +14,7 @@ _GAINS = np.array([0.0, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0])
 # The chance that a steady plant is taken to wander. Once one chart does, others are likely to,
 # and each of them is tested at this level by itself.
 _FALSE_FINDINGS = 0.02
+_IN_STEP = 0.7  # The correlation of their changes from which two levels form a team.
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,20 @@ class Candidate:
 
     columns: list[int]
     floor: list[float]
+    joint: bool  # Whether its one feature is charted against the other joint ones.
+
+
+def find_teams(values: Floats, units: list[str], candidates: Sequence[Candidate]) -> list[int]:
+    """A number for each candidate, which levels that change in step have in common.
+
+    They are charted against one another, so their baselines must move alike or they would part.
+    """
+    own, of_unit = values[:, [chart.columns[0] for chart in candidates]], np.array(units)
+    changes = np.vstack([np.diff(own[of_unit == unit], axis=0) for unit in np.unique(of_unit)])
+    scores = np.nan_to_num(_normal_scores(changes, [chart.floor[0] for chart in candidates]))
+    scores *= [chart.joint for chart in candidates]
+    scores /= np.sqrt((scores**2).sum(axis=0)) + 1e-150
+    return list(sparse.csgraph.connected_components(abs(scores.T @ scores) > _IN_STEP)[1].tolist())
 
 
 def choose_gains(

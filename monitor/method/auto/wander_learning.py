@@ -10,7 +10,7 @@ from monitor.batch import Batch, Floats
 from monitor.method.auto import wander
 from monitor.method.auto.layout import Features
 from monitor.method.auto.wander import Followed, UnitEnd, Wander
-from monitor.method.auto.wander_evidence import Candidate, choose_gains
+from monitor.method.auto.wander_evidence import Candidate, choose_gains, find_teams
 
 _USUAL_SPACING = 1.5  # Times the median spacing. Batches come unevenly, and that is no pause.
 _NEIGHBOURS = 5  # A batch is set against the median of so many, which two bad ones cannot move.
@@ -42,7 +42,10 @@ def learn_wander(
     gains = choose_gains(values, units, candidates)
     if not gains:
         return None
-    charts = [candidates[i] for i in gains]
+    teams = find_teams(values, units, candidates)
+    by_team = {teams[i]: max(gains[j] for j in gains if teams[j] == teams[i]) for i in gains}
+    gains = {i: by_team[team] for i, team in enumerate(teams) if team in by_team}
+    charts, team = [candidates[i] for i in gains], np.array([teams[i] for i in gains])
     sizes = [len(chart.columns) for chart in charts]
     gain, floor = np.repeat(list(gains.values()), sizes), np.hstack([c.floor for c in charts])
     x = _without_isolated(values[:, np.hstack([c.columns for c in charts])], units, floor)
@@ -57,16 +60,21 @@ def learn_wander(
     # Two draws from all that was seen differ by twice its variance.
     reach, newcomer = (2 * np.nanmean(own**2, axis=0) / usual for own in (within, off))
     starts = np.cumsum([0, *sizes[:-1]])
-    reach, newcomer = (np.fmax.reduceat(np.fmax(own, 1.0), starts) for own in (reach, newcomer))
+
+    def by_chart(by_feature: Floats) -> Floats:
+        return wander.team_max(np.fmax.reduceat(np.fmax(by_feature, 1.0), starts), team)
+
+    reach, newcomer = by_chart(reach), by_chart(newcomer)
 
     spacing = _spacing(batches)
     gaps = _gaps(batches, spacing)
     run = wander.follow(off, units, gain, gaps, np.repeat(reach, sizes), np.repeat(newcomer, sizes))
     jumps = np.nan_to_num(np.abs(off - run.shift) / np.sqrt(run.variance * usual))
-    recurring = np.sort(np.maximum.reduceat(jumps, starts, axis=1), axis=0)[-_RECURRING]
+    recurring = by_chart(np.sort(jumps, axis=0)[-_RECURRING])
     followed = [
         Followed(
             columns=chart.columns,
+            team=team[i],
             gain=own,
             reach=reach[i],
             newcomer=newcomer[i],

@@ -10,6 +10,7 @@ from monitor.batch import Floats
 from monitor.method.auto.course import evenly_spaced
 from monitor.method.auto.timeline import Alignment
 from monitor.method.auto.warp import CELLS_AN_INSTANT, Warp, instants
+from monitor.method.auto.warp_path import medians
 from monitor.method.sampling import Series
 
 _MOST_INSTANTS = 1000
@@ -71,7 +72,7 @@ class _Overlay:
             placed.append((at, readings))
         self._course = _median_course(self._values)
         squares = [np.ma.masked_invalid(x - self._course[at]) ** 2 for at, x in placed]
-        typical = _medians(np.array([own.mean(axis=0).filled(np.nan) for own in squares]))
+        typical = medians(np.array([own.mean(axis=0).filled(np.nan) for own in squares]))
         least = _LEAST_MISFIT * self._course.std(axis=0) + 1e-9 * abs(self._course).max(axis=0)
         self.misfit = np.fmax(np.sqrt(typical), least + 1e-30)
 
@@ -96,15 +97,9 @@ class _Overlay:
 
 def _median_course(values: Floats) -> Floats:
     """A median keeps a step sharp, where a mean would blur it. Empty cells are interpolated."""
-    course = _medians(values)
+    course = medians(values)
     cells = np.arange(len(course))
     for column in course.T:
         known = np.isfinite(column)
         column[:] = np.interp(cells, cells[known], column[known]) if known.any() else 0.0
     return course
-
-
-def _medians(values: Floats) -> Floats:
-    """Over the first axis, skipping NaN. Of two middle values it takes one, and not a blend."""
-    middle = np.isfinite(values).sum(axis=0, keepdims=True) // 2
-    return np.asarray(np.take_along_axis(np.sort(values, axis=0), middle, axis=0)[0])

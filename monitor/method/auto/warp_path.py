@@ -23,6 +23,9 @@ _FASTEST = 4.0  # Times the steady pace.
 _FREEDOM = 3.0
 _WORST_MISFIT = 1e4  # Beyond this many squared spreads, all misfits are alike.
 _PACE_PRICE = 2.0  # For standing still at one instant, or doubling the pace, in log likelihood.
+_LEAST_OFFSET = 2.0  # Spreads. A smaller one bends the path no more than noise does.
+_OFFSET_PRICE = 0.5  # For each sensor and instant, so that slow noise does not buy one.
+_OFFSET_ROUNDS = 2  # An offset is first measured at a steady pace, and then along its own path.
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,36 @@ class Route:
 
 
 def cheapest_path(readings: Floats, template: Floats, route: Route) -> Floats:
-    """`readings` has a row an instant and `template` a row a cell, both in units of spread."""
+    """`readings` has a row an instant and `template` a row a cell, both in units of spread.
+
+    On a ramp, a sensor that reads high looks like a batch that is early. So where sensors seem
+    to be off by a constant, the path is also sought without it.
+    """
+    path, cost = _refined(readings, template, route)
+    moved, moved_cost = route.steady, np.inf
+    for _ in range(_OFFSET_ROUNDS):
+        offsets = _offsets(readings, template, moved)
+        if not offsets.any():
+            break
+        moved, moved_cost = _refined(readings - offsets, template, route)
+        moved_cost += _OFFSET_PRICE * len(readings) * np.count_nonzero(offsets)
+    return moved if moved_cost < cost else path
+
+
+def _offsets(readings: Floats, template: Floats, path: Floats) -> Floats:
+    """Each sensor's median misfit along a path, or 0 if that is small."""
+    middle = medians(readings - template[np.rint(path).astype(int)])
+    return np.where(np.abs(middle) > _LEAST_OFFSET, middle, 0.0)
+
+
+def medians(values: Floats) -> Floats:
+    """Over the first axis, skipping NaN. Of two middle values it takes one, and not a blend."""
+    middle = np.isfinite(values).sum(axis=0, keepdims=True) // 2
+    return np.asarray(np.take_along_axis(np.sort(values, axis=0), middle, axis=0)[0])
+
+
+def _refined(readings: Floats, template: Floats, route: Route) -> tuple[Floats, float]:
+    """The path, from coarse to fine, and its cost."""
     stride = 1
     while len(readings) > stride * _MOST_UNBANDED:
         stride *= _THINNING
@@ -48,7 +80,7 @@ def cheapest_path(readings: Floats, template: Floats, route: Route) -> Floats:
             for bound in (route.first, route.last)
         )
         guide = np.clip(np.rint(path[instants] / stride).astype(np.int64), lowest, highest)
-        found = _search(
+        found, cost = _search(
             readings[instants],
             cells,
             _trust(cells),
@@ -59,7 +91,7 @@ def cheapest_path(readings: Floats, template: Floats, route: Route) -> Floats:
         if found.size:
             path = np.interp(np.arange(len(readings)), instants, found * stride)
         stride, band = stride // _THINNING, _BAND
-    return path
+    return path, cost
 
 
 @compiled
@@ -89,8 +121,8 @@ def _misfit(reading: Floats, cell: Floats, trust: Floats) -> float:
 @compiled
 def _search(
     readings: Floats, cells: Floats, trust: Floats, paces: Floats, first: Cells, last: Cells
-) -> Cells:
-    """The cheapest path within the bounds, or an empty one if none keeps to the speed limit."""
+) -> tuple[Cells, float]:
+    """The cheapest path in bounds, and its cost. It is empty if none keeps to the speed limit."""
     width = (last - first).max() + 1
     steps = np.zeros((len(readings), width), np.int32)
     costs, earlier = np.full(width, np.inf), np.full(width, np.inf)
@@ -112,9 +144,9 @@ def _search(
             costs[cell - first[i]] = best
     ends = costs[: last[-1] - first[-1] + 1]
     if not ends.min() < np.inf:
-        return np.empty(0, np.int64)
+        return np.empty(0, np.int64), np.inf
     path = np.empty(len(readings), np.int64)
     path[-1] = first[-1] + ends.argmin()
     for i in range(len(readings) - 1, 0, -1):
         path[i - 1] = path[i] - steps[i, path[i] - first[i]]
-    return path
+    return path, ends.min()
