@@ -51,7 +51,7 @@ def worst_t2(table: Floats, chosen: Sequence[int]) -> Floats:
         good = sensor[chosen]
         with suppress(InputError):  # As in `fit`, a sensor that cannot be charted is left out.
             t2.append(Hotelling.learn(good[np.isfinite(good).all(axis=1)]).t2(sensor))
-    return np.asarray(np.nan_to_num(t2).max(axis=0))
+    return np.asarray(np.nan_to_num(t2).max(axis=0)) if t2 else np.zeros(len(table))
 
 
 def compare(name: str, data: Labelled, size: int) -> None:

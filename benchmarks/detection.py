@@ -22,14 +22,13 @@ CONSULTED = {
     "Earthquakes_TRAIN": "0",
     "EthanolLevel_TRAIN": "1",
     "ElectricDevices_TRAIN": "2",
-}
-# No default was chosen on these. One that is consulted for that moves to the table above.
-UNSEEN = {
     "FacesUCR_TEST": "3",
     "CinCECGTorso_TEST": "1",
     "Chinatown_TEST": "2",
     "Computers_TRAIN": "1",
 }
+# No default was chosen on these. One that is consulted for that moves to the table above.
+UNSEEN = {"DistalPhalanxOutlineAgeGroup_TRAIN": "3", "ElectricDevices_TEST": "4"}
 # Model-labelled, from the faults' names: the sensors that report what was changed.
 ETCH_SENSORS = {
     "TCP": "TCP",

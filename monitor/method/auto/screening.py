@@ -16,7 +16,7 @@ _BULK, _MARGIN = 0.8, 8.0  # An outlier scores this much above this quantile of 
 _ENOUGH = 50  # With fewer batches, scores are wilder and a mistake costs more, so the margin grows.
 # Each good batch that is set aside adds false alarms, so an outlier must also have a p-value
 # below this share of alpha, and one that not every history has by chance.
-_OF_ALPHA, _A_HISTORY = 0.6, 0.7
+_OF_ALPHA, _A_HISTORY = 0.2, 0.7
 # So many bad batches are plausible. More are likelier the good batches' own heavy tail, and the
 # p-value needed falls with the square of their number.
 _A_FEW = 2
