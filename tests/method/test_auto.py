@@ -242,6 +242,14 @@ def test_references_are_chosen_by_unit_and_recipe():
     assert "no reference is set for unit 'K1'" in verdict("K1", None).reason
 
 
+def test_absurd_readings_do_not_cancel_out():
+    def change(times, _):
+        return times[0] + np.arange(30) / 1000, np.resize([1e100, -1e100], 30)
+
+    verdict = learned().reference.score(changed(PLANT.batch(100), change, "temp"))
+    assert verdict.causes[0].sensor == "temp"
+
+
 WILD = st.floats(allow_infinity=False) | st.sampled_from([0.0, 1e308, -1e308, 1e-308])
 
 

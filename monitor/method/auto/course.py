@@ -14,6 +14,7 @@ Placed = tuple[Floats, Floats]  # One batch's (positions, values).
 
 _CLEAR_COURSE = 3  # Times the variance that a mean of these batches would show with no course.
 _NEAR_AN_EDGE = 2  # Points. A reading further from an edge than this says nothing of it.
+_ABSURD = 1e15  # Times the course, which is then lost in rounding.
 _INTERPOLATED = 0.01  # The weight of a value between readings, which may straddle a step.
 
 
@@ -39,9 +40,15 @@ def along(profile: Floats, positions: Floats) -> Floats:
 
 @compiled
 def deviations(positions: Floats, values: Floats, course: Floats) -> tuple[Floats, float]:
-    """Each reading less the course at its position, and their mean."""
+    """Each reading less the course at its position, and their mean.
+
+    An absurd reading stands for the mean, since its opposite would cancel it and all the rest.
+    """
     off, total, count = values - along(course, positions), 0.0, 0
+    absurd = _ABSURD * max(np.abs(course).max(), 1.0)
     for deviation in off:
+        if abs(deviation) > absurd:
+            return off, deviation
         if np.isfinite(deviation):
             total, count = total + deviation, count + 1
     return off, total / count if count else np.nan
