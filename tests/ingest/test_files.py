@@ -175,7 +175,7 @@ def test_elapsed_times(tmp_path, header, cells, seconds):
         ("", "empty"),
         (b"\x89PNG\0\1\2\3\4", "not text"),
         (b"PK\x03\x04junk", "as Excel"),
-        (gzip.compress(b"batch,x\n" * 99)[:-9], "cannot read"),
+        (gzip.compress(b"batch,x\n" * 99, mtime=0)[:-9], "cannot read"),
     ],
     ids=lambda value: str(value)[:30],
 )

@@ -48,7 +48,7 @@ def deviations(positions: Floats, values: Floats, course: Floats) -> tuple[Float
     absurd = _ABSURD * max(np.abs(course).max(), 1.0)
     for deviation in off:
         if abs(deviation) > absurd:
-            return off, deviation
+            return off, math.copysign(absurd, deviation)
         if np.isfinite(deviation):
             total, count = total + deviation, count + 1
     return off, total / count if count else np.nan
