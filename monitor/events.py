@@ -138,3 +138,10 @@ class Trace(msgspec.Struct, kw_only=True):
     low: list[float] = []
     high: list[float] = []
     phases: list[tuple[int, str]] = []
+
+
+class Traces(msgspec.Struct):
+    """A record of the traces topic, keyed by the verdict's id."""
+
+    version: int
+    sensors: dict[str, Trace]

@@ -4,6 +4,8 @@ from typing import Literal
 
 import msgspec
 
+from monitor.clocks import ReadingTime
+
 Value = int | float | str | bool | None
 
 _SWITCH = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
@@ -18,7 +20,7 @@ class Reading(msgspec.Struct, gc=False, omit_defaults=True):
 
     unit: str
     batch: str | None = None
-    time: float | None = None
+    time: ReadingTime | None = None
     sensor: str | None = None
     value: float | None = None
     values: dict[str, Value] | None = None
@@ -35,7 +37,7 @@ class Plain(msgspec.Struct, gc=False, forbid_unknown_fields=True):
 
     unit: str
     batch: str
-    time: float
+    time: ReadingTime
     sensor: str
     value: float
     phase: str | None = None

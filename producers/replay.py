@@ -12,6 +12,7 @@ import msgspec
 import numpy as np
 
 from monitor.batch import Batch, Floats
+from monitor.clocks import ReadingTime
 from monitor.reading import Reading, Value
 
 Form = Literal["auto", "single", "values", "samples"]
@@ -20,7 +21,8 @@ _RUN = 500  # Samples a message.
 
 def readings_of(batch: Batch, form: Form = "auto") -> Iterator[Reading]:
     """A start event, the readings in time order, and an end event."""
-    yield Reading(batch.unit, batch.name, batch.start, event="start", recipe=batch.recipe)
+    first, last = (None if at is None else ReadingTime(at) for at in (batch.start, batch.end))
+    yield Reading(batch.unit, batch.name, first, event="start", recipe=batch.recipe)
     starts = [start for start, _ in batch.phases]
     runs = _runs(batch, starts) if form in ("auto", "samples") else None
     for reading in _rows(batch, form == "single") if runs is None else runs:
@@ -28,7 +30,7 @@ def readings_of(batch: Batch, form: Form = "auto") -> Iterator[Reading]:
         if phase := bisect_right(starts, reading.time or 0.0):
             reading.phase = batch.phases[phase - 1][1]
         yield reading
-    yield Reading(batch.unit, batch.name, batch.end, event="end")
+    yield Reading(batch.unit, batch.name, last, event="end")
 
 
 def encode(reading: Reading) -> tuple[bytes, bytes]:
@@ -59,12 +61,13 @@ def paced(
 
 
 def _rows(batch: Batch, single: bool) -> Iterator[Reading]:
-    def cells(sensor: str) -> Iterator[tuple[float, str, float]]:
+    def cells(sensor: str) -> Iterator[tuple[ReadingTime, str, float]]:
         own = batch.sensors[sensor]
-        return ((float(t), sensor, float(x)) for t, x in zip(own.times, own.values, strict=True))
+        pairs = zip(own.times.tolist(), own.values.tolist(), strict=True)
+        return ((at, sensor, value) for at, value in pairs)
 
     row: dict[str, Value] = {}
-    last = math.nan
+    last = ReadingTime(math.nan)
     for at, sensor, value in heapq.merge(*map(cells, batch.sensors)):
         if single:
             yield Reading(batch.unit, batch.name, at, sensor, value)
@@ -88,7 +91,7 @@ def _runs(batch: Batch, phase_starts: list[float]) -> list[Reading] | None:
             if period is None:
                 return None
             samples = own.values[first:stop].tolist()
-            at = float(own.times[first])
+            at = ReadingTime(float(own.times[first]))
             runs.append(Reading(batch.unit, batch.name, at, sensor, period=period, samples=samples))
     return sorted(runs, key=lambda reading: reading.time or 0.0)
 

@@ -8,15 +8,17 @@ import msgspec
 import pytest
 
 from monitor import InputError, load_reference, read_batches, save_reference
-from monitor.assembly.boundaries import BatchRule
+from monitor.assembly.rules import BatchRule
 from monitor.cli.settings import load_settings
-from monitor.stream.archive import TopicArchive
-from monitor.stream.claims import Claim
-from monitor.stream.state_format import UnitRecord
+from monitor.limits import Limits
+from monitor.stream.readback.recent_events import RecentEvents
+from monitor.stream.state.directory import Sighting
+from monitor.stream.state.records import UnitRecord
 from monitor.stream.transport import Denied, Record
 from tests.support.in_process import InProcess
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
+MID_BATCH = V1.with_name("v1-mid-batch")
 V2 = V1.with_name("v2")
 VERDICTS = json.loads((V1 / "verdicts.json").read_text())
 
@@ -52,10 +54,31 @@ def test_the_topics_open_and_the_batch_in_them_is_finished():
     earlier, verdict = loop.events("verdicts", 2)
     assert_same(verdict, VERDICTS["auto"])
     assert loop.status.partitions[0].units["R1"].signals["drift"].sensor == "temp"
-    archive = TopicArchive(loop.cluster, loop.topics)
+    archive = RecentEvents(loop.cluster, loop.topics)
     archive.recent()
     assert archive.traces(earlier["id"])["temp"].phases[1][1] == "react"
-    assert msgspec.msgpack.decode(loop.messages("units")[0].value, type=Claim).version == 1
+    assert msgspec.msgpack.decode(loop.messages("units")[0].value, type=Sighting).version == 1
+
+
+def test_an_upgrade_in_mid_batch_publishes_what_the_release_went_on_to():
+    """The release saved a batch in each state, and each unit is named after its batch's."""
+    then = json.loads((MID_BATCH / "then.json").read_text())
+    loop = InProcess(V1 / "auto.json", grace=1000.0, limits=Limits(sensors_per_batch=5))
+    for record in records("state.json", MID_BATCH):
+        loop.cluster.send(record)
+    for _ in range(then.pop("messages_read")):
+        loop.cluster.send(Record("p.readings", b"", b"read before the upgrade"))
+    for stamp, message in json.loads((MID_BATCH / "later-readings.json").read_text()):
+        loop.cluster.send(Record("p.readings", b"", json.dumps(message).encode(), 0, stamp))
+    loop.catch_up()
+    for topic, stored in then.items():
+        found = loop.events(topic, len(stored))
+        in_order = (sorted(own, key=lambda event: event.get("id")) for own in (found, stored))
+        for event, expected in zip(*in_order, strict=True):
+            assert {key: event[key] for key in expected} == pytest.approx(expected)
+    units = {verdict["unit"] for verdict in then["verdicts"]}
+    assert units == {"running", "ending", "sealed", "warned", "long", "dropped"}
+    assert not any(b"segment" in key for key in loop.state())
 
 
 def test_a_version_2_reference_and_its_baselines_judge_as_they_did():

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.datasets import header, row
-from benchmarks.speed import offline
+from benchmarks.speed import against_release, offline
 from benchmarks.speed.daemon import Bench
 from benchmarks.speed.load import Load
 from deploy.broker.local import Node
@@ -55,6 +55,10 @@ def throughput(bench: Bench, chosen: argparse.Namespace) -> None:
         )
 
 
+def release(bench: Bench, _: argparse.Namespace) -> None:
+    against_release.compare(bench, CLIENTS)
+
+
 def scaling(bench: Bench, _: argparse.Namespace) -> None:
     base = bench.throughput(LOAD, "confluent").rate
     for name, load in (
@@ -80,7 +84,7 @@ def soak(bench: Bench, chosen: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (without_kafka, throughput, scaling, soak)}
+    parts = {part.__name__: part for part in (without_kafka, throughput, release, scaling, soak)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--peer-python", help="a Python that has Quix Streams and statsmodels")

@@ -55,10 +55,12 @@ class Run:
 class Bench:
     bootstrap: str
     folder: Path
+    program: tuple[str, ...] = ("-m", "monitor")  # Whose throughput is measured.
+    reference: Path | None = None  # By default, one is fitted for each load.
 
     @contextmanager
     def rig(self, load: Load, client: str, method: str = "auto") -> Iterator[Any]:
-        reference = load.reference(self.folder, method)
+        reference = self.reference or load.reference(self.folder, method)
         with closing(Rig(self.bootstrap, self.folder, reference, 6, client, quick=False)) as rig:
             yield rig
             rig.quiet = True
@@ -66,7 +68,10 @@ class Bench:
     def throughput(self, load: Load, client: str, method: str = "auto", instances: int = 1) -> Run:
         """The daemon sleeps while the topic fills, and then meets a backlog, as its peers do."""
         with self.rig(load, client, method) as rig:
-            daemons = [rig.start(kafka__session_timeout=120).ready() for _ in range(instances)]
+            daemons = [
+                rig.start(program=self.program, kafka__session_timeout=120).ready()
+                for _ in range(instances)
+            ]
             until(lambda: all(daemon.partitions() == 6 // instances for daemon in daemons))
             for daemon in daemons:
                 daemon.process.send_signal(signal.SIGSTOP)

@@ -11,6 +11,7 @@ from confluent_kafka import Producer
 from scipy.signal import lfilter
 
 from monitor import Batch, fit, save_reference
+from monitor.clocks import ReadingTime
 from monitor.reading import Reading
 from producers.replay import encode
 
@@ -54,7 +55,7 @@ class Load:
             series = self.series(1000 + number * self.rounds + turn, (number + turn) % 20 == 0)
             blank = Reading(f"R{number}", f"B{turn}")
             for at in range(0, self.length, self.run):
-                time, step = START + turn * self.length + at, []
+                time, step = ReadingTime(START + turn * self.length + at), []
                 for sensor, values in enumerate(series):
                     step.append(reading := Reading(blank.unit, blank.batch, time, f"s{sensor}"))
                     if self.run == 1:

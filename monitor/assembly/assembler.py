@@ -1,221 +1,175 @@
-"""Sorts a partition's readings into batches."""
+"""The way into assembly: give it readings and the time, and ask what is ready.
 
-import math
-from array import array
+assembler.add(reading, at, message)
+assembler.advance(watermark, now)
+ready = assembler.ready()
+...  # Publish its refusals, note the units to save, and run its jobs.
+assembler.done(job, warned)
+"""
+
 from collections.abc import Iterator, Sequence
-from struct import pack
 
-import numpy as np
-
-from monitor.assembly.labeller import Labeller
-from monitor.assembly.open_batch import PHASE
+from monitor.assembly.block import Block
+from monitor.assembly.checks import Planner
+from monitor.assembly.names import check_name
+from monitor.assembly.open_batch import SERIES_BYTES
+from monitor.assembly.quota import Quota
+from monitor.assembly.readings import READING_BYTES
+from monitor.assembly.ready import Job, Outbox, Ready, Refusal
 from monitor.assembly.rules import Rules
-from monitor.assembly.schedule import Planner, Schedule
-from monitor.assembly.state import Census, LiveBatch, Unit, name_key
+from monitor.assembly.silence import SilenceTimer
+from monitor.assembly.snapshot import BatchSize, UnitSnapshot
+from monitor.assembly.unit import Surroundings, Unit
+from monitor.clocks import NEVER, Instant, KafkaTime, SteadyTime
 from monitor.errors import Rejected
-from monitor.limits import NAME_LENGTH
-from monitor.reading import Plain, Reading, as_number
+from monitor.reading import Plain, Reading
+
+MOST_BYTES_A_READING = READING_BYTES + SERIES_BYTES  # When it is its sensor's first.
 
 
-class Assembler(Schedule):
+class Assembler:
+    """Owns the units of one partition, or of one file."""
+
     def __init__(
-        self, rules: Rules, planner: Planner | None = None, census: Census | None = None
+        self,
+        rules: Rules,
+        now: SteadyTime,
+        planner: Planner | None = None,
+        quota: Quota | None = None,
     ) -> None:
-        super().__init__(rules, planner, census)
-        self.refused: list[Rejected] = []  # Readings that proved unusable, for the caller to clear.
-        self.readings = self.idle_readings = 0
-        self._most = rules.limits.readings_per_batch
-        self._tracks = rules.batches.tracks
+        self._quota, self._outbox = quota or Quota(rules.limits), Outbox()
+        self._surroundings = Surroundings(rules, planner, self._quota, self._outbox)
+        self._silence = SilenceTimer(rules.idle_timeout, now)
+        self._units: dict[str, Unit] = {}
+        self._timed: dict[str, Unit] = {}  # Those with a timer running. See `_with_timers`.
 
-    def add(self, reading: Reading, stamp: float) -> None:
-        """Take a reading from a message that was sent at `stamp`. Raises `Rejected`."""
-        unit = self.units.get(reading.unit) or self._new_unit(reading.unit)
-        if unit.seen != self.now:
-            unit.seen = self.now
-            self.touched[unit.name] = unit
-        if stamp > unit.deadline:
-            self._settle(unit, lambda timer: stamp > timer.stamp)
-        (self._track if self._tracks else self._place)(unit, reading, stamp)
+    # Readings in.
+
+    def add(self, reading: Reading, at: Instant, message: int = 0) -> None:
+        """Take a reading. If it is refused, the refusal carries the number `message`."""
+        try:
+            unit = self._units.get(reading.unit) or self._admit(check_name("unit", reading.unit))
+        except Rejected as error:
+            self._outbox.refusals.append(Refusal(message, error))
+            return
+        self._outbox.heard.add(unit.name)
+        self._silence.heard(unit.name, at.steady)
+        unit.add(reading, at, message)
 
     def add_plain(
-        self, readings: Sequence[Plain | None], stamps: Sequence[float], latest: float
+        self, readings: Sequence[Plain | None], stamps: Sequence[KafkaTime], now: SteadyTime
     ) -> Iterator[int]:
-        """The short way for one more value of a known sensor, which is most messages.
+        """Take those that are one more value of a known sensor, which is most messages.
 
-        Yields the index of every other, to be given to `add` before this goes on.
+        Yields the index of each other one, which must be given to `add` before this goes on.
         """
-        units, now, most, taken = self.units, self.now, self._most, 0
-        for index, r in enumerate(readings):
-            if (
-                r is None
-                or (unit := units.get(r.unit)) is None
-                or (live := unit.current) is None
-                or live.name != r.batch
-                or not live.start <= (time := r.time) < latest
-                or (series := live.series.get(r.sensor)) is None
-                or stamps[index] > unit.deadline
-                or live.count >= most
-                or unit.labeller is not None
-            ):
-                yield index
-                continue
-            if r.phase is not None:
-                phase = live.series.get(PHASE + r.phase)
-                if phase is None or phase[-2] != time:
-                    yield index
+        units, heard, taken = self._units, set[str](), 0
+        for index, reading in enumerate(readings):
+            if reading is not None:
+                unit = units.get(reading.unit)
+                if unit is not None and unit.add_plain(reading, stamps[index], now):
+                    heard.add(unit.name)
+                    taken += 1
                     continue
-            if unit.seen != now:
-                unit.seen = now
-                self.touched[unit.name] = unit
-            series.append(time)
-            series.append(r.value)
-            live.count += 1
-            live.latest = time
-            taken += 1
-            if time > live.watch:
-                self._passing(unit, live, r.sensor, time, stamps[index])
-        self.readings += taken
+            yield index
+        self._outbox.readings += taken
+        self._outbox.heard |= heard
+        for name in heard:
+            self._silence.heard(name, now)
 
-    def _new_unit(self, name: str) -> Unit:
-        _check_name("unit", name)
-        if self.census.units >= self.rules.limits.units:
-            raise Rejected("limit", f"there are {self.census.units} units already (limits.units)")
-        self.census.units += 1
-        unit = self.units[name] = Unit(name)
-        return unit
+    def add_block(self, block: Block, at: Instant) -> None:
+        """Take many rows of a table, by the same rules as if each were a message."""
+        unit = self._units.get(block.unit) or self._admit(block.unit)
+        unit.add_block(block, at)
 
-    def _track(self, unit: Unit, reading: Reading, stamp: float) -> None:
-        rule = self.rules.batches
-        labeller = unit.labeller = unit.labeller or Labeller()
-        time = reading.time
-        if time is None:
-            time = math.nextafter(labeller.held[-1].time, math.inf) if labeller.held else stamp
-        if rule.by != "reading":
-            unit.heard = time
-        labeller.add(rule, reading, time)
-        self._release(unit, time - rule.disorder, stamp)
-        unit.quiet_timer = self._timer(stamp, rule.disorder + self.rules.grace)
-        self._rewind(unit)
+    # The time in.
 
-    def _release(self, unit: Unit, before: float, stamp: float) -> None:
-        assert unit.labeller
-        for reading in unit.labeller.release(self.rules.batches, unit.name, before):
-            try:
-                if reading.batch is None and self.rules.batches.by != "reading":
-                    self.idle_readings += len(reading.values or reading.samples or "1")
-                else:
-                    self._place(unit, reading, stamp)
-            except Rejected as refusal:
-                self.refused.append(refusal)
+    def advance(self, watermark: SteadyTime, now: SteadyTime) -> None:
+        """All that was sent up to `watermark` has been added."""
+        for unit in self._with_timers():
+            if unit.due <= watermark:
+                unit.fire_timers(lambda timer: timer.steady <= watermark, now)
+        for name in self._silence.advance(watermark, now):
+            self._units[name].time_out()
 
-    def _place(self, unit: Unit, reading: Reading, stamp: float) -> None:
-        for sensor in reading.values or ([] if reading.sensor is None else [reading.sensor]):
-            if unit.current is None or sensor not in unit.current.series or sensor[0] == PHASE:
-                _check_name("sensor", sensor)
-        live = unit.current
-        if live is None or live.name != reading.batch:
-            live = self._find(unit, reading, stamp)
-            if live is None:
-                return
-        if reading.recipe and reading.recipe != live.recipe:
-            live.recipe = _check_name("recipe", reading.recipe)
-            self._plan(live)
-            self.mark_changed(unit)
-        if reading.time is not None and (reading.values or reading.sensor is not None):
-            self._store(unit, live, reading, reading.time, stamp)
-        if reading.event == "end" and live.end_timer is None:
-            self._end(unit, live, stamp)
+    def flush(self, now: SteadyTime) -> None:
+        """No more is coming, so every timer is due."""
+        for unit in self._with_timers():
+            unit.fire_timers(lambda timer: True, now)
 
-    def _find(self, unit: Unit, reading: Reading, stamp: float) -> LiveBatch | None:
-        """The batch of a reading that does not name the current one."""
-        name = reading.batch
-        if name is None:
-            if reading.event != "end":
-                raise Rejected("no_batch", "it has no batch; add one, or set [batches] by")
-            return unit.current
-        ending = next((b for b in reversed(unit.batches) if b.name == name and not b.sealed), None)
-        last = ending.latest if ending else unit.closed.get(name_key(name))
-        if last is not None and not self._is_reuse(unit, reading, last):
-            if ending or (reading.event and not (reading.values or reading.sensor)):
-                return ending
-            raise Rejected(
-                "late",
-                f"batch {name!r} of unit {unit.name!r} ended more than the grace period ago; "
-                'to use its id again, send "event":"start" with a later time',
-            )
-        _check_name("batch", name)
-        if self.census.open_batches >= self.rules.limits.open_batches:
-            count = self.census.open_batches
-            raise Rejected("limit", f"{count} batches are open already (limits.open_batches)")
-        unit.serial += 1
-        self.census.open_batches += 1
-        live = LiveBatch(unit.name, name, unit.serial)
-        if reading.event == "end" and unit.current:
-            # An end that overtook its readings must not end the batch that is running.
-            unit.batches.insert(len(unit.batches) - 1, live)
-        else:
-            if unit.current:
-                self._end(unit, unit.current, stamp)
-            unit.batches.append(live)
-            unit.current = live
-        self.mark_changed(unit)
-        return live
+    def next_due(self) -> SteadyTime:
+        """The watermark at which the next timer fires."""
+        return min((unit.due for unit in self._with_timers()), default=NEVER)
 
-    @staticmethod
-    def _is_reuse(unit: Unit, reading: Reading, last: float) -> bool:
-        """A new batch with an old id starts with an event, or is newer than a batch between."""
-        if reading.time is None or reading.time <= last or reading.event == "end":
+    # Work out, and its results back in.
+
+    def ready(self) -> Ready:
+        self._index_timers()
+        jobs = (self._units[name].next_job() for name in self._outbox.changed)
+        return self._outbox.drain(tuple(filter(None, jobs)))
+
+    def done(self, job: Job, warned: bool = False) -> None:
+        """A job has been run. `warned` says that a check gave a warning."""
+        self._units[job.batch.unit].done(job, warned)
+
+    def replan(self, now: SteadyTime) -> None:
+        """The references have changed, and with them the points to check."""
+        for unit in self._units.values():
+            unit.replan(now)
+
+    # State out, and back in.
+
+    def unit_names(self) -> list[str]:
+        return list(self._units)
+
+    def snapshot(self, unit: str) -> UnitSnapshot:
+        return self._units[unit].snapshot()
+
+    def restore(self, saved: UnitSnapshot, now: SteadyTime) -> None:
+        self._quota.admit_restored(len(saved.batches))
+        self._units[saved.name] = unit = Unit(saved.name, self._surroundings)
+        unit.restore(saved, now)
+        self._silence.heard(saved.name, now)
+
+    # Making room.
+
+    def sizes(self) -> list[BatchSize]:
+        return [size for unit in self._units.values() for size in unit.sizes()]
+
+    def cut_grace(self) -> None:
+        """Seal the batches that have ended, without waiting for stragglers."""
+        for unit in self._with_timers():
+            unit.seal_ended(lambda timer: True)
+
+    def drop_readings(self, unit: str, serial: int, reason: str) -> None:
+        """The batch runs on to its end, and is then unscored for this reason."""
+        self._units[unit].drop_readings(serial, reason)
+
+    def forget(self, name: str) -> bool:
+        """Drop a unit, unless it has a batch or a timer. Returns whether it is gone."""
+        unit = self._units[name]
+        if unit.sizes() or unit.due < NEVER:
             return False
-        if reading.event == "start":
-            return True
-        live = unit.batches[-1] if unit.batches else None
-        newest = (live.name, live.start, live.latest) if live else unit.newest
-        if newest is None or newest[0] == reading.batch:
-            return False
-        return last <= newest[1] <= newest[2] < reading.time
+        del self._units[name]
+        self._timed.pop(name, None)
+        self._outbox.changed.pop(name, None)
+        self._silence.forget(name)
+        self._quota.release_unit()
+        return True
 
-    def _store(self, unit: Unit, live: LiveBatch, reading: Reading, t: float, stamp: float) -> None:
-        if reading.phase and PHASE + reading.phase not in live.series:
-            _check_name("phase", reading.phase)
-        live.latest = t
-        if t < live.start:
-            live.start, live.ordinal = t, reading.ordinal
-            self._plan(live)
-            self.mark_changed(unit)
-        if live.failure:
-            return
-        series, before = live.series, live.count
-        if reading.samples is not None and reading.sensor is not None:
-            times = t + (reading.period or 0.0) * np.arange(len(reading.samples), dtype=np.float64)
-            live.extend(
-                reading.sensor, times, np.frombuffer(pack(f"{times.size}d", *reading.samples))
-            )
-            live.count += times.size
-            live.latest = float(times[-1])
-        else:
-            for sensor, value in (reading.values or {reading.sensor or "": reading.value}).items():
-                own = series.get(sensor) or series.setdefault(sensor, array("d"))
-                own.append(t)
-                own.append(value if type(value) is float else as_number(value))
-            live.count += len(reading.values or "1")
-        self.readings += live.count - before
-        if reading.phase:
-            own = series.get(PHASE + reading.phase) or series.setdefault(
-                PHASE + reading.phase, array("d")
-            )
-            if not own or own[-2] != t:
-                own.extend((t, 0.0))
-                live.count += 1
-        if live.count > self._most:
-            self.give_up(live, f"it has over {self._most} readings (limits.readings_per_batch)")
-        elif len(series) > (most := self.rules.limits.sensors_per_batch):
-            self.give_up(live, f"it has over {most} sensors (limits.sensors_per_batch)")
-        elif live.latest > live.watch:
-            for sensor in reading.values or [reading.sensor or ""]:
-                self._passing(unit, live, sensor, live.latest, stamp)
+    def _admit(self, name: str) -> Unit:
+        self._quota.admit_unit()
+        self._units[name] = Unit(name, self._surroundings)
+        return self._units[name]
 
+    def _with_timers(self) -> list[Unit]:
+        """Few of a partition's units have a timer at once, so the rest are not visited."""
+        self._index_timers()
+        return list(self._timed.values())
 
-def _check_name(what: str, name: str) -> str:
-    if not name or len(name) > NAME_LENGTH or "\0" in name:
-        raise Rejected("invalid", f"a {what}'s name has 1 to {NAME_LENGTH} characters and no NUL")
-    return name
+    def _index_timers(self) -> None:
+        for name in self._outbox.changed:
+            if self._units[name].due < NEVER:
+                self._timed[name] = self._units[name]
+            else:
+                self._timed.pop(name, None)

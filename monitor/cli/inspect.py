@@ -25,7 +25,7 @@ def inspect(
     """Show how files, or a topic's last messages, are understood. Changes nothing."""
     import numpy as np
 
-    from monitor.assembly.boundaries import clock_name
+    from monitor.assembly.names import clock_name
     from monitor.cli import terminal, wiring
     from monitor.method.sampling import Sampling
 

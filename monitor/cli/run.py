@@ -43,7 +43,7 @@ def run(settings: "Settings") -> None:
     clusters = wiring.cluster_of(settings), wiring.cluster_of(settings)
     with wiring.serving(settings, *clusters) as (daemon, references, server):
         if hang_up:
-            signal.signal(hang_up, lambda *_: setattr(references, "wanted", True))
+            signal.signal(hang_up, lambda *_: references.ask_for_reload())
         logging.getLogger("monitor").info("listening", extra={"url": server.url})
         # Messages come and go by the thousand and form no cycles: collecting often only costs.
         gc.freeze()

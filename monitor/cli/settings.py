@@ -7,15 +7,14 @@ from typing import Any, Literal
 from pydantic import Field, ValidationError, field_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
-from monitor.assembly.boundaries import BatchRule
-from monitor.assembly.rules import Rules
+from monitor.assembly.rules import BatchRule, Rules
 from monitor.errors import InputError
 from monitor.ingest.files.options import FileOptions
 from monitor.ingest.messages.mapping import Mapping
 from monitor.limits import Limits
 from monitor.options import explained
 from monitor.storage import ReferenceFile
-from monitor.stream.kafka_options import KafkaOptions
+from monitor.stream.clients.options import KafkaOptions
 from monitor.stream.topics import TopicOptions
 
 

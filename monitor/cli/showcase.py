@@ -22,8 +22,8 @@ from monitor.method.fitting import fit
 from monitor.observe.logs import log_to_stderr
 from monitor.observe.report import score_report
 from monitor.storage import save_reference, write_whole
-from monitor.stream.memory import MemoryCluster
-from monitor.stream.topics import Topics, slots_of
+from monitor.stream.clients.in_process import InProcessCluster
+from monitor.stream.topics import Topics, partitions_of
 from monitor.stream.transport import Cluster, Reader, Unavailable
 from producers.plant import Fault, Plant
 from producers.replay import readings_of
@@ -39,7 +39,7 @@ def run_showcase(settings: Settings, keep_running: bool) -> None:
     with terminal.progress("Learning (the first run also compiles)") as advance:
         reference = fit(map(plant.batch, range(_GOOD_BATCHES)), progress=advance).reference
     log_to_stderr("error")
-    memory, stop = MemoryCluster(retained=20_000), threading.Event()
+    memory, stop = InProcessCluster(retained=20_000), threading.Event()
     with TemporaryDirectory() as folder:
         save_reference(reference, path := Path(folder, "demo.json"))
         settings = _for_demo(settings, path)
@@ -88,7 +88,7 @@ def _stream(
     plant: Plant, cluster: Cluster, topics: Topics, running: Future[None], endless: bool
 ) -> Iterator[tuple[Batch, list[Event]]]:
     with closing(cluster.reader()) as reader:
-        reader.seek(cluster.end_offsets(slots_of(cluster, topics.verdicts, topics.alarms)))
+        reader.seek(cluster.end_offsets(partitions_of(cluster, topics.verdicts, topics.alarms)))
         for index in count() if endless else range(_ROUND):
             faults = [Fault.parse(_FAULTS[index // 4 % len(_FAULTS)])] if index % 4 == 3 else []
             batch = plant.batch(_GOOD_BATCHES + index, faults, unit=f"R{index // 4 % 2 + 1}")

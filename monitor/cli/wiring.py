@@ -17,15 +17,15 @@ from monitor.ingest.messages.message import Decoder
 from monitor.ingest.moments import to_seconds
 from monitor.reading import Reading
 from monitor.status import DaemonStatus
-from monitor.stream.kafka_options import addresses
+from monitor.stream.clients.options import addresses
 from monitor.stream.topics import Topics
 from monitor.stream.transport import Cluster, Record
 
 if TYPE_CHECKING:
     from monitor.ingest.intake import Intake
     from monitor.observe.server import Server
-    from monitor.stream.loop import Daemon
-    from monitor.stream.references import References
+    from monitor.stream.loop.daemon import Daemon
+    from monitor.stream.loop.references import References
 
 _AGO = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 
@@ -35,7 +35,7 @@ def topics_of(settings: Settings) -> Topics:
 
 
 def cluster_of(settings: Settings) -> Cluster:
-    from monitor.stream.kafka_cluster import KafkaCluster
+    from monitor.stream.clients.cluster import KafkaCluster
 
     if not settings.bootstrap:
         raise InputError("say where Kafka is, as in --bootstrap 127.0.0.1:9092")
@@ -60,7 +60,7 @@ def from_files(settings: Settings, files: Sequence[Path]) -> "Intake":
 def from_files_or_topic(
     settings: Settings, files: Sequence[Path] | None, last: int | None = None
 ) -> "Intake":
-    from monitor.stream.history import read_history
+    from monitor.stream.readback.input_batches import read_history
 
     if files:
         return from_files(settings, files)
@@ -104,18 +104,21 @@ def serving(
     from monitor.observe.metrics import metrics_for
     from monitor.observe.page import Page
     from monitor.observe.server import Server
-    from monitor.stream.archive import TopicArchive
-    from monitor.stream.loop import Daemon, Pace
-    from monitor.stream.references import References
+    from monitor.stream.loop.daemon import Daemon
+    from monitor.stream.loop.references import References
+    from monitor.stream.loop.setup import Pace, Setup
+    from monitor.stream.readback.recent_events import RecentEvents
+    from monitor.stream.system_clock import SystemClock
 
     status, topics, decoders = DaemonStatus(), topics_of(settings), decoders_of(settings)
     address = addresses(settings.http)[0]
     references = References(settings.reference_files, status)
-    page = Page(status, TopicArchive(pages_cluster, topics)) if settings.page else None
+    page = Page(status, RecentEvents(pages_cluster, topics)) if settings.page else None
     server = Server(address, status, metrics_for(status, settings.metric_units), page)
     pace = Pace(settings.checkpoint_interval, settings.stall_timeout)
     try:
-        daemon = Daemon(cluster, topics, settings.rules, decoders, references, status, pace)
+        setup = Setup(topics, settings.rules, decoders, references, SystemClock(), pace)
+        daemon = Daemon(cluster, setup, status)
         yield daemon, references, server
     finally:
         server.shutdown()

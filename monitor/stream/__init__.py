@@ -1,1 +1,1 @@
-"""The loop, its checkpoints and its transports."""
+"""All that knows of Kafka. docs/architecture.md says what each package here is for."""

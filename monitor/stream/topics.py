@@ -8,7 +8,7 @@ from pydantic import Field, field_validator
 
 from monitor.errors import InputError
 from monitor.options import Options
-from monitor.stream.transport import Cluster, Denied, Slot
+from monitor.stream.transport import Cluster, Denied, Partition
 
 _KEPT = {"retention.ms": str(30 * 86_400_000)}
 # Compaction reaches only closed segments, and tombstones must outlast the slowest restore.
@@ -21,6 +21,8 @@ _COMPACTED = {
 
 
 class TopicOptions(Options):
+    """The `[topics]` table of a config."""
+
     readings: tuple[str, ...] = ()
     verdicts: str | None = None
     alarms: str | None = None
@@ -38,6 +40,8 @@ class TopicOptions(Options):
 
 @dataclass(frozen=True)
 class Topics:
+    """The names of one daemon's group and topics."""
+
     group: str
     readings: tuple[str, ...]
     verdicts: str
@@ -90,5 +94,5 @@ class Topics:
         return partitions
 
 
-def slots_of(cluster: Cluster, *topics: str) -> list[Slot]:
+def partitions_of(cluster: Cluster, *topics: str) -> list[Partition]:
     return [(topic, number) for topic in topics for number in range(cluster.partitions(topic))]

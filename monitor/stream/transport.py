@@ -1,13 +1,14 @@
-"""What the loop needs of Kafka. Two clients and an in-process log provide it."""
+"""What batchmon needs of Kafka. The `clients` package provides it."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from monitor.clocks import KafkaTime
 from monitor.errors import InputError
 from monitor.ingest.messages.message import Message
 
-Slot = tuple[str, int]  # A topic and one of its partitions.
+Partition = tuple[str, int]  # A topic, and the number of one of its partitions.
 
 
 class Unavailable(ConnectionError):
@@ -23,6 +24,8 @@ class OutOfStep(Exception):
 
 
 class Record(NamedTuple):
+    """A message to be written."""
+
     topic: str
     key: bytes
     value: bytes | None
@@ -34,9 +37,9 @@ class Record(NamedTuple):
 class Fetched:
     """A run of one partition's messages. The loop needs the whole of only a few."""
 
-    slot: Slot
+    partition: Partition
     values: Sequence[bytes | None]
-    stamps: Sequence[float]
+    stamps: Sequence[KafkaTime]
     message: Callable[[int], Message]
 
 
@@ -48,22 +51,22 @@ class Member(Protocol):
 
     def poll(self, timeout: float) -> list[Fetched]: ...
 
-    def rebalanced(self) -> set[Slot] | None:
+    def rebalanced(self) -> set[Partition] | None:
         """What it now owns, if that was settled or revoked since the last call. All is paused."""
 
-    def committed(self, slots: Collection[Slot]) -> dict[Slot, int]: ...
+    def committed(self, partitions: Collection[Partition]) -> dict[Partition, int]: ...
 
-    def seek(self, slot: Slot, offset: int) -> None: ...
+    def seek(self, partition: Partition, offset: int) -> None: ...
 
-    def pause(self, slot: Slot, paused: bool) -> None: ...
+    def pause(self, partition: Partition, paused: bool) -> None: ...
 
-    def position(self, slot: Slot) -> int:
+    def position(self, partition: Partition) -> int:
         """The offset after all that `poll` has passed, transaction markers too; -1 if unknown."""
 
     def settle(self, topics: Sequence[str] = ()) -> None:
         """End any transaction that a failed commit left open, and get ready to write `topics`."""
 
-    def commit(self, records: Sequence[Record], offsets: Mapping[Slot, int]) -> None:
+    def commit(self, records: Sequence[Record], offsets: Mapping[Partition, int]) -> None:
         """All or nothing, and only if the group has not moved on. Raises `OutOfStep`."""
 
     def close(self) -> None: ...
@@ -72,17 +75,19 @@ class Member(Protocol):
 class Reader(Protocol):
     """Reads chosen partitions, outside any group."""
 
-    def seek(self, offsets: Mapping[Slot, int]) -> None:
+    def seek(self, offsets: Mapping[Partition, int]) -> None:
         """Read these from here on, and no others."""
 
     def poll(self, timeout: float) -> list[Message]: ...
 
-    def position(self, slot: Slot) -> int: ...
+    def position(self, partition: Partition) -> int: ...
 
     def close(self) -> None: ...
 
 
 class Writer(Protocol):
+    """Writes outside any transaction."""
+
     def send(self, record: Record) -> None: ...
 
     def close(self) -> None:
@@ -90,18 +95,20 @@ class Writer(Protocol):
 
 
 class Cluster(Protocol):
+    """Knows the topics and their offsets, and makes the other clients."""
+
     def partitions(self, topic: str) -> int:
         """0 if there is no such topic."""
 
     def ensure(self, topic: str, partitions: int, config: Mapping[str, str]) -> None:
         """Create the topic, or grow it to this many partitions."""
 
-    def first_offsets(self, slots: Collection[Slot]) -> dict[Slot, int]: ...
+    def first_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]: ...
 
-    def end_offsets(self, slots: Collection[Slot]) -> dict[Slot, int]:
+    def end_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         """The end of all that is written, open transactions too."""
 
-    def offsets_at(self, slots: Collection[Slot], stamp: float) -> dict[Slot, int]:
+    def offsets_at(self, partitions: Collection[Partition], stamp: float) -> dict[Partition, int]:
         """The first offset stamped at or after this time, where there is one."""
 
     def member(self, topics: Sequence[str], group: str) -> Member: ...

@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 from monitor import InputError
-from monitor.assembly.boundaries import BatchRule
-from monitor.assembly.rules import Rules
+from monitor.assembly.rules import BatchRule, Rules
 from monitor.ingest.files.options import FileOptions
 from monitor.ingest.files.reader import read_files
 from producers.plant import Plant
@@ -212,6 +211,46 @@ def test_an_id_used_again_is_another_batch(tmp_path):
         ("B", 10),
         ("A", 20),
     ]
+
+
+@pytest.mark.parametrize(
+    ("ids", "rule", "lengths"),
+    [
+        ("A" * 10 + "B" * 2 + "A" * 10, None, [10, 2, 10]),
+        ("AABBAA", None, [2, 2, 2]),
+        ("AAAAAABBBBBB" * 3, None, [6] * 6),
+        ("AAAAAAAA--AAAAAAAA-", {"by": "tag", "tag": "batch"}, [8, 8]),
+    ],
+)
+def test_a_table_and_its_messages_agree_on_a_reused_id(tmp_path, ids, rule, lengths):
+    rows = [(name, 100.0 * time) for time, name in enumerate(ids)]
+    table = "batch,time,x\n" + "".join(f"{name},{time},1\n" for name, time in reversed(rows))
+    messages = [
+        {"time": time, "values": {"x": 1, "batch": name}}
+        if rule
+        else {"time": time, "values": {"x": 1}, "batch": name}
+        for name, time in rows
+    ]
+    lines = "".join(json.dumps({"unit": "default", **message}) + "\n" for message in messages)
+    from_table = sorted(read(tmp_path / "f.csv", table, rule).batches, key=lambda b: b.start)
+    from_messages = read(tmp_path / "f.jsonl", lines, rule).batches
+    assert [batch.id for batch in from_table] == [batch.id for batch in from_messages]
+    assert [batch.sensors["x"].times.size for batch in from_table] == lengths
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [(name, time) for time in range(10) for name in "AB"],
+        [(name, time + (name == "B") / 2) for time in range(10) for name in "AB"],
+        [(name, time) for time, name in enumerate("A" * 9 + "BA" + "B" * 9)],
+    ],
+    ids=["each from zero", "side by side", "crossing at the change-over"],
+)
+def test_batches_that_overlap_in_a_table_stay_whole(tmp_path, rows):
+    content = "batch,time,x\n" + "".join(f"{name},{time},1\n" for name, time in rows)
+    batches = read(tmp_path / "f.csv", content).batches
+    assert [(b.name, b.sensors["x"].times.size) for b in batches] == [("A", 10), ("B", 10)]
 
 
 def test_a_batch_that_runs_on_in_the_next_file_is_one(tmp_path):

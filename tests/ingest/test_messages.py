@@ -6,8 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from monitor.assembly.boundaries import BatchRule
-from monitor.assembly.rules import Rules
+from monitor.assembly.rules import BatchRule, Rules
 from monitor.errors import Rejected
 from monitor.ingest.messages.collector import Collector
 from monitor.ingest.messages.mapped import decoder_for

@@ -21,7 +21,7 @@ def test_labels_are_capped_without_hiding_an_alarm_and_go_with_their_partition(r
     units = {s.labels["unit"] for m in registry.collect() for s in m.samples if "unit" in s.labels}
     assert len(units - {"(other units)"}) == 2 == len(units) - 1
     assert registry.get_sample_value("batchmon_hidden_units") == 3
-    loop.daemon._member._change = set()
+    loop.daemon._kafka.member._change = set()
     loop.daemon.turn()
     assert b'unit="' not in generate_latest(registry)
     assert b'partition="' not in generate_latest(registry)

@@ -10,8 +10,8 @@ from kafka import KafkaAdminClient, KafkaProducer, OffsetAndMetadata, TopicParti
 
 from deploy.broker.local import Node
 from monitor.reading import Reading
-from monitor.stream.kafka_cluster import KafkaCluster
-from monitor.stream.kafka_options import KafkaOptions
+from monitor.stream.clients.cluster import KafkaCluster
+from monitor.stream.clients.options import KafkaOptions
 from monitor.stream.transport import OutOfStep, Record
 from producers.replay import encode, readings_of
 from tests.support.faults import PLANT
@@ -25,9 +25,11 @@ def halves(number=100, unit="R1"):
 
 
 def delete_input(rig):
-    slot = (rig.topics.readings[0], 0)
+    partition = (rig.topics.readings[0], 0)
     with closing(KafkaAdminClient(bootstrap_servers=rig.bootstrap)) as admin:
-        admin.delete_records({TopicPartition(*slot): rig.cluster.end_offsets([slot])[slot]})
+        admin.delete_records(
+            {TopicPartition(*partition): rig.cluster.end_offsets([partition])[partition]}
+        )
 
 
 def open_transaction(rig, topic, records):
@@ -163,9 +165,12 @@ def test_a_stalled_partition_shows_and_times_nothing_out(rig):
 @pytest.mark.parametrize("client", ["kafka-python", "confluent"])
 def test_a_member_that_the_group_has_left_behind_commits_nothing(rig, client):
     rig.topics.create(rig.cluster)
-    cluster, slot = KafkaCluster(rig.bootstrap, KafkaOptions(), client), (rig.topics.readings[0], 0)
+    cluster, partition = (
+        KafkaCluster(rig.bootstrap, KafkaOptions(), client),
+        (rig.topics.readings[0], 0),
+    )
     with closing(joined_member(cluster, rig)) as member:
-        member.commit([Record(rig.topics.verdicts, b"", b"1")], {slot: 1})
+        member.commit([Record(rig.topics.verdicts, b"", b"1")], {partition: 1})
         stale, stop = member._generation, threading.Event()
 
         def join_too():
@@ -178,12 +183,14 @@ def test_a_member_that_the_group_has_left_behind_commits_nothing(rig, client):
             until(lambda: (member.poll(0.1), len(member.rebalanced() or ()) == 1)[1])
             current, member._generation = member._generation, stale
             with pytest.raises(OutOfStep):
-                member.commit([Record(rig.topics.verdicts, b"", b"2")], {slot: 99})
+                member.commit([Record(rig.topics.verdicts, b"", b"2")], {partition: 99})
             member._generation = current
             member.settle()
-            member.commit([Record(rig.topics.verdicts, b"", b"3")], {(slot[0], 1): 5})
+            member.commit([Record(rig.topics.verdicts, b"", b"3")], {(partition[0], 1): 5})
             assert rig.events("verdicts", 2) == [1, 3]
-            assert member.committed([slot]) == {slot: 1}, "the aborted offset was sent again"
+            assert member.committed([partition]) == {partition: 1}, (
+                "the aborted offset was sent again"
+            )
         finally:
             stop.set()
 

@@ -8,7 +8,7 @@ import signal
 import sys
 
 from monitor.cli.app import main
-from monitor.stream import confluent_member, kafka_member
+from monitor.stream.clients.member import TransactionalMember
 
 # A step is (the producer's method, whether death comes after it).
 STEPS = {
@@ -45,7 +45,5 @@ def doom(member, step):
 
 
 if __name__ == "__main__":
-    chosen = sys.argv.pop(1)
-    doom(kafka_member.KafkaMember, chosen)
-    doom(confluent_member.ConfluentMember, chosen)
+    doom(TransactionalMember, sys.argv.pop(1))
     main()

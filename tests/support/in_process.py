@@ -6,17 +6,23 @@ from monitor.assembly.rules import Rules
 from monitor.ingest.messages.native import NativeDecoder
 from monitor.status import DaemonStatus
 from monitor.storage import ReferenceFile
-from monitor.stream.loop import Daemon, Pace
-from monitor.stream.memory import MemoryCluster
-from monitor.stream.references import References
+from monitor.stream.clients.in_process import InProcessCluster
+from monitor.stream.loop.daemon import Daemon
+from monitor.stream.loop.references import References
+from monitor.stream.loop.setup import Pace, Setup
+from monitor.stream.system_clock import SystemClock
 from monitor.stream.topics import TopicOptions, Topics
 from monitor.stream.transport import Record
 from producers.replay import encode
 
 
 class InProcess:
-    def __init__(self, reference, **rules):
-        self.cluster, self.topics = MemoryCluster(), Topics.named("p", TopicOptions(partitions=1))
+    def __init__(self, reference, clock=None, **rules):
+        self.clock = clock or SystemClock()
+        self.cluster, self.topics = (
+            InProcessCluster(),
+            Topics.named("p", TopicOptions(partitions=1)),
+        )
         self.topics.create(self.cluster)
         self.reference, self.rules = reference, Rules(**{"grace": 0.0, **rules})
         self.restart()
@@ -25,8 +31,8 @@ class InProcess:
         self.status = DaemonStatus()
         self.references = References([ReferenceFile(path=self.reference)], self.status)
         decoders = {"p.readings": NativeDecoder(self.rules.limits)}
-        shared = self.topics, self.rules, decoders, self.references, self.status
-        self.daemon = Daemon(self.cluster, *shared, Pace(checkpoint_interval=0))
+        shared = self.topics, self.rules, decoders, self.references, self.clock
+        self.daemon = Daemon(self.cluster, Setup(*shared, Pace(checkpoint_interval=0)), self.status)
 
     def send(self, readings):
         for reading in readings:
@@ -40,8 +46,8 @@ class InProcess:
         raise AssertionError("the loop never got there")
 
     def catch_up(self):
-        slots = [("p.readings", 0)]
-        self.turn_until(lambda: self.cluster.group_offsets == self.cluster.end_offsets(slots))
+        partitions = [("p.readings", 0)]
+        self.turn_until(lambda: self.cluster.group_offsets == self.cluster.end_offsets(partitions))
 
     def messages(self, kind):
         return self.cluster._log((f"p.{kind}", 0))
@@ -53,3 +59,16 @@ class InProcess:
     def state(self):
         latest = {message.key: message.value for message in self.messages("state")}
         return {key: value for key, value in latest.items() if value is not None}
+
+
+class HandClock:
+    """Moves only when a test says so."""
+
+    def __init__(self):
+        self.seconds = 0.0
+
+    def now(self):
+        return self.seconds
+
+    def stamp(self):
+        return 1.8e9 + self.seconds

@@ -17,10 +17,10 @@ from prometheus_client.parser import text_string_to_metric_families
 from deploy.broker.local import free_port
 from monitor.judge import Judge, Route
 from monitor.storage import load_reference
-from monitor.stream.kafka_cluster import KafkaCluster
-from monitor.stream.kafka_options import KafkaOptions
-from monitor.stream.scanning import scan
-from monitor.stream.topics import TopicOptions, Topics, slots_of
+from monitor.stream.clients.cluster import KafkaCluster
+from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.readback.scan import scan
+from monitor.stream.topics import TopicOptions, Topics, partitions_of
 from monitor.stream.transport import Record, Unavailable
 from producers.replay import encode, readings_of
 
@@ -161,9 +161,11 @@ class Rig:
         starts, seen = self._read.setdefault(topic, ({}, []))
         try:
             self._reader = self._reader or self.cluster.reader()
-            slots = slots_of(self.cluster, topic)
-            ends = self.cluster.end_offsets(slots)
-            with closing(scan(self._reader, dict.fromkeys(slots, 0) | starts, ends, 10)) as found:
+            partitions = partitions_of(self.cluster, topic)
+            ends = self.cluster.end_offsets(partitions)
+            with closing(
+                scan(self._reader, dict.fromkeys(partitions, 0) | starts, ends, 10)
+            ) as found:
                 for message in found:
                     seen.append(message)
                     starts[topic, message.partition] = message.offset + 1

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from monitor.assembly.boundaries import BatchRule
+from monitor.assembly.rules import BatchRule
 from monitor.batch import Floats, plain_name
 from monitor.errors import InputError
 from monitor.ingest.files.numbers import decimal_mark, matches, to_numbers
@@ -19,6 +19,13 @@ from monitor.ingest.quality import is_good
 
 Codes = NDArray[np.int32]
 _LABELS = ("unit", "batch", "phase", "recipe", "sensor")
+
+
+def tidy(cell: str) -> str:
+    """A name as it was meant, whatever a spreadsheet did to it."""
+    if cell.startswith('="') and cell.endswith('"'):  # How 007 is kept from becoming 7.
+        cell = cell[2:-1]
+    return normalize("NFC", " ".join(cell.split()))
 
 
 @dataclass
@@ -35,9 +42,7 @@ class Labels:
         return self.parts[-1]
 
     def code(self, text: str) -> int:
-        if text.startswith('="') and text.endswith('"'):  # How 007 is kept from a spreadsheet.
-            text = text[2:-1]
-        return self.index.setdefault(normalize("NFC", " ".join(text.split())), len(self.index))
+        return self.index.setdefault(tidy(text), len(self.index))
 
     @property
     def names(self) -> list[str]:

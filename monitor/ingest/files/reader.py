@@ -8,16 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from monitor.assembly.open_batch import PHASE, OpenBatch
+from monitor.assembly.names import FIRST_DATE
 from monitor.assembly.rules import Rules
-from monitor.batch import DEFAULT_UNIT, Batch, plain_name
+from monitor.assembly.snapshot import BatchSnapshot
+from monitor.batch import Batch
+from monitor.clocks import KafkaTime
 from monitor.errors import InputError
 from monitor.ingest.files.columns import Columns
-from monitor.ingest.files.grouping import gather
+from monitor.ingest.files.joining import Joiner
 from monitor.ingest.files.numbers import decimal_mark, to_numbers
 from monitor.ingest.files.options import FileOptions
 from monitor.ingest.files.source import Source
 from monitor.ingest.files.table import Table
+from monitor.ingest.files.table_batches import batches_of
 from monitor.ingest.intake import Intake
 from monitor.ingest.messages.collector import Collector
 from monitor.ingest.messages.mapped import decoder_for
@@ -42,61 +45,28 @@ def read_files(
     given, intake = [Path(path) for path in paths], Intake()
     files = [file for path in given for file in _files_in(path, intake.notes)]
     several = len(files) > 1 or any(path.is_dir() for path in given)
-    gathered: dict[tuple[str, str], list[OpenBatch]] = {}
-    ordered: list[OpenBatch] = []
-    spellings: dict[str, str] = {}
+    joiner = Joiner()
     told: dict[str, list[Path]] = {}
     for done, path in enumerate(files):
         progress(done, len(files))
         source, stem = Source(path, options), _SUFFIXES.sub("", path.name)
         if _holds_messages(source, mapping):
             intake.batches += _from_messages(source, rules, mapping)
-            found = []
         elif options.layout == "rows":
-            found = _from_rows(Table(source, options), f"{stem}:" if several else "")
+            intake.batches += _from_rows(Table(source, options), f"{stem}:" if several else "")
         else:
-            columns = Columns(Table(source, options, rules.batches.roles), rules.batches)
             whole = stem if several or options.layout == "file" else None
-            found = gather(columns, rules.batches, whole)
-            del columns
-        earlier = dict(spellings)
-        for batch in found:
-            for name in list(batch.series):
-                spellings.setdefault(plain_name(name), name)
-                known = earlier.get(plain_name(name), name)
-                if known not in batch.series and not name.startswith(PHASE):
-                    batch.series[known] = batch.series.pop(name)
-        ordered += [batch for batch in found if not _joins(batch, gathered, source)]
-        for batch in found:
-            if batch.series:
-                gathered.setdefault((batch.unit, batch.name), []).append(batch)
+            joiner.add_file(_from_table(source, options, rules, whole), source.notes)
         for note in source.notes:
             told.setdefault(note, []).append(path)
     for note, where in told.items():
         others = f" and {len(where) - 1} more" if len(where) > 1 else ""
         intake.notes.append(f"{where[0]}{others}: {note}")
-
-    alike: dict[str, set[str]] = {}
-    for name in {name for batch in ordered for name in batch.series if name[0] != PHASE}:
-        alike.setdefault(plain_name(name), set()).add(name)
-    for names in [names for names in alike.values() if len(names) > 1][:10]:
-        intake.notes.append(f"{' and '.join(sorted(names))} are taken as different sensors")
-
-    repeated = 0
-    for batch in ordered:
-        intake.batches.append(batch.finish())
-        kept = intake.batches[-1].sensors.items()
-        repeated += sum(len(batch.series[name]) // 2 - own.times.size for name, own in kept)
-        batch.series.clear()
-    if repeated:
-        intake.notes.append(
-            f"{repeated} readings repeat the time of an earlier one and are left out; "
-            "if they are not duplicates, export finer times or --ignore the time column"
-        )
+    intake.batches += joiner.finish(intake.notes)
     if not any(batch.sensors for batch in intake.batches):
         details = "".join(f"; {note}" for note in intake.notes[:3])
         raise InputError(f"found no readings in {', '.join(map(str, given[:3]))}{details}")
-    if all((batch.start or 0) > 1e8 for batch in intake.batches):
+    if all((batch.start or 0) > FIRST_DATE for batch in intake.batches):
         intake.batches.sort(key=lambda batch: batch.start or 0)
     return intake
 
@@ -113,28 +83,11 @@ def _files_in(path: Path, notes: list[str]) -> list[Path]:
     return sorted(known, key=lambda f: re.sub(r"\d+", lambda n: n[0].zfill(20), f.name))
 
 
-def _joins(
-    batch: OpenBatch, earlier: dict[tuple[str, str], list[OpenBatch]], source: Source
-) -> bool:
-    """Add to an earlier file's batch of this name, if this is more of it rather than another."""
-    for other in earlier.get((batch.unit, batch.name), [])[-1:]:
-        shared = [name for name in batch.series.keys() & other.series.keys() if name[0] != PHASE]
-        if batch.ordinal == other.ordinal and all(_continues(batch, other, n) for n in shared):
-            for name, pairs in batch.series.items():
-                other.extend(name, np.frombuffer(pairs)[0::2], np.frombuffer(pairs)[1::2])
-            batch.series.clear()
-            return True
-        source.notes.append("some of its batch ids are in an earlier file too; they are kept apart")
-        source.notes[:] = dict.fromkeys(source.notes)
-    return False
-
-
-def _continues(batch: OpenBatch, other: OpenBatch, sensor: str) -> bool:
-    first, second = sorted(
-        (np.frombuffer(own.series[sensor])[0::2] for own in (batch, other)), key=np.min
-    )
-    lengths = float(np.ptp(first) + np.ptp(second))
-    return not batch.ordinal and 0 <= second.min() - first.max() <= max(lengths / 4, 1.0)
+def _from_table(
+    source: Source, options: FileOptions, rules: Rules, file_batch: str | None
+) -> list[BatchSnapshot]:
+    columns = Columns(Table(source, options, rules.batches.roles), rules.batches)
+    return batches_of(columns, rules, file_batch)
 
 
 def _holds_messages(source: Source, mapping: Mapping | None) -> bool:
@@ -152,15 +105,14 @@ def _from_messages(source: Source, rules: Rules, mapping: Mapping | None) -> lis
     decoder, collector = decoder_for(mapping, rules.limits), Collector(rules)
     for number, line in enumerate(source.lines(), 1):
         if line.strip():
-            collector.add(
-                decoder, Message("", 0, number, 0.0, None, line.encode()), f"line {number}"
-            )
+            message = Message("", 0, number, KafkaTime(0.0), None, line.encode())
+            collector.add(decoder, message, f"line {number}")
     ended, running = collector.batches()
     source.notes += collector.notes()
     return ended + running
 
 
-def _from_rows(table: Table, prefix: str) -> list[OpenBatch]:
+def _from_rows(table: Table, prefix: str) -> list[Batch]:
     """The UCR form. A batch is named by its place among the rows, counted from 1."""
     wanted, width = table.options.label, len(table.names)
     decimal = decimal_mark(table, range(1, width))
@@ -179,9 +131,7 @@ def _from_rows(table: Table, prefix: str) -> list[OpenBatch]:
             labels[label] += 1
             if wanted in (None, label) or as_number(wanted) == as_number(label.replace(",", ".")):
                 row = row[: np.flatnonzero(np.isfinite(row)).max(initial=-1) + 1]  # Less padding.
-                batches.append(OpenBatch(DEFAULT_UNIT, f"{prefix}{count}"))
-                batches[-1].ordinal = True
-                batches[-1].extend("value", np.arange(row.size, dtype=float), row)
+                batches.append(Batch.from_arrays(f"{prefix}{count}", {"value": row}))
     if not batches:
         raise InputError(
             f"{table.source.path} has no row labelled {wanted}; "

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
+from monitor.clocks import KafkaTime, ReadingTime
 from monitor.errors import Rejected
 from monitor.limits import Limits
 from monitor.reading import Plain, Reading
@@ -23,7 +24,7 @@ class Message(NamedTuple):
     topic: str
     partition: int
     offset: int
-    stamp: float  # Kafka's timestamp, in epoch seconds.
+    stamp: KafkaTime
     key: bytes | None
     value: bytes | None
     headers: Sequence[tuple[str, bytes | None]] = ()
@@ -37,7 +38,10 @@ class Decoder(ABC):
 
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
-        self.latest = 1e11  # Later times are refused. The daemon moves it with the clock.
+        self.latest = 1e11  # Later times are refused.
+
+    def refuse_times_after(self, latest: float) -> None:
+        self.latest = latest
 
     @abstractmethod
     def decode(self, message: Any) -> Sequence[Reading]: ...
@@ -60,14 +64,14 @@ class Decoder(ABC):
             if _STEP[bare].cumsum().max(initial=0) > most:
                 raise Rejected("limit", f"it nests more than {most} deep (limits.nesting)")
 
-    def check_time(self, time: float) -> float:
+    def check_time(self, time: float) -> ReadingTime:
         if not -1e11 < time < self.latest:
             raise Rejected(
                 "time",
                 f"the time {time:.15g} is too far from now; check the sender's clock and "
                 "time unit (limits.future_seconds)",
             )
-        return time
+        return ReadingTime(time)
 
 
 def parse_json(value: bytes) -> Any:

@@ -30,7 +30,8 @@ class NativeDecoder(Decoder):
                 readings.extend(rest)
             except (msgspec.MsgspecError, UnicodeError, TypeError):
                 readings.append(None)
-        return readings
+        latest = self.latest
+        return [r if r is not None and r.time < latest else None for r in readings]
 
     def decode(self, message: Any) -> Sequence[Reading]:
         self.check_nesting(self.check_size(message))

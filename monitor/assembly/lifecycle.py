@@ -1,0 +1,44 @@
+"""The states of a batch, and every way from one to another.
+
+A batch opens as RUNNING, and a unit has at most one that is. Its end event, or the start of the
+unit's next batch, makes it ENDING: it still takes stragglers, for the grace period. Then it is
+SEALED: its readings are final, and it waits its turn to be judged. A batch that is JUDGED leaves
+the unit, which remembers only its id.
+
+A batch whose readings had to be dropped goes through the same states, and is judged `unscored`.
+"""
+
+from enum import Enum, auto
+
+
+class BatchState(Enum):
+    """Where a batch is in its life."""
+
+    RUNNING = auto()
+    ENDING = auto()
+    SEALED = auto()
+    JUDGED = auto()
+
+
+class BatchEvent(Enum):
+    """What can happen to a batch."""
+
+    ENDED = auto()  # Its end event came, or the unit began another batch.
+    GRACE_OVER = auto()
+    WENT_SILENT = auto()  # The unit sent nothing for the idle timeout.
+    VERDICT_GIVEN = auto()
+
+
+TRANSITIONS = {
+    (BatchState.RUNNING, BatchEvent.ENDED): BatchState.ENDING,
+    (BatchState.RUNNING, BatchEvent.WENT_SILENT): BatchState.SEALED,
+    (BatchState.ENDING, BatchEvent.GRACE_OVER): BatchState.SEALED,
+    (BatchState.ENDING, BatchEvent.WENT_SILENT): BatchState.SEALED,
+    (BatchState.SEALED, BatchEvent.VERDICT_GIVEN): BatchState.JUDGED,
+}
+
+
+def after(state: BatchState, event: BatchEvent) -> BatchState:
+    if (state, event) not in TRANSITIONS:
+        raise RuntimeError(f"{event.name} cannot happen to a batch that is {state.name}")
+    return TRANSITIONS[state, event]

@@ -1,0 +1,1 @@
+"""Kafka clients behind the protocols of `transport`. Only these import a client library."""

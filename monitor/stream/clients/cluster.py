@@ -1,0 +1,190 @@
+"""Apache Kafka's topics and offsets through kafka-python, and the making of other clients."""
+
+import time
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, Literal
+
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
+
+from monitor.errors import InputError
+from monitor.stream.clients.deadlines import quietly
+from monitor.stream.clients.errors import LOGIN_REFUSED, translated
+from monitor.stream.clients.options import KafkaOptions, addresses
+from monitor.stream.clients.python_member import PythonMember
+from monitor.stream.clients.python_plain import DELIVERY_SECONDS, KafkaReader, KafkaWriter
+from monitor.stream.clients.python_records import named
+from monitor.stream.clients.workarounds import NetworkThreads, refused_logins
+from monitor.stream.transport import Denied, Member, Partition, Unavailable
+
+Client = Literal["kafka-python", "confluent"]
+_ANSWER_MS = 3000  # A broker that takes longer counts as away, and is asked again.
+# A new topic or leader takes a moment to be known everywhere: 5 s for one, 3 s for the other.
+_RETRY_PAUSE, _TOPIC_TRIES, _LEADER_TRIES = 0.05, 100, 60
+_MOST_COPIES = 3  # Kafka's usual replication factor, where there are brokers enough.
+
+
+class KafkaCluster:
+    """Connects when first used. `client` chooses who does the heavy work, that of the member."""
+
+    def __init__(self, bootstrap: str, options: KafkaOptions, client: Client = "kafka-python"):
+        addresses(bootstrap)
+        self.bootstrap, self.options, self.client = bootstrap, options, client
+        self._networks = NetworkThreads()
+        self._config: dict[str, Any] = {
+            "bootstrap_servers": [address.strip() for address in bootstrap.split(",")],
+            "client_id": "batchmon",
+            "security_protocol": options.security_protocol,
+            "ssl_context": options.tls_context() if options.tls else None,
+            "sasl_mechanism": options.sasl_mechanism if options.sasl else None,
+            "sasl_plain_username": options.username,
+            "sasl_plain_password": options.secret("password"),
+            "bootstrap_timeout_ms": _ANSWER_MS,
+            "reconnect_backoff_max_ms": 1000,
+            "kafka_client": self._networks.start,
+        }
+        self._client_config = {
+            **self._config,
+            "metrics_enabled": False,
+            "allow_auto_create_topics": False,
+        }
+        self._prober: Any = None
+        self._admin: Any = None
+
+    def partitions(self, topic: str) -> int:
+        with self._administering() as admin:
+            found = admin.describe_topics([topic])[0]
+            error = errors.for_code(found["error_code"])
+            if error not in (errors.NoError, errors.UnknownTopicOrPartitionError):
+                raise error(topic)
+            return len(found["partitions"])
+
+    def ensure(self, topic: str, partitions: int, config: Mapping[str, str]) -> None:
+        have = self.partitions(topic)
+        if have >= partitions:
+            return
+        with self._administering() as admin:
+            try:
+                if have:
+                    admin.create_partitions({topic: partitions})
+                else:
+                    self._create(admin, topic, partitions, config)
+            except (errors.TopicAlreadyExistsError, errors.InvalidPartitionsError):
+                pass  # Another instance was quicker.
+            except (
+                errors.TopicAuthorizationFailedError,
+                errors.ClusterAuthorizationFailedError,
+                errors.PolicyViolationError,
+                errors.InvalidReplicationFactorError,
+            ) as error:
+                settings = "".join(f", {key}={value}" for key, value in config.items())
+                raise Denied(
+                    f"cannot create or grow the topic {topic} ({type(error).__name__}); "
+                    f"make it with {partitions} partitions{settings}"
+                ) from None
+        for _ in range(_TOPIC_TRIES):
+            if self.partitions(topic) >= partitions:
+                return
+            time.sleep(_RETRY_PAUSE)
+        raise Unavailable(f"the topic {topic} has not appeared yet")
+
+    def first_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        return self._offsets("beginning_offsets", partitions)
+
+    def end_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        return self._offsets("end_offsets", partitions)
+
+    def offsets_at(self, partitions: Collection[Partition], stamp: float) -> dict[Partition, int]:
+        self.end_offsets(partitions)  # Finds every leader, or a partition would be passed over.
+        with self._probing() as prober:
+            wanted = dict.fromkeys(named(partitions), max(int(stamp * 1000), 0))
+            found = prober.offsets_for_times(wanted, _ANSWER_MS)
+        return {partition: at.offset for partition, at in found.items() if at is not None}
+
+    def member(self, topics: Sequence[str], group: str) -> Member:
+        if self.client == "kafka-python":
+            with self._connecting():
+                return PythonMember(self._client_config, self.options, topics, group)
+        try:
+            from monitor.stream.clients.confluent_member import ConfluentMember
+        except ImportError:
+            raise InputError("--client confluent needs: pip install confluent-kafka") from None
+        return ConfluentMember(self.bootstrap, self.options, topics, group)
+
+    def reader(self, *, committed: bool = True) -> KafkaReader:
+        with self._connecting():
+            return KafkaReader(self._consumer(committed))
+
+    def writer(self) -> KafkaWriter:
+        with self._connecting():
+            config = {"linger_ms": 20, "batch_size": 1 << 18}
+            config["delivery_timeout_ms"] = DELIVERY_SECONDS * 1000
+            return KafkaWriter(KafkaProducer(**self._client_config, **config))
+
+    def close(self) -> None:
+        for client in (self._prober, self._admin):
+            if client:
+                quietly(client.close)
+        self._prober = self._admin = None
+
+    def _offsets(self, question: str, partitions: Collection[Partition]) -> dict[Partition, int]:
+        for _ in range(_LEADER_TRIES):
+            # The client raises KeyError for a partition whose leader it does not know yet.
+            with self._probing() as prober, suppress(KeyError):
+                return dict(getattr(prober, question)(named(partitions), _ANSWER_MS))
+            time.sleep(_RETRY_PAUSE)
+        raise Unavailable("a partition has no leader, or its topic is gone")
+
+    def _create(self, admin: Any, topic: str, partitions: int, config: Mapping[str, str]) -> None:
+        copies = self.options.replication_factor or min(
+            len(admin.describe_cluster()["brokers"]), _MOST_COPIES
+        )
+        config = {**config, "min.insync.replicas": str(2 if copies > 2 else 1)}
+        plan = {"num_partitions": partitions, "replication_factor": copies, "configs": config}
+        admin.create_topics({topic: plan})
+
+    def _consumer(self, committed: bool) -> Any:
+        return KafkaConsumer(
+            **self._client_config,
+            enable_auto_commit=False,
+            auto_offset_reset="earliest",
+            isolation_level="read_committed" if committed else "read_uncommitted",
+            fetch_max_wait_ms=100 if committed else 500,
+            max_partition_fetch_bytes=4 << 20,
+            max_poll_records=5000,
+            retry_backoff_ms=20,
+        )
+
+    @contextmanager
+    def _connecting(self) -> Iterator[None]:
+        self._networks.forget()
+        refused = refused_logins.count
+        try:
+            with translated():
+                yield
+        except Unavailable as error:
+            if "bootstrap" in str(error):
+                self._networks.close()
+            if refused_logins.count > refused:
+                raise Denied(LOGIN_REFUSED) from None
+            if refusal := self.options.tls_refusal(self.bootstrap):
+                raise Denied(refusal) from None
+            raise Unavailable(f"cannot reach Kafka at {self.bootstrap}: {error}") from None
+
+    @contextmanager
+    def _probing(self) -> Iterator[Any]:
+        with self._connecting():
+            self._prober = self._prober or self._consumer(committed=False)
+            yield self._prober
+
+    @contextmanager
+    def _administering(self) -> Iterator[Any]:
+        try:
+            with self._connecting():
+                self._admin = self._admin or KafkaAdminClient(
+                    **self._config, request_timeout_ms=10_000
+                )
+                yield self._admin
+        except Unavailable:
+            self.close()
+            raise

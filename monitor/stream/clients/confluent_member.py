@@ -1,0 +1,200 @@
+"""The group member, on confluent-kafka (librdkafka): the same promises, and faster."""
+
+import logging
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from itertools import groupby
+from typing import Any
+
+import confluent_kafka
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
+
+from monitor.ingest.messages.message import Message
+from monitor.stream.clients.deadlines import quietly, within
+from monitor.stream.clients.errors import LOGIN_REFUSED, NOT_ALLOWED
+from monitor.stream.clients.member import FETCH_WAIT_MS, TransactionalMember
+from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.transport import Denied, Fetched, OutOfStep, Partition, Record, Unavailable
+
+_POLL_RECORDS = 10_000  # About 50 ms of work, so that timers and checkpoints get their turn.
+_Raw: Any = confluent_kafka.Message
+
+
+class ConfluentMember(TransactionalMember):
+    """A `Member`."""
+
+    def __init__(
+        self, bootstrap: str, options: KafkaOptions, topics: Sequence[str], group: str
+    ) -> None:
+        super().__init__(options, group)
+        settings = {
+            "bootstrap.servers": bootstrap,
+            "client.id": "batchmon",
+            "logger": logging.getLogger("kafka.librdkafka"),
+            "reconnect.backoff.max.ms": 1000,
+            "security.protocol": options.security_protocol,
+            "ssl.ca.location": options.ca_file and str(options.ca_file),
+            "ssl.certificate.location": options.cert_file and str(options.cert_file),
+            "ssl.key.location": options.cert_file and str(options.key_file or options.cert_file),
+            "ssl.key.password": options.secret("key_password"),
+            "sasl.mechanism": options.sasl_mechanism if options.sasl else None,
+            "sasl.username": options.username,
+            "sasl.password": options.secret("password"),
+        }
+        config: dict[str, Any] = {k: v for k, v in settings.items() if v is not None}
+        self._one_topic = len(topics) == 1
+        self._producer_config = {
+            **config,
+            "transactional.id": self._transactional_id,
+            "transaction.timeout.ms": self._transaction_ms,
+            "partitioner": "murmur2_random",  # As Java and kafka-python place a key.
+            "queue.buffering.max.messages": 10_000_000,
+            "retry.backoff.ms": 10,
+        }
+        self._consumer: Any = Consumer(
+            {
+                **config,
+                "group.id": group,
+                "enable.auto.commit": False,
+                "enable.auto.offset.store": False,
+                "auto.offset.reset": "error",
+                "enable.partition.eof": True,
+                "isolation.level": "read_committed",
+                "partition.assignment.strategy": "range",
+                "session.timeout.ms": self._session_ms,
+                "heartbeat.interval.ms": self._heartbeat_ms,
+                "topic.metadata.refresh.interval.ms": self._session_ms,
+                "fetch.wait.max.ms": FETCH_WAIT_MS,
+                "fetch.queue.backoff.ms": 10,
+                "queued.max.messages.kbytes": 16_384,
+            }
+        )
+        # The client's own seek, pause and position take effect later, and race its fetches.
+        # So positions are kept here, and each change is a fresh assignment of what should flow.
+        self._next: dict[Partition, int] = {}
+        self._flowing: set[Partition] = set()
+        self._reassign = False
+        self._consumer.subscribe(
+            list(topics),
+            on_assign=self._on_assign,
+            on_revoke=self._on_revoke,
+            on_lost=self._on_revoke,
+        )
+
+    def _on_assign(self, consumer: Any, partitions: list[Any]) -> None:
+        consumer.assign([])
+        owned = {(p.topic, p.partition) for p in partitions}
+        self._assigned(owned, consumer.consumer_group_metadata())
+
+    def _on_revoke(self, consumer: Any, partitions: list[Any]) -> None:
+        self._revoked()
+        self._next, self._flowing = {}, set()
+
+    def poll(self, timeout: float) -> list[Fetched]:
+        with _translated():
+            if self._reassign and self.joined:
+                self._consumer.assign([TopicPartition(*p, self._next[p]) for p in self._flowing])
+                self._reassign = False
+            raw = self._consumer.consume(_POLL_RECORDS, timeout)
+        if any(map(_Raw.error, raw)):
+            for error in filter(None, map(_Raw.error, raw)):
+                _refuse(error)
+                if error.code() in (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE):
+                    raise OutOfStep(f"the next offset is gone: {error.str()}")
+                if error.code() in (KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG):
+                    raise OutOfStep(error.str())
+            for m in raw:
+                if m.error() and m.error().code() == KafkaError._PARTITION_EOF:
+                    self._reach((m.topic(), m.partition()), m.offset())
+            raw = [message for message in raw if not message.error()]
+        key = _Raw.partition if self._one_topic else lambda m: (m.topic(), m.partition())
+        runs = [list(run) for _, run in groupby(raw, key)]
+        for run in runs:
+            self._reach((run[0].topic(), run[0].partition()), run[-1].offset() + 1)
+        return list(map(_fetched, runs))
+
+    def _reach(self, partition: Partition, offset: int) -> None:
+        if partition in self._flowing:
+            self._next[partition] = max(self._next[partition], offset)
+
+    def committed(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        with _translated():
+            found = (
+                self._consumer.committed([TopicPartition(*p) for p in partitions], 3)
+                if partitions
+                else []
+            )
+        return {(p.topic, p.partition): p.offset for p in found if p.offset >= 0}
+
+    def seek(self, partition: Partition, offset: int) -> None:
+        self._next[partition], self._reassign = offset, True
+
+    def pause(self, partition: Partition, paused: bool) -> None:
+        (self._flowing.discard if paused else self._flowing.add)(partition)
+        self._reassign = True
+
+    def position(self, partition: Partition) -> int:
+        return self._next.get(partition, -1)
+
+    def close(self) -> None:
+        quietly(self._consumer.close)
+        self._producer = None
+
+    def _start_producer(self, topics: Sequence[str]) -> Any:
+        producer = Producer(self._producer_config)
+        with _translated():
+            within(10, lambda: producer.init_transactions(5))
+            for topic in topics:
+                producer.list_topics(topic, 3)
+        return producer
+
+    def _begin_with(self, producer: Any, records: Sequence[Record]) -> None:
+        with _translated():
+            producer.begin_transaction()
+            for topic, key, value, number, stamp in records:
+                place = -1 if number is None else number
+                producer.produce(topic, value, key, place, timestamp=int((stamp or 0) * 1000))
+            if producer.flush(self._deadline):
+                raise Unavailable(f"no answer within {self._deadline:g} s")
+
+    def _commit_with(
+        self, producer: Any, offsets: Mapping[Partition, int], generation: Any
+    ) -> None:
+        marks = [TopicPartition(*partition, offset) for partition, offset in offsets.items()]
+        with _translated():
+            producer.send_offsets_to_transaction(marks, generation, self._deadline)
+            producer.commit_transaction(self._deadline)
+
+    def _abandon(self, producer: Any) -> None:
+        producer.purge(blocking=False)
+
+
+def _refuse(error: Any) -> None:
+    if "AUTHENTICATION" in error.name():
+        raise Denied(LOGIN_REFUSED)
+    if "AUTHORIZATION" in error.name():
+        raise Denied(NOT_ALLOWED.format(error.str()[:200]))
+
+
+@contextmanager
+def _translated() -> Iterator[None]:
+    try:
+        yield
+    except KafkaException as error:
+        _refuse(error.args[0])
+        raise Unavailable(error.args[0].str()) from None
+    except BufferError as error:  # The producer's queue is full.
+        raise Unavailable(str(error)) from None
+
+
+def _fetched(run: list[Any]) -> Fetched:
+    partition = run[0].topic(), run[0].partition()
+    stamps = [stamp / 1000 for _, stamp in map(_Raw.timestamp, run)]
+
+    def message(index: int) -> Message:
+        m, headers = run[index], ()
+        with suppress(UnicodeError, SystemError):  # A header's name may not be UTF-8.
+            headers = m.headers() or ()
+        return Message(*partition, m.offset(), stamps[index], m.key(), m.value(), headers)
+
+    return Fetched(partition, list(map(_Raw.value, run)), stamps, message)

@@ -1,0 +1,84 @@
+"""What a group member does whichever client it is on: above all, the steps of a checkpoint."""
+
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from monitor.stream.clients.deadlines import within
+from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.transport import OutOfStep, Partition, Record, Unavailable
+
+FETCH_WAIT_MS = 100  # How long the broker holds a fetch with nothing in it.
+# A member hears of a rebalance in the answer to a heartbeat, so they are frequent.
+_HEARTBEATS_A_SESSION, _LONGEST_HEARTBEAT_MS = 4, 1000
+
+
+class TransactionalMember(ABC):
+    """Owns the group's generation and the producer. A subclass adds the consumer."""
+
+    def __init__(self, options: KafkaOptions, group: str) -> None:
+        self._deadline = options.transaction_timeout
+        self._transaction_ms = int(options.transaction_timeout * 1000)
+        self._session_ms = int(options.session_timeout * 1000)
+        self._heartbeat_ms = min(self._session_ms // _HEARTBEATS_A_SESSION, _LONGEST_HEARTBEAT_MS)
+        self._transactional_id = f"{group}-{uuid.uuid4()}"
+        self._producer: Any = None
+        self._new_assignment: set[Partition] | None = None
+        self._generation: Any = None
+
+    @property
+    def joined(self) -> bool:
+        return self._generation is not None
+
+    def rebalanced(self) -> set[Partition] | None:
+        assignment, self._new_assignment = self._new_assignment, None
+        return assignment
+
+    def settle(self, topics: Sequence[str] = ()) -> None:
+        if self._producer is None:
+            self._producer = self._start_producer(topics)
+
+    def commit(self, records: Sequence[Record], offsets: Mapping[Partition, int]) -> None:
+        producer, generation = self._producer, self._generation
+        if producer is None or generation is None:
+            raise OutOfStep("the group is rebalancing")
+
+        def transact() -> None:
+            # Records first: a new owner waits for them if the offsets got past the fence.
+            self._begin_with(producer, records)
+            self._commit_with(producer, offsets, generation)
+
+        try:
+            # Sending offsets can outlast its own time-out for good once a coordinator is lost.
+            within(self._deadline, transact)
+        except Unavailable as error:
+            # A new producer next time: kafka-python's sends an aborted transaction's offsets again.
+            self._producer = None
+            self._abandon(producer)
+            raise OutOfStep(str(error)) from error
+
+    def _assigned(self, partitions: set[Partition], generation: Any) -> None:
+        # Kept from now: once expelled, a client reports no generation, which fences nothing.
+        self._new_assignment, self._generation = partitions, generation
+
+    def _revoked(self) -> None:
+        self._new_assignment, self._generation = set(), None
+
+    @abstractmethod
+    def _start_producer(self, topics: Sequence[str]) -> Any:
+        """One that is ready for transactions, and knows the topics, so that no alarm waits."""
+
+    @abstractmethod
+    def _begin_with(self, producer: Any, records: Sequence[Record]) -> None:
+        """Begin a transaction, and wait until the broker has these records."""
+
+    @abstractmethod
+    def _commit_with(
+        self, producer: Any, offsets: Mapping[Partition, int], generation: Any
+    ) -> None:
+        """Add the offsets, which the broker refuses from an old generation, and commit."""
+
+    @abstractmethod
+    def _abandon(self, producer: Any) -> None:
+        """Stop a producer without waiting for what it has not sent."""

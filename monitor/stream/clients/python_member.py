@@ -1,0 +1,155 @@
+"""The group member, on kafka-python."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from kafka import (
+    ConsumerRebalanceListener,
+    KafkaConsumer,
+    KafkaProducer,
+    OffsetAndMetadata,
+    TopicPartition,
+)
+from kafka.coordinator.assignors.range import RangePartitionAssignor
+from kafka.errors import CorruptRecordError
+
+from monitor.clocks import KafkaTime
+from monitor.ingest.messages.message import Message
+from monitor.stream.clients import workarounds
+from monitor.stream.clients.deadlines import quietly
+from monitor.stream.clients.errors import translated
+from monitor.stream.clients.member import FETCH_WAIT_MS, TransactionalMember
+from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.clients.python_records import as_message, position_of, send
+from monitor.stream.transport import Fetched, Partition, Record, Unavailable
+
+_POLL_RECORDS = 4000  # About 50 ms of work, so that timers and checkpoints get their turn.
+# A join that ends between two polls is thrown away, so until then polls are long and unbroken.
+_JOINING_POLL_MS, _JOINING_POLLS = 500, 6
+
+
+class PythonMember(TransactionalMember, ConsumerRebalanceListener):  # type: ignore[misc]
+    """A `Member`."""
+
+    def __init__(
+        self, config: Mapping[str, Any], options: KafkaOptions, topics: Sequence[str], group: str
+    ) -> None:
+        super().__init__(options, group)
+        self._producer_config = {
+            **config,
+            "transactional_id": self._transactional_id,
+            "transaction_timeout_ms": self._transaction_ms,
+            "max_block_ms": 5000,
+            "retry_backoff_ms": 10,
+            "batch_size": 1 << 18,
+            "linger_ms": 50,
+        }
+        self._consumer = KafkaConsumer(
+            **config,
+            group_id=group,
+            enable_auto_commit=False,
+            auto_offset_reset="none",
+            isolation_level="read_committed",
+            # Range gives one member the same partition number of every input topic.
+            partition_assignment_strategy=[RangePartitionAssignor],
+            session_timeout_ms=self._session_ms,
+            heartbeat_interval_ms=self._heartbeat_ms,
+            metadata_max_age_ms=self._session_ms,
+            max_poll_records=_POLL_RECORDS,
+            fetch_max_wait_ms=FETCH_WAIT_MS,
+            retry_backoff_ms=20,
+        )
+        self._consumer.subscribe(list(topics), listener=self)
+
+    # The listeners run on the client's I/O thread, where a call that waits would raise.
+    def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
+        self._revoked()
+
+    def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
+        for partition in assigned:
+            self._consumer.pause(partition)
+            self._consumer.seek(partition, 0)
+        self._assigned(set(assigned), self._consumer.group_metadata())
+
+    def poll(self, timeout: float) -> list[Fetched]:
+        with translated():
+            try:
+                fetched = self._consumer.poll(timeout * 1000 if self.joined else _JOINING_POLL_MS)
+            except (UnicodeError, CorruptRecordError) as error:
+                return [self._step_over(error)]
+            for _ in range(_JOINING_POLLS):
+                if self.joined or fetched:
+                    break
+                fetched = self._consumer.poll(_JOINING_POLL_MS)
+        return [_fetched(partition, records) for partition, records in fetched.items() if records]
+
+    def _step_over(self, error: Exception) -> Fetched:
+        """A header whose name is not UTF-8 stops the client for good, so its record is rejected."""
+        stuck = "utf-8" in str(error) and workarounds.drop_unreadable_records(self._consumer)
+        if not stuck:
+            raise error
+        offset, stamp = self.position(stuck), KafkaTime(0.0)
+        self.seek(stuck, offset + 1)
+        value = b"(a header's name in this record batch is not UTF-8)"
+        message = Message(stuck.topic, stuck.partition, offset, stamp, None, value)
+        return Fetched(stuck, [value], [stamp], lambda index: message)
+
+    def committed(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        with translated():
+            found = {
+                p: self._consumer.committed(TopicPartition(*p), timeout_ms=3000) for p in partitions
+            }
+        return {partition: offset for partition, offset in found.items() if offset is not None}
+
+    def seek(self, partition: Partition, offset: int) -> None:
+        self._consumer.seek(TopicPartition(*partition), offset)
+
+    def pause(self, partition: Partition, paused: bool) -> None:
+        (self._consumer.pause if paused else self._consumer.resume)(TopicPartition(*partition))
+
+    def position(self, partition: Partition) -> int:
+        return position_of(self._consumer, partition)
+
+    def close(self) -> None:
+        quietly(lambda: self._consumer.close(autocommit=False, timeout_ms=1500))
+        if self._producer:
+            self._abandon(self._producer)
+
+    def _start_producer(self, topics: Sequence[str]) -> Any:
+        with translated():
+            producer = KafkaProducer(**self._producer_config)
+            try:
+                producer.init_transactions()
+                for topic in topics:
+                    producer.partitions_for(topic)
+            except Exception:
+                self._abandon(producer)
+                raise
+        return producer
+
+    def _begin_with(self, producer: Any, records: Sequence[Record]) -> None:
+        with translated():
+            producer.begin_transaction()
+            try:
+                sent = [send(producer, record) for record in records]
+            except ValueError as error:  # A partition that it has not heard of yet.
+                raise Unavailable(str(error)) from error
+            producer.flush(self._deadline)
+            for outcome in sent:
+                outcome.get(self._deadline)
+
+    def _commit_with(
+        self, producer: Any, offsets: Mapping[Partition, int], generation: Any
+    ) -> None:
+        marks = {TopicPartition(*p): OffsetAndMetadata(at, "", -1) for p, at in offsets.items()}
+        with translated():
+            producer.send_offsets_to_transaction(marks, generation)
+            producer.commit_transaction()
+
+    def _abandon(self, producer: Any) -> None:
+        workarounds.abandon(producer)
+
+
+def _fetched(partition: Partition, records: list[Any]) -> Fetched:
+    values, stamps = [r.value for r in records], [r.timestamp / 1000 for r in records]
+    return Fetched(partition, values, stamps, lambda index: as_message(records[index]))

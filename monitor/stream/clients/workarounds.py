@@ -1,0 +1,59 @@
+"""Everything that reaches into kafka-python past its public API, and so the reason for its pin."""
+
+import logging
+from typing import Any
+
+from kafka.net.compat import KafkaNetClient
+
+from monitor.stream.clients.deadlines import quietly
+from monitor.stream.clients.errors import LOGIN_ERRORS
+
+
+def abandon(producer: Any) -> None:
+    """Close a producer that may be stuck. Its `close` flushes first, and stops if that fails."""
+    producer._sender.force_close()
+    quietly(lambda: producer.close(0))
+
+
+def drop_unreadable_records(consumer: Any) -> Any:
+    """Free a consumer from the fetched records that it keeps failing on.
+
+    Returns their `TopicPartition`, or None if it holds none.
+    """
+    stuck = consumer._fetcher._next_partition_records
+    consumer._fetcher._next_partition_records = None
+    return None if stuck is None else stuck.topic_partition
+
+
+class NetworkThreads:
+    """Notes the network thread of each new client: one that fails to start leaves it running."""
+
+    def __init__(self) -> None:
+        self._networks: list[Any] = []
+
+    def start(self, **config: Any) -> Any:
+        """To be given to a client as its `kafka_client`."""
+        self._networks.append(KafkaNetClient(**config))
+        return self._networks[-1]
+
+    def forget(self) -> None:
+        self._networks.clear()
+
+    def close(self) -> None:
+        for network in self._networks:
+            quietly(network.close)
+
+
+class _RefusedLogins(logging.Filter):
+    """Counts wrong passwords. The client reports one as a time-out; only its log has the cause."""
+
+    count = 0
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        self.count += any(isinstance(value, LOGIN_ERRORS) for value in record.args or ())
+        return logging.getLogger("kafka").isEnabledFor(record.levelno)
+
+
+refused_logins = _RefusedLogins()
+logging.getLogger("kafka.net.manager").addFilter(refused_logins)
+logging.getLogger("kafka.net.manager").setLevel(logging.WARNING)

@@ -1,0 +1,1 @@
+"""The running daemon: poll, assemble, score, checkpoint."""

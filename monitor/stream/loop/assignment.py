@@ -1,0 +1,146 @@
+"""The partitions that the group has given this instance, from their restore until it changes."""
+
+import logging
+from collections.abc import Collection, Iterable
+from concurrent.futures import Executor
+
+from monitor.assembly.quota import Quota
+from monitor.clocks import LONG_AGO
+from monitor.status import DaemonStatus
+from monitor.stream.loop.checkpoints import Checkpointer
+from monitor.stream.loop.connections import Connections
+from monitor.stream.loop.interval import Interval
+from monitor.stream.loop.memory_limit import MemoryLimit
+from monitor.stream.loop.restore import Restore
+from monitor.stream.loop.setup import Setup
+from monitor.stream.loop.task import PartitionTask, Shared
+from monitor.stream.transport import Fetched, Partition
+
+log = logging.getLogger(__name__)
+# A probe asks where the input ends. That moves the watermark, and shows that Kafka is there.
+PROBE_INTERVAL = 0.5
+_URGENT_PROBE_INTERVAL = 0.05  # While a timer or a held message waits for the watermark.
+IDLE_POLL = 0.1  # Seconds that a poll may wait when nothing else is due.
+_EXPECTANT_POLL = 0.025  # While a verdict is near, a poll adds no more than this to its delay.
+_DIRECTORY_INTERVAL = 0.2  # Well within the grace period, so a split is known by the verdict.
+_JOB_SECONDS_A_TURN = 0.5  # Then what the jobs have found so far can be committed.
+_FORGETTING_INTERVAL = 3600.0
+
+
+class Assignment:
+    """Owns a task for each partition number, and takes them through each turn of the loop."""
+
+    def __init__(
+        self,
+        owned: Collection[Partition],
+        setup: Setup,
+        kafka: Connections,
+        executor: Executor,
+        status: DaemonStatus,
+        input_partitions: int,
+    ) -> None:
+        self._setup, self._kafka, self._status, self._clock = setup, kafka, status, setup.clock
+        # With one partition no unit can be split, so the directory is left alone.
+        self._directory = kafka.directory if input_partitions > 1 else None
+        self._quota = Quota(setup.rules.limits)
+        self._restore = Restore(owned, kafka, Shared(setup, self._quota, self._directory, executor))
+        self._tasks: dict[int, PartitionTask] = {}
+        self._checkpointer = Checkpointer(kafka.member, self._directory, setup, status)
+        self._memory = MemoryLimit(setup.rules.limits, self._quota)
+        self._probed = LONG_AGO
+        self._reading_directory = Interval(_DIRECTORY_INTERVAL)
+        # Not at once: after a long stop, a unit that looks departed may be in the backlog.
+        self._forgetting = Interval(_FORGETTING_INTERVAL, last=self._clock.now())
+
+    @property
+    def has_jobs(self) -> bool:
+        return any(task.has_jobs for task in self._tasks.values())
+
+    @property
+    def is_stalled(self) -> bool:
+        return any(self._status.partitions[number].stalled for number in self._tasks)
+
+    def longest_wait(self) -> float:
+        """How long a poll may wait for input."""
+        if self.has_jobs or not self._restore.is_done:
+            return 0.0
+        is_expectant = any(task.is_expectant for task in self._tasks.values())
+        return _EXPECTANT_POLL if is_expectant else IDLE_POLL
+
+    def restore_some(self) -> bool:
+        """Read a little of the changelogs, so that the group is kept. True once all have been."""
+        for task in self._restore.step():
+            self._tasks[task.number] = task
+            task.overview().show(self._status, task.number)
+            self._status.partitions[task.number].restoring = False
+        if self._restore.is_done:
+            self._probed = LONG_AGO
+            about = {"partitions": sorted(self._tasks), "open_batches": self._quota.open_batches}
+            log.info("running", extra=about)
+        return self._restore.is_done
+
+    def receive(self, fetched: Iterable[Fetched]) -> None:
+        now = self._clock.now()
+        for run in fetched:
+            if task := self._tasks.get(run.partition[1]):
+                task.input.receive(run, now)
+
+    def probe_if_due(self) -> None:
+        now = self._clock.now()
+        is_urgent = any(
+            task.input.is_holding or self._probed < task.next_due() <= now
+            for task in self._tasks.values()
+        )
+        if now >= self._probed + (_URGENT_PROBE_INTERVAL if is_urgent else PROBE_INTERVAL):
+            self._probe()
+
+    def resume(self) -> None:
+        """After an outage, which does not count as a stall. Raises `Unavailable` if it lasts."""
+        for task in self._tasks.values():
+            task.input.restart_stall_timer(self._clock.now())
+        self._probe()
+
+    def process(self) -> None:
+        """Assemble what has come, and run the jobs that are due."""
+        tasks, now = list(self._tasks.values()), self._clock.now()
+        for task in tasks:
+            task.assemble(now)
+        if self._directory and self._reading_directory.is_due(now):
+            self._directory.catch_up()
+            self._status.split_units = self._directory.split_units
+        for task in tasks:
+            task.run_jobs(_JOB_SECONDS_A_TURN / len(tasks))
+        self._memory.enforce(tasks, self._status, now)
+        if self._forgetting.is_due(now):
+            for task in tasks:
+                task.forget_departed_units()
+
+    def checkpoint_if_due(self) -> None:
+        if self._checkpointer.is_due(self._tasks.values()):
+            self.checkpoint()
+
+    def checkpoint(self) -> None:
+        self._checkpointer.commit(self._tasks.values())
+
+    def replan(self) -> None:
+        for task in self._tasks.values():
+            task.replan()
+
+    def abandon(self) -> None:
+        """Nothing since the last checkpoint will be committed."""
+        if self._directory:
+            self._directory.drop_unsent()
+
+    def _probe(self) -> None:
+        now = self._clock.now()
+        inputs = [partition for task in self._tasks.values() for partition in task.input.offsets]
+        ends = self._kafka.cluster.end_offsets(inputs or [(self._setup.topics.units, 0)])
+        self._probed = now
+        for number, task in self._tasks.items():
+            task.input.note_ends(ends, now)
+            shown, lag = self._status.partitions[number], task.input.lag
+            is_stalled = task.input.seconds_stalled(now) > self._setup.pace.stall_timeout
+            if is_stalled and not shown.stalled:
+                why = "a partition has stalled: look for an open transaction or a corrupt record"
+                log.error(why, extra={"partition": number, "lag": lag})
+            shown.lag, shown.stalled = lag, is_stalled

@@ -1,0 +1,159 @@
+"""The daemon's loop. `lifecycle` has its states; `Assignment` does the work of each turn."""
+
+import logging
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+from monitor.assembly.names import LAST_DATE
+from monitor.status import DaemonStatus, PartitionStatus
+from monitor.stream.loop import lifecycle
+from monitor.stream.loop.assignment import IDLE_POLL, PROBE_INTERVAL, Assignment
+from monitor.stream.loop.connections import Connections
+from monitor.stream.loop.interval import Interval
+from monitor.stream.loop.lifecycle import DaemonEvent, DaemonState
+from monitor.stream.loop.setup import Setup
+from monitor.stream.transport import Cluster, OutOfStep, Partition, Unavailable
+
+log = logging.getLogger(__name__)
+_PAUSE_WHILE_AWAY = 0.5
+_BUSY_POLL_INTERVAL = 2.0  # Jobs come before new input, but the group must hear from us.
+_UPKEEP_INTERVAL = 1.0  # How soon a changed reference is taken up.
+
+
+class Daemon:
+    """Owns the daemon's state, its clients and its current assignment."""
+
+    def __init__(self, cluster: Cluster, setup: Setup, status: DaemonStatus) -> None:
+        self._setup, self._status, self._clock = setup, status, setup.clock
+        self._kafka = Connections(cluster, setup)
+        self._executor = ThreadPoolExecutor(1, "scoring")
+        self._owned: set[Partition] = set()  # As the group last said.
+        self._assignment: Assignment | None = None
+        self._upkeep, self._busy_poll = Interval(_UPKEEP_INTERVAL), Interval(_BUSY_POLL_INTERVAL)
+        self._joining_probe = Interval(PROBE_INTERVAL)  # A poll does not tell if Kafka is away.
+        self.state = DaemonState.JOINING
+
+    def run(self, stop: threading.Event) -> None:
+        """Until `stop` is set. Raises `Denied` if Kafka refuses us; outages are waited out."""
+        try:
+            while not stop.is_set():
+                self.turn()
+                if self.state is DaemonState.AWAY:
+                    stop.wait(_PAUSE_WHILE_AWAY)
+            if self._assignment and self.state is not DaemonState.AWAY:
+                with suppress(Unavailable, OutOfStep):
+                    self._assignment.checkpoint()
+        finally:
+            self.close()
+
+    def turn(self) -> None:
+        """One pass of the loop."""
+        self._status.alive_until = self._clock.now() + self._setup.pace.stall_timeout
+        try:
+            self._keep_up()
+            self._poll()
+            if self.state is DaemonState.AWAY:
+                self._come_back()
+            if self.state is DaemonState.JOINING:
+                self._join()
+            if self._assignment:
+                self._work(self._assignment)
+        except OutOfStep as error:
+            log.warning("restoring from the last checkpoint", extra={"cause": str(error)})
+            self._drop_tasks()
+        except Unavailable as error:
+            if self.state is not DaemonState.AWAY:
+                log.warning("Kafka is away; waiting for it", extra={"cause": str(error)})
+            if self.state is DaemonState.RESTORING:
+                self._drop_tasks()
+            self._undergo(DaemonEvent.KAFKA_LOST)
+
+    def close(self) -> None:
+        self._status.ready = False
+        self._kafka.close()
+        self._executor.shutdown(wait=False, cancel_futures=True)
+
+    def _undergo(self, event: DaemonEvent) -> None:
+        """The one place where its state changes."""
+        self.state = lifecycle.after(self.state, event)
+        self._status.ready = False
+        if self.state is DaemonState.AWAY:
+            self._status.kafka_up = False
+
+    def _poll(self) -> None:
+        assignment, member = self._assignment, self._kafka.member
+        if assignment and assignment.has_jobs and not self._busy_poll.is_due(self._clock.now()):
+            return
+        try:
+            fetched = member.poll(assignment.longest_wait() if assignment else IDLE_POLL)
+        except Exception:
+            self._take_rebalance()
+            self._drop_tasks()  # Messages may have been lost with the error.
+            raise
+        if self._take_rebalance():
+            self._drop_tasks()
+        elif assignment:
+            assignment.receive(fetched)
+
+    def _take_rebalance(self) -> bool:
+        owned = self._kafka.member.rebalanced()
+        if owned is not None:
+            self._owned = owned
+        return owned is not None
+
+    def _drop_tasks(self) -> None:
+        if self._assignment:
+            self._assignment.abandon()
+        self._assignment = None
+        # At once, or a poll that fails on a lost offset would fail again before any restore.
+        for partition in self._owned:
+            self._kafka.member.pause(partition, True)
+        self._status.partitions = {number: PartitionStatus() for _, number in self._owned}
+        self._undergo(DaemonEvent.TASKS_DROPPED)
+
+    def _come_back(self) -> None:
+        """Raises `Unavailable` until all that the next state needs of Kafka is there."""
+        if self._assignment:
+            self._assignment.resume()
+        else:
+            self._prepare()
+        log.info("Kafka is back")
+        self._status.kafka_up = True
+        has_tasks = self._assignment is not None
+        self._undergo(DaemonEvent.BACK_WITH_TASKS if has_tasks else DaemonEvent.BACK_WITHOUT_TASKS)
+
+    def _join(self) -> None:
+        if self._kafka.member.joined:
+            shared = self._setup, self._kafka, self._executor, self._status
+            self._assignment = Assignment(self._owned, *shared, input_partitions=self._prepare())
+            self._undergo(DaemonEvent.ASSIGNED)
+        elif self._joining_probe.is_due(self._clock.now()):
+            self._kafka.cluster.end_offsets([(self._setup.topics.units, 0)])
+        self._status.kafka_up = True
+
+    def _prepare(self) -> int:
+        """Get ready to write. Returns how many partitions the input has, which may have grown."""
+        partitions = self._setup.topics.create(self._kafka.cluster)
+        if self._owned:
+            self._kafka.member.settle(self._setup.topics.outputs)
+        return partitions
+
+    def _work(self, assignment: Assignment) -> None:
+        if self.state is DaemonState.RESTORING and assignment.restore_some():
+            self._undergo(DaemonEvent.RESTORED)
+        assignment.probe_if_due()
+        is_running = self.state is DaemonState.RUNNING and self._kafka.member.joined
+        self._status.ready = is_running and not assignment.is_stalled
+        assignment.process()
+        assignment.checkpoint_if_due()
+
+    def _keep_up(self) -> None:
+        """Follow the wall clock and the reference files."""
+        if not self._upkeep.is_due(self._clock.now()):
+            return
+        latest = min(self._clock.stamp() + self._setup.rules.most_seconds_ahead, LAST_DATE)
+        for decoder in self._setup.decoders.values():
+            decoder.refuse_times_after(latest)
+        if self._setup.references.refresh() and self._assignment:
+            self._assignment.replan()

@@ -1,0 +1,53 @@
+"""The states of the daemon, and every way from one to another.
+
+Memory is only a cache of the state topic. After a rebalance, or any doubt about a checkpoint,
+the partition tasks are dropped and the daemon is JOINING. Once the group has told it what it
+owns, it is RESTORING: each task starts as soon as its changelog has been read. When all have
+started, it is RUNNING.
+
+While Kafka does not answer, the daemon is AWAY. Tasks that were all running are kept through
+that, since a restore is slow and most outages are short. A restore that was under way is not.
+"""
+
+from enum import Enum, auto
+
+
+class DaemonState(Enum):
+    """What the daemon is doing."""
+
+    JOINING = auto()
+    RESTORING = auto()
+    RUNNING = auto()
+    AWAY = auto()
+
+
+class DaemonEvent(Enum):
+    """What can happen to the daemon."""
+
+    ASSIGNED = auto()
+    RESTORED = auto()
+    TASKS_DROPPED = auto()
+    KAFKA_LOST = auto()
+    BACK_WITH_TASKS = auto()
+    BACK_WITHOUT_TASKS = auto()
+
+
+TRANSITIONS = {
+    (DaemonState.JOINING, DaemonEvent.ASSIGNED): DaemonState.RESTORING,
+    (DaemonState.JOINING, DaemonEvent.TASKS_DROPPED): DaemonState.JOINING,
+    (DaemonState.JOINING, DaemonEvent.KAFKA_LOST): DaemonState.AWAY,
+    (DaemonState.RESTORING, DaemonEvent.RESTORED): DaemonState.RUNNING,
+    (DaemonState.RESTORING, DaemonEvent.TASKS_DROPPED): DaemonState.JOINING,
+    (DaemonState.RUNNING, DaemonEvent.TASKS_DROPPED): DaemonState.JOINING,
+    (DaemonState.RUNNING, DaemonEvent.KAFKA_LOST): DaemonState.AWAY,
+    (DaemonState.AWAY, DaemonEvent.TASKS_DROPPED): DaemonState.AWAY,
+    (DaemonState.AWAY, DaemonEvent.KAFKA_LOST): DaemonState.AWAY,
+    (DaemonState.AWAY, DaemonEvent.BACK_WITH_TASKS): DaemonState.RUNNING,
+    (DaemonState.AWAY, DaemonEvent.BACK_WITHOUT_TASKS): DaemonState.JOINING,
+}
+
+
+def after(state: DaemonState, event: DaemonEvent) -> DaemonState:
+    if (state, event) not in TRANSITIONS:
+        raise RuntimeError(f"{event.name} cannot happen to a daemon that is {state.name}")
+    return TRANSITIONS[state, event]

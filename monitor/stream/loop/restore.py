@@ -1,0 +1,68 @@
+"""Reads the changelogs of newly owned partitions, and starts a task on each."""
+
+import logging
+from collections.abc import Collection, Iterator
+
+from monitor.stream.loop.connections import Connections
+from monitor.stream.loop.task import PartitionTask, Shared
+from monitor.stream.state.changelog_reader import ChangelogReader
+from monitor.stream.transport import Partition
+
+log = logging.getLogger(__name__)
+_POLL_SECONDS = 0.05  # Short, since tasks that have started are waiting for their turn.
+
+
+class Restore:
+    """Owns what has been read of each changelog, until its task starts."""
+
+    def __init__(self, owned: Collection[Partition], kafka: Connections, shared: Shared) -> None:
+        self._owned, self._kafka, self._shared = owned, kafka, shared
+        self._topics = topics = shared.setup.topics
+        self._changelogs = {number: ChangelogReader(topics.state, number) for _, number in owned}
+        partitions = [(topics.state, number) for number in self._changelogs]
+        # The end of all that is written: so we wait out the last owner's open transaction.
+        self._ends = kafka.cluster.end_offsets([*partitions, (topics.units, 0)])
+        if partitions:
+            kafka.changelog_reader.seek(kafka.cluster.first_offsets(partitions))
+
+    @property
+    def is_done(self) -> bool:
+        return not self._changelogs
+
+    def step(self) -> Iterator[PartitionTask]:
+        """Read some more, and yield the tasks that can now start."""
+        if self.is_done:
+            return
+        reader, directory = self._kafka.changelog_reader, self._shared.directory
+        for message in reader.poll(_POLL_SECONDS):
+            if changelog := self._changelogs.get(message.partition):
+                changelog.add(message.key, message.value)
+        if directory and directory.catch_up() < self._ends[self._topics.units, 0]:
+            return
+        for number in list(self._changelogs):
+            partition = self._topics.state, number
+            if reader.position(partition) >= self._ends[partition]:
+                yield self._start(number)
+                del self._changelogs[number]
+        if self.is_done:
+            reader.seek({})
+
+    def _start(self, number: int) -> PartitionTask:
+        cluster, member = self._kafka.cluster, self._kafka.member
+        inputs = [partition for partition in self._owned if partition[1] == number]
+        firsts, ends = cluster.first_offsets(inputs), cluster.end_offsets(inputs)
+        task = PartitionTask(number, self._shared, self._changelogs[number], member)
+        # Offsets that were saved with the state agree with it. The group's serve a first run.
+        saved = {p: task.saved_offsets[p[0]] for p in inputs if p[0] in task.saved_offsets}
+        wanted = member.committed([p for p in inputs if p not in saved]) | saved
+        offsets = dict(firsts)
+        for partition, offset in wanted.items():
+            if firsts[partition] <= offset <= ends[partition]:
+                offsets[partition] = offset
+                continue
+            lost = max(firsts[partition] - offset, 0)
+            why = f"messages of {partition[0]} were deleted before they were read"
+            log.error(why, extra={"partition": number, "messages": lost})
+            task.lose_input(lost, f"{why}; raise the topic's retention")
+        task.input.start(offsets, ends)
+        return task

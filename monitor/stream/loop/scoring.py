@@ -1,0 +1,77 @@
+"""Runs the judge on a batch that is due."""
+
+import logging
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from monitor.assembly.ready import CheckDue, Job
+from monitor.assembly.snapshot import BatchSnapshot
+from monitor.batch import Batch, Trajectory
+from monitor.clocks import Clock
+from monitor.events import Event, Trace, Verdict
+from monitor.judge import Judge, Memories
+
+log = logging.getLogger(__name__)
+
+
+class Inputs(NamedTuple):
+    """What a job needs beside its batch."""
+
+    judge: Judge
+    memories: Memories
+    failure: str | None  # Why the batch cannot be scored, if it cannot.
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """What a job found, and what is remembered of the unit after it."""
+
+    events: list[Event]
+    memories: Memories
+    traces: dict[str, Trace] = field(default_factory=dict)
+    seconds: float = 0.0
+
+
+def run_job(job: Job, inputs: Inputs, clock: Clock) -> Outcome:
+    """Changes nothing that it is given, so it may run on another thread."""
+    began = clock.now()
+    try:
+        outcome = _check(job, inputs) if isinstance(job, CheckDue) else _judge(job.batch, inputs)
+    except Exception as error:  # One odd batch must not stop the plant's monitoring.
+        log.exception("scoring failed", extra={"unit": job.batch.unit, "batch": job.batch.name})
+        reason = f"batchmon failed on it ({type(error).__name__}); please report this"
+        events: list[Event] = [] if isinstance(job, CheckDue) else [_unscored(job.batch, reason)]
+        outcome = Outcome(events, inputs.memories)
+    return replace(outcome, seconds=clock.now() - began)
+
+
+def _check(job: CheckDue, inputs: Inputs) -> Outcome:
+    judge, memories, failure = inputs
+    if failure:
+        return Outcome([], memories)
+    warning = judge.check(job.batch.to_batch(), memories, job.point, job.point + 1)
+    return Outcome([warning] if warning else [], memories)
+
+
+def _judge(sealed: BatchSnapshot, inputs: Inputs) -> Outcome:
+    judge, memories, failure = inputs
+    if failure or not sealed.readings.total:
+        return Outcome([_unscored(sealed, failure or "it ended with no readings")], memories)
+    batch, events = sealed.to_batch(), list[Event]()
+    # Checks that its end overtook are made now, so that a backlog gives the same warnings.
+    if not sealed.warned and (warning := judge.check(batch, memories, sealed.checks_done)):
+        events.append(warning)
+    updated = dict(memories)
+    events += judge.finish(batch, updated)
+    return Outcome(events, updated, judge.traces(batch))
+
+
+def _unscored(sealed: BatchSnapshot, reason: str) -> Verdict:
+    """Its readings may be gone, but its first and last times still give it its id."""
+    has_times = sealed.start < math.inf
+    times = np.array([sealed.start, max(sealed.start, sealed.latest)] if has_times else [])
+    outline = Batch(sealed.unit, sealed.name, {"": Trajectory(times, times)}, recipe=sealed.recipe)
+    return Verdict.of(outline, reason=reason)

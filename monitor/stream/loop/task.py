@@ -1,0 +1,205 @@
+"""A partition task: messages in, and records for the next checkpoint out."""
+
+import logging
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+from monitor.assembly.assembler import Assembler
+from monitor.assembly.quota import Quota
+from monitor.assembly.readings import READING_BYTES
+from monitor.assembly.ready import CheckDue, Job, Ready, Refusal
+from monitor.assembly.snapshot import BatchSize
+from monitor.clocks import NEVER, Instant, KafkaTime, SteadyTime
+from monitor.errors import Rejected
+from monitor.ingest.messages.message import Message
+from monitor.stream.loop import publishing
+from monitor.stream.loop.job_queue import JobQueue
+from monitor.stream.loop.progress import Progress
+from monitor.stream.loop.scoring import Inputs, Outcome
+from monitor.stream.loop.setup import Setup
+from monitor.stream.loop.task_input import TaskInput
+from monitor.stream.loop.unit_store import UnitStore
+from monitor.stream.state.changelog_reader import ChangelogReader
+from monitor.stream.state.directory import UnitDirectory
+from monitor.stream.transport import Fetched, Member, Partition, Record
+
+log = logging.getLogger(__name__)
+_RECORD_BYTES = 8000  # A guess at an event's size, to know when a transaction is large.
+
+
+class Shared(NamedTuple):
+    """What the tasks of one assignment have in common."""
+
+    setup: Setup
+    quota: Quota
+    directory: UnitDirectory | None
+    executor: Executor
+
+
+class CheckpointPart(NamedTuple):
+    """One task's share of a checkpoint, and what it will have done once that is committed."""
+
+    records: list[Record]
+    offsets: Mapping[Partition, int]
+    progress: Progress
+
+
+class PartitionTask:
+    """Owns one partition number of every input topic, with its assembler and its unsent records."""
+
+    def __init__(self, number: int, shared: Shared, saved: ChangelogReader, member: Member) -> None:
+        self.number, self._setup, self._directory = number, shared.setup, shared.directory
+        self._clock, setup = shared.setup.clock, shared.setup
+        now = self._clock.now()
+        self.input = TaskInput(member, now)
+        self._assembler = Assembler(setup.rules, now, setup.references.check_plan, shared.quota)
+        self._units = UnitStore(self._assembler, saved, now)
+        self._jobs = JobQueue(self._inputs_for, shared.executor, self._clock)
+        self._unsent: list[Record] = []
+        self._progress = Progress()
+        self._unposted: set[str] = set()  # Units that the directory has yet to hear of.
+        # A refusal that a timer brings about is reported at the latest message.
+        self._latest = Message(setup.topics.readings[0], number, -1, KafkaTime(0), None, None)
+        self.readings_taken = 0
+        restored = self._assembler.ready()  # None of it needs saving again.
+        self._jobs.add(restored.jobs)
+        self._unposted |= {batch.unit for batch in self.sizes()}
+
+    @property
+    def saved_offsets(self) -> Mapping[str, int]:
+        return self._units.saved_offsets
+
+    @property
+    def has_jobs(self) -> bool:
+        return self._jobs.has_waiting
+
+    @property
+    def has_events(self) -> bool:
+        return bool(self._progress.events)
+
+    @property
+    def is_expectant(self) -> bool:
+        """Whether it will soon have something to publish, even with no more input."""
+        return bool(self._unsent) or self._jobs.has_running or self.next_due() < NEVER
+
+    @property
+    def unsaved_bytes(self) -> int:
+        return READING_BYTES * self._progress.readings + _RECORD_BYTES * len(self._unsent)
+
+    def next_due(self) -> SteadyTime:
+        return self._assembler.next_due()
+
+    def assemble(self, now: SteadyTime) -> None:
+        """Give the assembler the input that has come, and the watermark."""
+        for run in self.input.take(now):
+            self._consume(run, now)
+        self._assembler.advance(self.input.watermark, now)
+        self._apply(self._assembler.ready())
+        self._post_units()
+
+    def run_jobs(self, seconds: float) -> None:
+        for job, outcome in self._jobs.run(seconds):
+            self._publish(job, outcome)
+            self._assembler.done(job, warned=isinstance(job, CheckDue) and bool(outcome.events))
+            self._apply(self._assembler.ready())
+
+    def take_checkpoint(self) -> CheckpointPart:
+        self._apply(self._assembler.ready())
+        self._post_units()
+        records, self._unsent = self._unsent, []
+        progress, self._progress = self._progress, Progress()
+        progress.units, changes = self._units.save()
+        records += changes
+        offsets = {topic: offset for (topic, _), offset in self.input.offsets.items()}
+        if records or offsets != self.saved_offsets:
+            records += self._units.save_offsets(offsets)
+        return CheckpointPart(records, self.input.offsets if records else {}, progress)
+
+    def overview(self) -> Progress:
+        """All its units, as they were restored."""
+        return Progress(units=self._units.all_states())
+
+    def replan(self) -> None:
+        self._assembler.replan(self._clock.now())
+
+    def sizes(self) -> list[BatchSize]:
+        return self._assembler.sizes()
+
+    def cut_grace(self) -> None:
+        self._assembler.cut_grace()
+
+    def drop_readings(self, batch: BatchSize, reason: str) -> None:
+        self._assembler.drop_readings(batch.unit, batch.serial, reason)
+
+    def lose_input(self, messages: int, reason: str) -> None:
+        """Messages are gone, so every batch that could still take readings may have a hole."""
+        self._progress.skipped_messages += messages
+        for batch in self.sizes():
+            if not batch.is_sealed:
+                self.drop_readings(batch, reason)
+
+    def forget_departed_units(self) -> None:
+        names, tombstones = self._units.forget_departed(self._clock.stamp())
+        self._unsent += tombstones
+        self._progress.departed += names
+        self._unposted.difference_update(names)
+        if self._directory:
+            for name in names:
+                self._directory.withdraw(name, self.number)
+
+    def _consume(self, run: Fetched, now: SteadyTime) -> None:
+        decoder, assembler = self._setup.decoders[run.partition[0]], self._assembler
+        unreadable = []
+        for index in assembler.add_plain(decoder.decode_plain(run.values), run.stamps, now):
+            message = run.message(index) if decoder.needs_envelope else run.values[index]
+            try:
+                for reading in decoder.decode(message):
+                    assembler.add(reading, Instant(run.stamps[index], now), index)
+            except Rejected as error:
+                unreadable.append(Refusal(index, error))
+            except Exception as error:
+                log.exception("a message could not be handled")
+                fault = Rejected("internal", f"batchmon failed: {type(error).__name__}")
+                unreadable.append(Refusal(index, fault))
+        self._latest = run.message(len(run.values) - 1)
+        self._apply(assembler.ready(), run, unreadable)
+
+    def _apply(
+        self, ready: Ready, run: Fetched | None = None, unreadable: list[Refusal] | None = None
+    ) -> None:
+        """Do, or note for later, all that the assembler asks for."""
+        self._jobs.add(ready.jobs)
+        self._units.note(ready, self._clock.stamp())
+        self._unposted |= ready.changed
+        self._progress.readings += ready.readings
+        self._progress.idle_readings += ready.idle_readings
+        self.readings_taken += ready.readings
+        first_errors: dict[int | None, Rejected] = {}  # A message gets one reject.
+        for index, error in (*ready.refusals, *(unreadable or ())):
+            first_errors.setdefault(index, error)
+        for index in sorted(first_errors, key=lambda index: index or 0):
+            message = self._latest if run is None or index is None else run.message(index)
+            error = first_errors[index]
+            self._unsent.append(publishing.reject_record(error, message, self._setup.topics))
+            self._progress.rejects[error.reason] += 1
+
+    def _post_units(self) -> None:
+        if self._directory:
+            for name in self._unposted:
+                self._directory.post(self._assembler.snapshot(name), self.number)
+        self._unposted.clear()
+
+    def _inputs_for(self, job: Job) -> Inputs:
+        failure = job.batch.failure
+        if self._directory and not failure:
+            failure = self._directory.why_split(job.batch, self.number)
+        return Inputs(self._setup.references.judge, self._units.memories(job.batch.unit), failure)
+
+    def _publish(self, job: Job, outcome: Outcome) -> None:
+        stamp = self._clock.stamp()
+        self._unsent += publishing.event_records(outcome, self._setup.topics, stamp)
+        self._units.remember(job.batch.unit, outcome, stamp)
+        self._progress.events += outcome.events
+        if not isinstance(job, CheckDue):
+            self._progress.scoring_seconds.append(outcome.seconds)

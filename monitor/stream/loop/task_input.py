@@ -1,0 +1,145 @@
+"""One partition number's input: its offsets, the order across topics, and its watermark."""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from monitor.clocks import SteadyTime
+from monitor.ingest.messages.message import Message
+from monitor.stream.transport import Fetched, Member, Partition
+
+_MOST_HELD = 20_000  # Messages of one topic that wait for another; then its fetching pauses.
+_MOST_PROBES = 100  # In a long backlog, newer probes replace the last of these.
+
+
+@dataclass(slots=True)
+class _Topic:
+    """One input topic's share."""
+
+    offset: int  # Of the next message to hand out.
+    end: int
+    watermark: SteadyTime
+    runs: deque[tuple[Fetched, SteadyTime]] = field(default_factory=deque)  # With their arrivals.
+    probes: deque[tuple[SteadyTime, int]] = field(default_factory=deque)  # (When, the end then).
+    is_paused: bool = False
+
+    @property
+    def next_stamp(self) -> float:
+        return self.runs[0][0].stamps[0]
+
+
+class TaskInput:
+    """Owns a task's place in the input topics, which it merges by Kafka's timestamps.
+
+    The watermark is a steady time by which all that was sent has been handed out. It moves to
+    the time of a probe once the messages up to that probe's end have been.
+    """
+
+    def __init__(self, member: Member, now: SteadyTime) -> None:
+        self._member = member
+        self._topics: dict[Partition, _Topic] = {}
+        self._progressed = now
+        self.watermark = now
+
+    def start(self, offsets: Mapping[Partition, int], ends: Mapping[Partition, int]) -> None:
+        for partition, offset in offsets.items():
+            self._topics[partition] = _Topic(offset, ends[partition], self.watermark)
+            self._member.seek(partition, offset)
+            self._member.pause(partition, False)
+        self.note_ends(ends, self.watermark)
+
+    @property
+    def offsets(self) -> dict[Partition, int]:
+        return {partition: topic.offset for partition, topic in self._topics.items()}
+
+    @property
+    def lag(self) -> dict[str, int]:
+        return {name: max(own.end - own.offset, 0) for (name, _), own in self._topics.items()}
+
+    @property
+    def is_holding(self) -> bool:
+        """Whether it holds messages until a probe shows that another topic has none earlier."""
+        return any(topic.runs for topic in self._topics.values())
+
+    def seconds_stalled(self, now: SteadyTime) -> float:
+        """For how long it has been behind without moving."""
+        return now - self._progressed
+
+    def restart_stall_timer(self, now: SteadyTime) -> None:
+        self._progressed = now
+
+    def note_ends(self, ends: Mapping[Partition, int], asked: SteadyTime) -> None:
+        for partition, topic in self._topics.items():
+            topic.end = ends[partition]
+            if len(topic.probes) > _MOST_PROBES:
+                topic.probes.pop()
+            topic.probes.append((asked, topic.end))
+
+    def receive(self, run: Fetched, now: SteadyTime) -> None:
+        self._topics[run.partition].runs.append((run, now))
+
+    def take(self, now: SteadyTime) -> Iterator[Fetched]:
+        """The messages whose turn it is."""
+        before = self.offsets
+        self._move_watermarks()
+        while run := self._next_run():
+            yield run
+        self._move_watermarks()
+        self.watermark = min(topic.watermark for topic in self._topics.values())
+        if self.offsets != before or not any(self.lag.values()):
+            self._progressed = now
+        for partition, topic in self._topics.items():
+            is_full = sum(len(run.values) for run, _ in topic.runs) > _MOST_HELD
+            if is_full != topic.is_paused:
+                self._member.pause(partition, is_full)
+                topic.is_paused = is_full
+
+    def _next_run(self) -> Fetched | None:
+        topics = [topic for _, topic in sorted(self._topics.items())]
+        holding = sorted((t for t in topics if t.runs), key=lambda topic: topic.next_stamp)
+        if not holding:
+            return None
+        first, *others = holding
+        run, arrived = first.runs[0]
+        # A topic with nothing in hand may yet bring something earlier.
+        if any(not topic.runs and topic.watermark < arrived for topic in topics):
+            return None
+        run, rest = _split(run, others[0].next_stamp if others else math.inf)
+        if rest:
+            first.runs[0] = rest, arrived
+        else:
+            first.runs.popleft()
+        first.offset = run.message(len(run.values) - 1).offset + 1
+        return run
+
+    def _move_watermarks(self) -> None:
+        for partition, topic in self._topics.items():
+            # The end may lie past transaction markers, which are never delivered.
+            if topic.probes and not topic.runs and topic.offset < topic.probes[0][1]:
+                topic.offset = max(topic.offset, self._member.position(partition))
+            while topic.probes and topic.offset >= topic.probes[0][1]:
+                topic.watermark = topic.probes.popleft()[0]
+
+
+def _split(run: Fetched, until: float) -> tuple[Fetched, Fetched | None]:
+    """(The messages before the first that is stamped after `until`, the rest)."""
+    later = (index for index, stamp in enumerate(run.stamps) if stamp > until)
+    stop = next(later, None) if until < math.inf else None
+    if stop is None:
+        return run, None
+    head = Fetched(run.partition, run.values[:stop], run.stamps[:stop], run.message)
+    return head, Fetched(run.partition, run.values[stop:], run.stamps[stop:], _Shifted(run, stop))
+
+
+class _Shifted:
+    """Finds a message in what is left of a run. It never nests, however often that is split."""
+
+    def __init__(self, run: Fetched, by: int) -> None:
+        earlier = run.message
+        self.message, self.by = earlier, by
+        if isinstance(earlier, _Shifted):
+            self.message, self.by = earlier.message, earlier.by + by
+
+    def __call__(self, index: int) -> Message:
+        return self.message(index + self.by)

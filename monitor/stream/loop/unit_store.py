@@ -1,0 +1,94 @@
+"""What a task knows of its units beyond the assembler, and which of them need saving."""
+
+from typing import cast
+
+from monitor.assembly.assembler import Assembler
+from monitor.assembly.ready import Ready
+from monitor.clocks import KafkaTime, SteadyTime
+from monitor.events import Event
+from monitor.judge import Memories
+from monitor.status import Signal, SignalKind
+from monitor.stream.loop.scoring import Outcome
+from monitor.stream.state.changelog_reader import ChangelogReader
+from monitor.stream.state.unit_state import UnitHistory, UnitState
+from monitor.stream.transport import Record
+
+# A unit that has sent nothing for this long is forgotten, so that the state stays bounded.
+_DEPARTED_SECONDS = 90 * 86400.0
+_NO_HISTORY = UnitHistory()
+
+
+class UnitStore:
+    """Owns each unit's history and the task's changelog. It restores the assembler at the start."""
+
+    def __init__(self, assembler: Assembler, saved: ChangelogReader, now: SteadyTime) -> None:
+        self._assembler = assembler
+        self._histories: dict[str, UnitHistory] = {}
+        self._heard: dict[str, float] = {}
+        self._unsaved_readings: set[str] = set()
+        self._unsaved_changes: set[str] = set()
+
+        def take(state: UnitState) -> None:
+            assembler.restore(state.assembly, now)
+            self._histories[state.assembly.name] = state.history
+            self._heard[state.assembly.name] = state.heard
+
+        self._changelog = saved.restore(take)
+
+    @property
+    def saved_offsets(self) -> dict[str, int]:
+        return dict(self._changelog.offsets)
+
+    def note(self, ready: Ready, stamp: KafkaTime) -> None:
+        self._heard |= dict.fromkeys(ready.heard, stamp)
+        self._unsaved_readings |= ready.heard
+        self._unsaved_changes |= ready.changed
+
+    def memories(self, unit: str) -> Memories:
+        return self._histories.get(unit, _NO_HISTORY).memories
+
+    def remember(self, unit: str, outcome: Outcome, stamp: KafkaTime) -> None:
+        signals = dict(self._histories.get(unit, _NO_HISTORY).signals)
+        for event in outcome.events:
+            if event.state != "in_control":
+                signals[cast(SignalKind, event.state)] = _signal_of(event, stamp)
+        self._histories[unit] = UnitHistory(outcome.memories, signals)
+
+    def all_states(self) -> list[UnitState]:
+        return [self._state_of(name) for name in self._assembler.unit_names()]
+
+    def save(self) -> tuple[list[UnitState], list[Record]]:
+        """The units that have changed since the last call, and the records that save them."""
+        names = sorted(self._unsaved_readings | self._unsaved_changes)
+        states = [self._state_of(name) for name in names]
+        records = []
+        for state in states:
+            only_readings = state.assembly.name not in self._unsaved_changes
+            records += self._changelog.save_unit(state, only_readings)
+        self._unsaved_readings, self._unsaved_changes = set(), set()
+        return states, records
+
+    def save_offsets(self, offsets: dict[str, int]) -> list[Record]:
+        return self._changelog.save_offsets(offsets)
+
+    def forget_departed(self, stamp: KafkaTime) -> tuple[list[str], list[Record]]:
+        """(The units that were forgotten, their tombstones)."""
+        silent = [name for name, at in self._heard.items() if 0 < at < stamp - _DEPARTED_SECONDS]
+        names, tombstones = [name for name in silent if self._assembler.forget(name)], []
+        for name in names:
+            del self._heard[name]
+            self._histories.pop(name, None)
+            self._unsaved_readings.discard(name)
+            self._unsaved_changes.discard(name)
+            tombstones += self._changelog.forget_unit(name)
+        return names, tombstones
+
+    def _state_of(self, name: str) -> UnitState:
+        history = self._histories.get(name, _NO_HISTORY)
+        return UnitState(self._assembler.snapshot(name), history, self._heard.get(name, 0.0))
+
+
+def _signal_of(event: Event, stamp: KafkaTime) -> Signal:
+    if not event.causes:
+        return Signal(stamp, event.id, None, None)
+    return Signal(stamp, event.id, event.causes[0].sensor, event.causes[0].chart)

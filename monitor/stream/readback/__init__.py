@@ -1,0 +1,1 @@
+"""Reads topics back, outside any group: the input for `fit`, and events for the page."""

@@ -1,0 +1,95 @@
+"""Recent events for the page, read back from the topics: so any instance can show any alarm."""
+
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Sequence
+from contextlib import closing, suppress
+
+import msgspec
+
+from monitor.events import Event, Trace, Traces
+from monitor.stream.readback.scan import scan
+from monitor.stream.topics import Topics, partitions_of
+from monitor.stream.transport import Cluster, Denied, Partition, Reader, Unavailable
+
+_KEPT, _KEPT_BYTES = 10_000, 64 << 20  # Of verdicts, and of alarms.
+_FRESH_SECONDS = 0.5  # The requests of one page load share one look at the topics.
+_WAIT_SECONDS = 2  # A person is waiting, so an open transaction is not waited out.
+# Traces share their verdict's stamp, but for rounding, and lie among the records that follow it.
+_STAMP_ROUNDING, _TRACES_SEARCHED = 0.002, 2000
+_events = msgspec.json.Decoder(Event)
+
+
+class RecentEvents:
+    """An `Archive` that reads only when asked, so it costs nothing while no one looks."""
+
+    def __init__(self, cluster: Cluster, topics: Topics) -> None:
+        self._cluster, self._topics = cluster, topics
+        self._lock = threading.Lock()
+        self._reader: Reader | None = None
+        self._next: dict[Partition, int] = {}
+        self._kept: dict[str, deque[tuple[float, Event, int]]] = {
+            topic: deque() for topic in (topics.verdicts, topics.alarms)
+        }
+        self._bytes: Counter[str] = Counter()
+        self._recent: list[tuple[float, Event]] = []
+        self._refreshed = -float("inf")
+
+    def recent(self) -> Sequence[tuple[float, Event]]:
+        with self._lock:
+            if time.monotonic() > self._refreshed + _FRESH_SECONDS:
+                try:
+                    self._refresh()
+                except Denied as error:
+                    raise Unavailable(str(error)) from None
+                self._refreshed = time.monotonic()
+            return self._recent
+
+    def traces(self, verdict_id: str) -> dict[str, Trace]:
+        stamp = next((at for at, event in self._recent if event.id == verdict_id), None)
+        if stamp is None:
+            return {}
+        with self._lock, suppress(Denied, msgspec.MsgspecError):
+            partitions = partitions_of(self._cluster, self._topics.traces)
+            starts = self._cluster.offsets_at(partitions, stamp - _STAMP_ROUNDING)
+            ends = {
+                p: min(end, starts.get(p, 0) + _TRACES_SEARCHED)
+                for p, end in self._cluster.end_offsets(partitions).items()
+            }
+            with closing(scan(self._open(), starts, ends, _WAIT_SECONDS)) as messages:
+                for message in messages:
+                    if message.key == verdict_id.encode() and message.value:
+                        return msgspec.msgpack.decode(message.value, type=Traces).sensors
+        return {}
+
+    def _open(self) -> Reader:
+        self._reader = self._reader or self._cluster.reader()
+        return self._reader
+
+    def _keep(self, topic: str, stamp: float, value: bytes) -> None:
+        kept = self._kept[topic]
+        kept.append((stamp, _events.decode(value), len(value)))
+        self._bytes[topic] += len(value)
+        while len(kept) > _KEPT or self._bytes[topic] > _KEPT_BYTES:
+            self._bytes[topic] -= kept.popleft()[2]
+
+    def _refresh(self) -> None:
+        partitions = partitions_of(self._cluster, *self._kept)
+        firsts, ends = (
+            self._cluster.first_offsets(partitions),
+            self._cluster.end_offsets(partitions),
+        )
+        # Transaction markers take up to every second offset.
+        starts = {p: max(firsts[p], ends[p] - 2 * _KEPT, self._next.get(p, 0)) for p in partitions}
+        try:
+            for message in scan(self._open(), starts, ends, _WAIT_SECONDS):
+                self._next[message.topic, message.partition] = message.offset + 1
+                with suppress(msgspec.MsgspecError):
+                    self._keep(message.topic, message.stamp, message.value or b"")
+            self._next = ends
+        except Unavailable:
+            # If Kafka answers, it was only an open transaction.
+            self._cluster.end_offsets(partitions)
+        unique = {event.id: (at, event) for kept in self._kept.values() for at, event, _ in kept}
+        self._recent = sorted(unique.values(), key=lambda entry: entry[0])

@@ -1,0 +1,132 @@
+"""Notices a unit whose readings arrive on more than one partition, whoever owns the other.
+
+Each owner posts its units' recent batches to the units topic, which all instances read.
+"""
+
+import logging
+import math
+from itertools import islice
+
+import msgspec
+
+from monitor.assembly.lifecycle import BatchState
+from monitor.assembly.names import name_key
+from monitor.assembly.snapshot import BatchSnapshot, UnitSnapshot
+from monitor.stream.transport import Reader, Record
+
+log = logging.getLogger(__name__)
+KEYING_FIX = (
+    "key every message by its unit alone and use one kind of partitioner "
+    "(librdkafka: partitioner=murmur2_random), or give the input topic one partition"
+)
+_SEALED_POSTED = 32  # Enough for another partition's owner to be that many batches behind.
+_MOST_POSTED = 1000  # Keeps a record small while a backlog's batches wait for their verdicts.
+_REPOST_SECONDS = 5.0  # Of readings' time; a sighting in which only that moved can wait so long.
+_SAME_MOMENT = 3 * _REPOST_SECONDS  # Two partitions with sightings this close are both in use.
+_CURRENT_BATCHES = 2  # The one that is running, and the one that may be ending.
+
+
+class Sighting(msgspec.Struct, array_like=True):
+    """A record of the units topic: what one partition has lately seen of one unit."""
+
+    version: int
+    # The time of its latest reading, where batches go by tags and a partition may see no id.
+    latest: float
+    batches: dict[int, float]  # `name_key` and last time (infinite while open), newest first.
+
+
+class UnitDirectory:
+    """Owns this process's copy of the units topic, and the sightings that it has yet to post."""
+
+    def __init__(self, topic: str, idle_timeout: float, reader: Reader) -> None:
+        self._topic, self._idle_timeout, self._reader = topic, idle_timeout, reader
+        self._sightings: dict[str, dict[int, Sighting]] = {}  # By unit and partition number.
+        self._unsent: dict[tuple[str, int], Sighting | None] = {}
+        self._split: set[str] = set()
+        reader.seek({(topic, 0): 0})
+
+    @property
+    def split_units(self) -> int:
+        return len(self._split)
+
+    def catch_up(self) -> int:
+        """Read what has been posted. Returns the offset reached."""
+        for message in self._reader.poll(0.0):
+            number, _, unit = (message.key or b"").decode(errors="replace").partition("|")
+            try:
+                sighting = message.value and msgspec.msgpack.decode(message.value, type=Sighting)
+                self._note(unit, int(number), sighting or None)
+            except (msgspec.MsgspecError, ValueError):
+                log.warning("a record that is not ours is skipped", extra={"topic": self._topic})
+        return self._reader.position((self._topic, 0))
+
+    def post(self, unit: UnitSnapshot, number: int) -> None:
+        """The unit, as this partition knows it, may have changed."""
+        new, old = _sighting_of(unit), self._sightings.get(unit.name, {}).get(number)
+        if not old or old.batches != new.batches or new.latest > old.latest + _REPOST_SECONDS:
+            self._unsent[unit.name, number] = new
+            self._note(unit.name, number, new)
+
+    def withdraw(self, unit: str, number: int) -> None:
+        self._unsent[unit, number] = None
+
+    def take_records(self) -> list[Record]:
+        """What has been posted since the last checkpoint."""
+        records = []
+        for (unit, number), sighting in self._unsent.items():
+            value = msgspec.msgpack.encode(sighting) if sighting else None
+            records.append(Record(self._topic, f"{number}|{unit}".encode(), value, 0))
+        self._unsent.clear()
+        return records
+
+    def drop_unsent(self) -> None:
+        """The tasks that posted them are gone, and their successors will post them again."""
+        for unit, number in self._unsent:
+            self._note(unit, number, None)
+        self._unsent.clear()
+
+    def why_split(self, batch: BatchSnapshot, number: int) -> str | None:
+        """Why this is only part of a batch, if it is."""
+        for other, sighting in self._sightings.get(batch.unit, {}).items():
+            last = sighting.batches.get(name_key(batch.name))
+            # The same id, long before, was another batch.
+            has_part = last is not None and last >= batch.start - self._idle_timeout
+            if other != number and (has_part or sighting.latest >= batch.start):
+                return f"its readings arrived on partitions {number} and {other}; {KEYING_FIX}"
+        return None
+
+    def close(self) -> None:
+        self._reader.close()
+
+    def _note(self, unit: str, number: int, sighting: Sighting | None) -> None:
+        sightings = self._sightings.setdefault(unit, {})
+        if sighting is None:
+            sightings.pop(number, None)
+            self._split.discard(unit)
+            if not sightings:
+                del self._sightings[unit]
+            return
+        sightings[number] = sighting
+        others = [n for n, theirs in sightings.items() if n != number and _clash(sighting, theirs)]
+        if not others:
+            self._split.discard(unit)
+        elif unit not in self._split:
+            self._split.add(unit)
+            where = {"unit": unit, "partitions": sorted([number, *others])}
+            log.error(f"a unit's readings arrive on several partitions: {KEYING_FIX}", extra=where)
+
+
+def _sighting_of(unit: UnitSnapshot) -> Sighting:
+    batches = {
+        name_key(batch.name): batch.latest if batch.state is BatchState.SEALED else math.inf
+        for batch in reversed(unit.batches)
+    }
+    sealed = unit.sealed_ids.last_times
+    for key in list(sealed)[: -_SEALED_POSTED - 1 : -1]:
+        batches.setdefault(key, sealed[key])
+    return Sighting(1, unit.latest, dict(islice(batches.items(), _MOST_POSTED)))
+
+
+def _clash(new: Sighting, other: Sighting) -> bool:
+    shares_a_batch = any(key in other.batches for key in islice(new.batches, _CURRENT_BATCHES))
+    return shares_a_batch or abs(other.latest - new.latest) < _SAME_MOMENT

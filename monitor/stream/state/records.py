@@ -1,0 +1,101 @@
+"""The records of the state topic, which is the daemon's changelog.
+
+A key is `1|kind|serial|number|part|unit`. A value is MessagePack, cut into parts if it is large.
+Field names are stored, so they never change, and a new field needs a default.
+"""
+
+from typing import Literal, NamedTuple, Self
+
+import msgspec
+
+from monitor.assembly.readings import Piece
+from monitor.assembly.snapshot import LabellerSnapshot
+from monitor.clocks import KafkaTime
+from monitor.judge import Memories
+from monitor.method.memory import UnitMemory
+from monitor.status import Signal, SignalKind
+from monitor.stream.transport import Denied
+
+VERSION = 1
+PART_BYTES = 500_000  # Well under Kafka's default limit on a record.
+WARNED = 1 << 30  # Stands in `checks_done` for a batch that has had its warning.
+
+
+class Key(NamedTuple):
+    """What a record is of. Only a segment has a batch's `serial` and a `number`."""
+
+    kind: str  # offsets, unit, open or segment
+    unit: str = ""
+    serial: int = 0
+    number: int = 0
+
+    def encode(self, part: int) -> bytes:
+        return f"{VERSION}|{self.kind}|{self.serial}|{self.number}|{part}|{self.unit}".encode()
+
+    @classmethod
+    def decode(cls, raw: bytes) -> tuple[Self, int]:
+        try:
+            version, kind, serial, number, part, unit = raw.decode().split("|", 5)
+            if int(version) == VERSION:
+                return cls(kind, unit, int(serial), int(number)), int(part)
+        except ValueError:
+            pass
+        raise Denied(
+            f"the state topic has the key {raw[:40]!r}, which this batchmon did not write; "
+            "upgrade batchmon, or give topics.state a topic of its own"
+        )
+
+
+class Offsets(msgspec.Struct):
+    """The next offset of each input topic. A group that is away for a week loses its own."""
+
+    next: dict[str, int]
+
+
+class UnitRecord(msgspec.Struct):
+    """What a unit's finished batches left behind. Version 1 had `drift` for `memories`."""
+
+    closed: dict[int, float] = {}
+    newest: tuple[str, float, float] | None = None
+    signals: dict[SignalKind, Signal] = {}
+    memories: Memories = {}
+    drift: dict[str, list[float]] = {}
+    version: Literal[1, 2] = 1
+
+    def all_memories(self) -> Memories:
+        migrated = {reference: UnitMemory(smoothed=own) for reference, own in self.drift.items()}
+        return migrated | self.memories
+
+
+class BatchHeader(msgspec.Struct):
+    """An open batch, less its readings. `ended` and `check` are when its timers are due."""
+
+    serial: int
+    name: str
+    recipe: str | None
+    ordinal: bool
+    start: float
+    latest: float
+    ended: KafkaTime | None
+    sealed: bool
+    failure: str | None
+    checks_done: int
+    check: KafkaTime | None
+
+
+class OpenRecord(msgspec.Struct):
+    """A unit's unfinished batches, less their readings, and the tags that it has sent."""
+
+    serial: int
+    heard: float  # When its last reading arrived, in epoch seconds.
+    batches: list[BatchHeader]
+    labeller: LabellerSnapshot | None
+    quiet: KafkaTime | None  # When what is held for the tags is let go.
+
+
+class Segment(msgspec.Struct, array_like=True):
+    """More of a batch's readings, as little-endian float64 pairs of time and value."""
+
+    heard: float
+    latest: float
+    parts: list[Piece]
