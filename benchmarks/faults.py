@@ -12,8 +12,9 @@ from kafka import KafkaAdminClient
 
 from deploy.broker.local import Node, free_port
 from monitor import fit, save_reference
-from tests.support.crashing import STEPS
-from tests.support.faults import PLANT, Workload
+from tests.support import gateway
+from tests.support.crashing import REGROUPING, STEPS
+from tests.support.faults import PLANT, GatewayWorkload, Workload
 from tests.support.rig import Rig
 
 
@@ -30,6 +31,22 @@ def disturb(address: str, folder: Path, client: str, kills: int, seed: int) -> N
                 plant.freeze()
         rig.start()
         report(client, plant)
+
+
+def disturb_a_gateway(address: str, folder: Path, client: str, kills: int, seed: int) -> None:
+    with closing(Rig(address, folder, folder / "gateway.json", client=client)) as rig:
+        plant, steps = (
+            GatewayWorkload(rig, rounds=kills + 6, seed=seed),
+            cycle([REGROUPING, *STEPS]),
+        )
+        plant.join_and_leave()
+        for kill in range(kills):
+            if kill % 2:
+                plant.kill_at(next(steps))
+            else:
+                plant.kill_at_random()
+        plant.start()
+        report(f"{client}, a gateway", plant)
 
 
 def lose_leaders(folder: Path, clients: list[str], seed: int) -> None:
@@ -93,12 +110,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         save_reference(fit(map(PLANT.batch, range(60))).reference, folder / "plant.json")
+        history = gateway.read(row for number in range(60) for row in gateway.rows_of(number))
+        save_reference(fit(history.batches).reference, folder / "gateway.json")
         lose_leaders(folder, clients, chosen.seed)
         node = Node(folder / "single")
         node.start()
         try:
             for client in clients:
                 disturb(node.address, folder, client, chosen.kills, chosen.seed)
+                disturb_a_gateway(node.address, folder, client, chosen.kills // 4, chosen.seed)
         finally:
             node.kill()
 

@@ -5,9 +5,9 @@ import json
 import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -46,12 +46,24 @@ class Trajectory:
         return cls(times[first], values[first])
 
 
+class Doubt(NamedTuple):
+    """Why one end of a batch may not have been seen. The reference says if the batch is short."""
+
+    side: Literal["start", "end"]
+    weight: Literal["possible", "likely", "certain"]
+    reason: str
+
+
 @dataclass(frozen=True, eq=False)
 class Batch:
     """Everything measured while one unit made one batch.
 
     `phases` holds (time of its first reading, name) for each recipe phase, in time order.
     `ordinal` says that the source had no clock, so that times count rows.
+    `carried` has each sensor's last value from before the batch.
+    `notes` tell of anything odd in how its readings came, and go into its verdict.
+    `whole_seconds` names the sensors that sent several values for each of many whole seconds.
+    `sending_time` is how long its readings took to send, by Kafka's timestamps.
     """
 
     unit: str
@@ -60,6 +72,11 @@ class Batch:
     phases: tuple[tuple[float, str], ...] = ()
     recipe: str | None = None
     ordinal: bool = False
+    carried: Mapping[str, float] = field(default_factory=dict)
+    doubts: tuple[Doubt, ...] = ()
+    notes: tuple[str, ...] = ()
+    whole_seconds: tuple[str, ...] = ()
+    sending_time: float | None = None
 
     @classmethod
     def from_arrays(

@@ -71,6 +71,14 @@ class Verdict(_Event, kw_only=True, tag="verdict"):
     start: float | None = None
     end: float | None = None
     sensors: dict[str, SensorScore] = {}
+    notes: list[str] = []  # What was odd in how its readings came. The summary ends with them.
+    partial: bool = False  # Whether some of the batch was not seen.
+    clock_jump: float | None = None  # Seconds that were taken out, for a clock's step forward.
+
+    def noting(self, *notes: str) -> "Verdict":
+        self.notes += notes
+        self.summary = "; ".join([self.summary, *notes])
+        return self
 
     @classmethod
     def of(

@@ -30,6 +30,12 @@ class Reading(msgspec.Struct, gc=False, omit_defaults=True):
     phase: str | None = None
     recipe: str | None = None
     ordinal: bool = False
+    carried: dict[str, float] | None = None  # On a start event: sensors' values from before it.
+
+    @property
+    def count(self) -> int:
+        """How many values it has."""
+        return len(self.values or self.samples or ()) or int(self.sensor is not None)
 
 
 class Plain(msgspec.Struct, gc=False, forbid_unknown_fields=True):

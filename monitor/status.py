@@ -12,6 +12,7 @@ from typing import Literal, Protocol
 import msgspec
 
 from monitor.events import Event, Trace, Verdict
+from monitor.problems import Problems
 
 SignalKind = Literal["alarm", "early_warning", "drift", "unscored"]
 
@@ -29,6 +30,8 @@ class Signal(msgspec.Struct):
 class UnitStatus:
     last_reading: float = 0.0  # When it arrived, in epoch seconds; 0 if not known.
     open_batch: str | None = None
+    idle_seconds: float = 0.0  # For how long it has sent only readings from between batches.
+    symptom: str | None = None  # A sign that the batch rule does not fit it.
     verdict: Verdict | None = None
     signals: dict[SignalKind, Signal] = field(default_factory=dict)
 
@@ -62,7 +65,11 @@ class DaemonStatus:
     readings: int = 0
     idle_readings: int = 0  # Those that fell between batches.
     split_units: int = 0  # Units with a recent batch on more than one partition.
-    skipped_messages: int = 0  # Deleted by retention before they were read.
+    skipped_messages: int = 0  # Gone from Kafka before they were read.
+    clock_steps: Counter[str] = field(default_factory=Counter)  # By direction.
+    problems: Problems = field(default_factory=Problems)
+    # Input not yet regrouped, by topic and partition, on the instance that does the copying.
+    regroup_lag: dict[tuple[str, int], int] = field(default_factory=dict)
     checkpoint_failures: int = 0
     rejects: Counter[str] = field(default_factory=Counter)  # By reason.
     verdicts: Counter[str] = field(default_factory=Counter)  # By status.

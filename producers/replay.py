@@ -22,7 +22,10 @@ _RUN = 500  # Samples a message.
 def readings_of(batch: Batch, form: Form = "auto") -> Iterator[Reading]:
     """A start event, the readings in time order, and an end event."""
     first, last = (None if at is None else ReadingTime(at) for at in (batch.start, batch.end))
-    yield Reading(batch.unit, batch.name, first, event="start", recipe=batch.recipe)
+    carried = dict(batch.carried) or None
+    yield Reading(
+        batch.unit, batch.name, first, event="start", recipe=batch.recipe, carried=carried
+    )
     starts = [start for start, _ in batch.phases]
     runs = _runs(batch, starts) if form in ("auto", "samples") else None
     for reading in _rows(batch, form == "single") if runs is None else runs:

@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, settings
 
 import monitor
 from deploy.broker import local
+from monitor.stream.clients.in_process import InProcessReader
+from tests.support import gateway
 from tests.support.faults import PLANT
 from tests.support.needs import lacking
 from tests.support.rig import Rig
@@ -64,8 +66,23 @@ def reference_file(tmp_path_factory):
     return path
 
 
+@pytest.fixture(scope="session")
+def gateway_reference(tmp_path_factory):
+    path = tmp_path_factory.mktemp("reference") / "gateway.json"
+    history = gateway.read(row for number in range(60) for row in gateway.rows_of(number))
+    monitor.save_reference(monitor.fit(history.batches).reference, path)
+    return path
+
+
 @pytest.fixture
 def rig(request, bootstrap, tmp_path, reference_file):
     client = getattr(request, "param", "kafka-python")
     with closing(Rig(bootstrap, tmp_path, reference_file, client=client)) as made:
         yield made
+
+
+@pytest.fixture
+def no_waiting(monkeypatch):
+    """For a daemon on a clock that the test moves: polls of the in-process log return at once."""
+    poll = InProcessReader.poll
+    monkeypatch.setattr(InProcessReader, "poll", lambda self, timeout: poll(self, 0))

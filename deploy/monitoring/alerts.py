@@ -66,6 +66,13 @@ ALERTS = [
         "/unit?name={{ urlquery .Labels.unit }}",
     ),
     Alert(
+        "UnitOnlyIdle",
+        "warning",
+        "max by (job, page, unit) (batchmon_idle_seconds) > 86400",
+        f"{_UNIT} has sent readings for a day, but none of them was in a batch",
+        "/unit?name={{ urlquery .Labels.unit }}",
+    ),
+    Alert(
         "MessagesRejected",
         "warning",
         _grew("batchmon_rejects_total", "job, page, reason"),
@@ -75,7 +82,7 @@ ALERTS = [
         "MessagesLost",
         "critical",
         _grew("batchmon_skipped_messages_total", "job, page"),
-        "Retention deleted readings before batchmon read them",
+        "Readings were gone from Kafka before batchmon read them",
     ),
     Alert(
         "UnitSplit",

@@ -67,6 +67,15 @@ groups:
       summary: '{{ .Labels.unit }} has sent nothing for 10 minutes of a batch, or for a day'
       page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/unit?name={{ urlquery .Labels.unit }}'
       runbook: docs/alerts.md#unitsilent
+  - alert: UnitOnlyIdle
+    expr: max by (job, page, unit) (batchmon_idle_seconds) > 86400
+    for: 0s
+    labels:
+      severity: warning
+    annotations:
+      summary: '{{ .Labels.unit }} has sent readings for a day, but none of them was in a batch'
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/unit?name={{ urlquery .Labels.unit }}'
+      runbook: docs/alerts.md#unitonlyidle
   - alert: MessagesRejected
     expr: sum by (job, page, reason) ((batchmon_rejects_total > 0) unless (batchmon_rejects_total == batchmon_rejects_total
       offset 15m))
@@ -84,7 +93,7 @@ groups:
     labels:
       severity: critical
     annotations:
-      summary: Retention deleted readings before batchmon read them
+      summary: Readings were gone from Kafka before batchmon read them
       page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/'
       runbook: docs/alerts.md#messageslost
   - alert: UnitSplit

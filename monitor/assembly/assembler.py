@@ -10,9 +10,9 @@ assembler.done(job, warned)
 from collections.abc import Iterator, Sequence
 
 from monitor.assembly.block import Block
+from monitor.assembly.buffer import SERIES_BYTES
 from monitor.assembly.checks import Planner
-from monitor.assembly.names import check_name
-from monitor.assembly.open_batch import SERIES_BYTES
+from monitor.assembly.names import check_name, without_padding
 from monitor.assembly.quota import Quota
 from monitor.assembly.readings import READING_BYTES
 from monitor.assembly.ready import Job, Outbox, Ready, Refusal
@@ -20,11 +20,14 @@ from monitor.assembly.rules import Rules
 from monitor.assembly.silence import SilenceTimer
 from monitor.assembly.snapshot import BatchSize, UnitSnapshot
 from monitor.assembly.unit import Surroundings, Unit
-from monitor.clocks import NEVER, Instant, KafkaTime, SteadyTime
+from monitor.batch import Doubt
+from monitor.clocks import NEVER, NO_STAMP, Instant, KafkaTime, SteadyTime
 from monitor.errors import Rejected
 from monitor.reading import Plain, Reading
 
 MOST_BYTES_A_READING = READING_BYTES + SERIES_BYTES  # When it is its sensor's first.
+# A batch that shows up within this many seconds of lost input, with no start, began in the loss.
+_GAP_SECONDS = 600.0
 
 
 class Assembler:
@@ -37,20 +40,28 @@ class Assembler:
         planner: Planner | None = None,
         quota: Quota | None = None,
     ) -> None:
+        self._rules = rules
         self._quota, self._outbox = quota or Quota(rules.limits), Outbox()
         self._surroundings = Surroundings(rules, planner, self._quota, self._outbox)
         self._silence = SilenceTimer(rules.idle_timeout, now)
         self._units: dict[str, Unit] = {}
         self._timed: dict[str, Unit] = {}  # Those with a timer running. See `_with_timers`.
+        self._gap: str | None = None  # Why input was lately lost.
+        self._gap_ends = NO_STAMP
 
     # Readings in.
 
     def add(self, reading: Reading, at: Instant, message: int = 0) -> None:
         """Take a reading. If it is refused, the refusal carries the number `message`."""
+        reading = without_padding(reading)
+        if self._gap:
+            self._age_gap(at.stamp)
         try:
-            unit = self._units.get(reading.unit) or self._admit(check_name("unit", reading.unit))
+            unit = self._units.get(reading.unit) or self._admit(
+                check_name("unit", reading.unit), at
+            )
         except Rejected as error:
-            self._outbox.refusals.append(Refusal(message, error))
+            self._outbox.refusals.append(Refusal(message, error, reading.count))
             return
         self._outbox.heard.add(unit.name)
         self._silence.heard(unit.name, at.steady)
@@ -79,8 +90,14 @@ class Assembler:
 
     def add_block(self, block: Block, at: Instant) -> None:
         """Take many rows of a table, by the same rules as if each were a message."""
-        unit = self._units.get(block.unit) or self._admit(block.unit)
+        unit = self._units.get(block.unit) or self._admit(block.unit, at)
         unit.add_block(block, at)
+
+    def note_gap(self, reason: str) -> None:
+        """Input is lost at this point. The batches that it may have touched are unscored."""
+        self._gap, self._gap_ends = reason, NO_STAMP
+        for unit in self._units.values():
+            unit.note_gap(reason)
 
     # The time in.
 
@@ -88,14 +105,19 @@ class Assembler:
         """All that was sent up to `watermark` has been added."""
         for unit in self._with_timers():
             if unit.due <= watermark:
-                unit.fire_timers(lambda timer: timer.steady <= watermark, now)
+                unit.fire_timers(lambda timer: timer.steady <= watermark, Instant(NO_STAMP, now))
         for name in self._silence.advance(watermark, now):
-            self._units[name].time_out()
+            if self._units[name].is_running:
+                reason = (
+                    f"the idle timeout closed it after {self._rules.idle_timeout:g} s of silence"
+                )
+                self._units[name].close(Doubt("end", "likely", reason), now)
 
-    def flush(self, now: SteadyTime) -> None:
-        """No more is coming, so every timer is due."""
-        for unit in self._with_timers():
-            unit.fire_timers(lambda timer: True, now)
+    def close(self, now: SteadyTime, doubt: Doubt | None) -> None:
+        """No more is coming, so seal every batch. Those that are running get this doubt."""
+        for unit in self._units.values():
+            unit.close(doubt, now)
+            unit.let_go_of_idle()
 
     def next_due(self) -> SteadyTime:
         """The watermark at which the next timer fires."""
@@ -127,8 +149,7 @@ class Assembler:
 
     def restore(self, saved: UnitSnapshot, now: SteadyTime) -> None:
         self._quota.admit_restored(len(saved.batches))
-        self._units[saved.name] = unit = Unit(saved.name, self._surroundings)
-        unit.restore(saved, now)
+        self._units[saved.name] = Unit(saved, self._surroundings, now)
         self._silence.heard(saved.name, now)
 
     # Making room.
@@ -139,7 +160,7 @@ class Assembler:
     def cut_grace(self) -> None:
         """Seal the batches that have ended, without waiting for stragglers."""
         for unit in self._with_timers():
-            unit.seal_ended(lambda timer: True)
+            unit.cut_grace()
 
     def drop_readings(self, unit: str, serial: int, reason: str) -> None:
         """The batch runs on to its end, and is then unscored for this reason."""
@@ -157,10 +178,20 @@ class Assembler:
         self._quota.release_unit()
         return True
 
-    def _admit(self, name: str) -> Unit:
+    def _admit(self, name: str, at: Instant) -> Unit:
         self._quota.admit_unit()
-        self._units[name] = Unit(name, self._surroundings)
-        return self._units[name]
+        self._units[name] = unit = Unit(UnitSnapshot(name), self._surroundings, at.steady)
+        if self._gap:
+            unit.note_gap(self._gap)
+        return unit
+
+    def _age_gap(self, stamp: KafkaTime) -> None:
+        self._gap_ends = min(self._gap_ends, KafkaTime(stamp + _GAP_SECONDS))
+        if stamp > self._gap_ends:
+            self._gap = None
+            # By tags, a unit's batch stays unknown until the deciding one comes again.
+            for unit in self._units.values() if self._rules.batches.by == "reading" else ():
+                unit.forget_gap()
 
     def _with_timers(self) -> list[Unit]:
         """Few of a partition's units have a timer at once, so the rest are not visited."""

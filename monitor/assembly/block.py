@@ -2,20 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
+from monitor.assembly.snapshot import PhaseChanges, TagChange
 from monitor.batch import Floats
-from monitor.reading import Value
-
-
-class TagChange(NamedTuple):
-    """A new value of the tag that has this role."""
-
-    time: float
-    role: str
-    value: Value
 
 
 @dataclass(frozen=True)
@@ -58,12 +49,14 @@ class Block:
         times, phases, recipes = self.times[span(self.times)], cut(self.phases), cut(self.recipes)
         return replace(self, times=times, sensors=sensors, phases=phases, recipes=recipes, tags=())
 
-    def labelled(self, batch: str | None, phase: str | None, recipe: str | None) -> "Block":
-        """With the tags' batch, phase and recipe, where the rows name none of their own."""
-        phases, recipes = self.phases, self.recipes
-        if phase and self.sensors and not phases:
-            measured = np.concatenate([times for times, _ in self.sensors.values()])
-            phases = {phase: np.unique(measured)}
-        if recipe and not recipes:
-            recipes = {recipe: self.times}
-        return replace(self, batch=self.batch or batch, phases=phases, recipes=recipes)
+    def in_phases(self, changes: PhaseChanges) -> "Block":
+        """With the phases that a tag gives its rows."""
+        if not self.sensors:
+            return self
+        measured = np.unique(np.concatenate([times for times, _ in self.sensors.values()]))
+        parts: dict[str, list[Floats]] = {}
+        firsts = measured.searchsorted([time for time, _ in changes])
+        for (_, phase), times in zip(changes, np.split(measured, firsts)[1:], strict=True):
+            if phase and times.size:
+                parts.setdefault(phase, []).append(times)
+        return replace(self, phases={phase: np.concatenate(own) for phase, own in parts.items()})

@@ -56,6 +56,15 @@ class CheckSchedule:
         elif self.timer is None:
             self.timer = grace_ends.later(DEAD_SENSOR_WAIT)
 
+    def point_time(self, start: float) -> float:
+        """When a batch that began at `start` passed the point that is due, at the earliest."""
+        plan = self._plan
+        is_timed = plan and not plan.by_count and self._next < len(plan.points)
+        return start + plan.points[self._next] if plan and is_timed else start
+
+    def postpone(self, until: Instant) -> None:
+        self.timer = until
+
     def take_due(self) -> int:
         """The timer is due. Returns the point to check."""
         self.timer = None

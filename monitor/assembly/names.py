@@ -3,8 +3,11 @@
 import hashlib
 from datetime import UTC, datetime
 
+from msgspec.structs import replace
+
 from monitor.errors import Rejected
 from monitor.limits import NAME_LENGTH
+from monitor.reading import Reading
 
 # Seconds in this range are dates, from 1973 to 5138. Others count from some other zero.
 FIRST_DATE, LAST_DATE = 1e8, 1e11
@@ -14,6 +17,19 @@ def check_name(what: str, name: str) -> str:
     if not name or len(name) > NAME_LENGTH or "\0" in name:
         raise Rejected("invalid", f"a {what}'s name has 1 to {NAME_LENGTH} characters and no NUL")
     return name
+
+
+def unpadded(text: str) -> str:
+    """A PLC's string ends at its first NUL. What follows is padding, or left from a longer one."""
+    return text.partition("\0")[0]
+
+
+def without_padding(reading: Reading) -> Reading:
+    labels = reading.batch, reading.phase, reading.recipe
+    if "\0" not in reading.unit and not any(label and "\0" in label for label in labels):
+        return reading
+    batch, phase, recipe = ((label and unpadded(label)) or None for label in labels)
+    return replace(reading, unit=unpadded(reading.unit), batch=batch, phase=phase, recipe=recipe)
 
 
 def clock_name(time: float) -> str:

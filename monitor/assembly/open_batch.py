@@ -1,49 +1,52 @@
 """A batch from its first reading to its verdict."""
 
 import math
-from array import array
-from struct import pack
+from typing import Any
 
-import numpy as np
+from msgspec.structs import replace
 
 from monitor.assembly import lifecycle
-from monitor.assembly.block import Block
+from monitor.assembly.buffer import ReadingBuffer
 from monitor.assembly.checks import DEAD_SENSOR_WAIT, CheckSchedule, Planner
+from monitor.assembly.clock_watch import JUMP
 from monitor.assembly.lifecycle import BatchEvent, BatchState
-from monitor.assembly.names import check_name
-from monitor.assembly.readings import PHASE, READING_BYTES, Readings, Series, series_of
-from monitor.assembly.rules import Rules
-from monitor.assembly.snapshot import BatchSnapshot
-from monitor.clocks import NO_STAMP, Instant, SteadyTime
-from monitor.reading import Plain, Reading, as_number
+from monitor.assembly.readings import PHASE, Columns, count_of
+from monitor.assembly.rules import TRAILING, Rules
+from monitor.assembly.snapshot import BatchSnapshot, Circumstances
+from monitor.batch import Doubt
+from monitor.clocks import NO_STAMP, Instant, KafkaTime, SteadyTime
+from monitor.reading import Plain, Reading
 
-SERIES_BYTES = 256  # What Python takes for an empty array and its name.
+# Seconds. A late batch's readings follow its id closely; if none do, they went elsewhere.
+_WAIT_WHILE_EMPTY = 15.0
+_WEIGHTS = "certain", "likely", "possible"
 
 
-class OpenBatch:
-    """Owns one batch's readings, its state and its timers. Only its unit holds it."""
+class OpenBatch(ReadingBuffer):
+    """Owns one batch's readings, its state and its timers. It never leaves its unit."""
 
     __slots__ = (
-        "_most_readings", "_planner", "_rules", "_series", "checks", "count", "failure",
-        "grace_ends", "latest", "name", "ordinal", "recipe", "serial", "start", "state", "unit",
+        "_most_readings", "_planner", "_rules", "about", "checks", "failure", "grace_ends",
+        "last_stamp", "name", "ordinal", "recipe", "serial", "start", "state", "unit",
     )  # fmt: skip
 
     def __init__(
         self, unit: str, name: str, serial: int, rules: Rules, planner: Planner | None
     ) -> None:
+        super().__init__()
         self._rules, self._planner = rules, planner
         self._most_readings = rules.limits.readings_per_batch
-        self._series: dict[str, Series] = {}
-        self.count = 0  # Readings in all its series.
         # `BatchSnapshot` says what the rest mean.
         self.unit, self.name, self.serial = unit, name, serial
         self.state = BatchState.RUNNING
         self.recipe: str | None = None
         self.ordinal = False
-        self.start, self.latest = math.inf, -math.inf
+        self.start = math.inf
+        self.last_stamp = KafkaTime(0.0)
         self.failure: str | None = None
         self.grace_ends: Instant | None = None
         self.checks = CheckSchedule()
+        self.about = Circumstances()
 
     @classmethod
     def restored(
@@ -51,16 +54,16 @@ class OpenBatch:
     ) -> "OpenBatch":
         """On the steady clock, its timers start again from now."""
         batch = cls(saved.unit, saved.name, saved.serial, rules, planner)
-        batch._series = {own.series: array("d", own.pairs) for own in saved.readings.since({})}
-        batch.count, batch.state, batch.failure = saved.readings.total, saved.state, saved.failure
+        batch.load(saved.readings, saved.latest)
+        batch.state, batch.failure, batch.about = saved.state, saved.failure, saved.circumstances
         batch.recipe, batch.ordinal = saved.recipe, saved.ordinal
-        batch.start, batch.latest = saved.start, saved.latest
+        batch.start, batch.last_stamp = saved.start, saved.last_stamp
         check_due = None
         if saved.check_due is not None:
             check_due = Instant(saved.check_due, SteadyTime(now + rules.grace + DEAD_SENSOR_WAIT))
         batch.checks = CheckSchedule(saved.checks_done, saved.warned, check_due)
         if saved.grace_ends is not None:
-            batch.grace_ends = Instant(saved.grace_ends, SteadyTime(now + rules.grace))
+            batch.grace_ends = Instant(saved.grace_ends, SteadyTime(now + batch._grace))
         return batch
 
     def snapshot(self) -> BatchSnapshot:
@@ -69,48 +72,68 @@ class OpenBatch:
             name=self.name,
             serial=self.serial,
             state=self.state,
-            readings=Readings(self._series),
+            readings=self.view(),
             recipe=self.recipe,
             ordinal=self.ordinal,
             start=self.start,
             latest=self.latest,
+            last_stamp=self.last_stamp,
             failure=self.failure,
             grace_ends=self.grace_ends.stamp if self.grace_ends else None,
             checks_done=self.checks.done,
             warned=self.checks.warned,
             check_due=self.checks.timer.stamp if self.checks.timer else None,
+            circumstances=self.about,
         )
 
-    @property
-    def bytes(self) -> int:
-        return READING_BYTES * self.count + SERIES_BYTES * len(self._series)
+    def learn(self, **circumstances: Any) -> None:
+        self.about = replace(self.about, **circumstances)
 
-    def has_sensor(self, name: str) -> bool:
-        return name in self._series and not name.startswith(PHASE)
+    def doubt(self, *doubts: Doubt) -> None:
+        """It keeps the weightiest doubt about each of its ends."""
+        by_weight = sorted((*self.about.doubts, *doubts), key=lambda d: _WEIGHTS.index(d.weight))
+        by_side = {doubt.side: doubt for doubt in reversed(by_weight)}
+        self.learn(doubts=tuple(by_side[side] for side in sorted(by_side, reverse=True)))
 
-    def undergo(self, event: BatchEvent, at: Instant | None = None) -> None:
-        """The one place where its state changes. An end needs `at`, to time the grace period."""
+    # Its state, and the wait for stragglers.
+
+    def undergo(self, event: BatchEvent) -> None:
+        """The one place where its state changes."""
         self.state = lifecycle.after(self.state, event)
         self.checks.stop()
         self.grace_ends = None
-        if self.state is BatchState.ENDING:
-            assert at
-            self.grace_ends = at.later(self._rules.grace)
 
-    def drop_readings(self, reason: str) -> None:
-        """It runs on to its end, and is then unscored for this reason."""
-        self.failure = self.failure or reason
-        self._series, self.count = {}, 0
-        self.checks.stop()
+    def start_grace(self, at: Instant, is_awaited: bool = False) -> None:
+        """The end may be stamped by a slower clock than the readings, so theirs counts too."""
+        self.learn(is_awaited=is_awaited)
+        self.grace_ends = Instant(max(at.stamp, self.last_stamp), at.steady).later(self._grace)
 
-    def set_recipe(self, recipe: str) -> None:
-        self.recipe = recipe
-        self.plan_checks()
+    def allow_for_skew(self, time: float, stamp: KafkaTime) -> None:
+        """The first reading after an end event is not late if it is as prompt as those before.
 
-    def add_plain(self, reading: Plain) -> bool:
-        """Take one more value of a known sensor. False if the reading means more than that."""
-        time, series = reading.time, self._series.get(reading.sensor)
-        if series is None or time < self.start or self.count >= self._most_readings:
+        The grace period then runs from its stamp, which is on the readings' own clock.
+        """
+        usual, ends, grace = self.about.usual_delay, self.grace_ends, self._rules.grace
+        if usual is None or ends is None:
+            return
+        self.learn(usual_delay=None)
+        if stamp - time <= usual + grace and ends.stamp < stamp + grace <= ends.stamp + TRAILING:
+            self.grace_ends = Instant(KafkaTime(stamp + grace), ends.steady)
+
+    @property
+    def _grace(self) -> float:
+        if self.about.is_awaited:
+            return max(self._rules.grace, TRAILING if self.count else _WAIT_WHILE_EMPTY)
+        return self._rules.wait_after(self.about.since, self.about.until)
+
+    # Readings.
+
+    def add_plain(self, reading: Plain, time: float, stamp: KafkaTime) -> bool:
+        """Take the next value of a known sensor. False if the reading means more than that."""
+        series = self._series.get(reading.sensor)
+        if series is None or not 0 <= time - series[-2] <= JUMP:
+            return False
+        if self.count >= self._most_readings:
             return False
         if reading.phase is not None:
             phase = self._series.get(PHASE + reading.phase)
@@ -120,31 +143,76 @@ class OpenBatch:
         series.append(reading.value)
         self.count += 1
         self.latest = time
+        if stamp > self.last_stamp:
+            self.last_stamp = stamp
         return True
 
     def add(self, reading: Reading, time: float, at: Instant) -> int:
         """Store a message's values. Returns how many were kept."""
-        if reading.phase and PHASE + reading.phase not in self._series:
-            check_name("phase", reading.phase)
-        self._span(time, time, reading.ordinal)
+        self._note_arrival(time, reading.ordinal, at.stamp)
+        self.latest = time
         if self.failure:
             return 0
-        kept = self._store_values(reading, time)
-        if reading.phase:
-            self._store_phase(reading.phase, time)
+        self.store(reading, time)
         self._keep_within_limits()
         if self.latest > self.checks.watch_from:
             for sensor in reading.values or [reading.sensor or ""]:
                 self.note_progress(sensor, self.latest, at)
-        return kept
+        return reading.count
 
-    def add_block(self, block: Block) -> None:
-        self._span(float(block.times[0]), float(block.times[-1]), block.ordinal)
-        for sensor, (times, values) in block.sensors.items():
-            self._extend(sensor, series_of(times, values))
-        for phase, times in block.phases.items():
-            self._extend(PHASE + phase, series_of(times, 0.0))
+    def add_columns(self, columns: Columns, ordinal: bool, at: Instant) -> int:
+        """Store readings from a table, or from where they were put before a late tag came."""
+        first = min((float(times.min()) for times, _ in columns.values()), default=math.inf)
+        self._note_arrival(first, ordinal, at.stamp)
+        if self.failure:
+            return 0
+        self.store_columns(columns)
         self._keep_within_limits()
+        for name in columns if self.checks.watch_from < math.inf else ():
+            self.note_progress(name, self.last_time(name), at)
+        return count_of(columns)
+
+    def give_up_outside(self, since: float, until: float) -> list[Columns]:
+        """Its readings from before `since`, and from `until` on."""
+        if self.about.is_named:
+            return []
+        parts = [self.take(-math.inf, since)] if self.start < since else []
+        parts += [self.take(until, math.inf)] if until < self.about.until else []
+        if any(parts):
+            kept = [times for _, times, _ in self.view().each()]
+            self.start = min((float(times.min()) for times in kept), default=math.inf)
+            self.latest = max((float(times[-1]) for times in kept), default=-math.inf)
+            self.plan_checks()
+        return [part for part in parts if part]
+
+    def drop_readings(self, reason: str) -> None:
+        """It runs on to its end, and is then unscored for this reason."""
+        self.failure = self.failure or reason
+        self.clear()
+        self.checks.stop()
+
+    def _note_arrival(self, time: float, ordinal: bool, stamp: KafkaTime) -> None:
+        if self.about.first_stamp is None:
+            self.learn(first_stamp=stamp)
+        self.last_stamp = max(self.last_stamp, stamp)
+        if time < self.start:
+            self.start, self.ordinal = time, ordinal
+            self.plan_checks()
+
+    def _keep_within_limits(self) -> None:
+        most_sensors = self._rules.limits.sensors_per_batch
+        if self.count > self._most_readings:
+            most = self._most_readings
+            self.drop_readings(f"it has over {most} readings (limits.readings_per_batch)")
+        elif len(self._series) > most_sensors:
+            self.drop_readings(f"it has over {most_sensors} sensors (limits.sensors_per_batch)")
+
+    # Early checks.
+
+    def set_recipe(self, recipe: str | None) -> None:
+        if recipe and recipe != self.recipe:
+            self.recipe = recipe
+            self.plan_checks()
 
     def plan_checks(self) -> None:
         plan = None
@@ -159,47 +227,5 @@ class OpenBatch:
             self.note_progress(name, series[-2], Instant(NO_STAMP, now))
 
     def note_progress(self, sensor: str, time: float, at: Instant) -> None:
-        count = len(self._series[sensor]) // 2
-        self.checks.passed(sensor, time, count, at.later(self._rules.grace))
-
-    def _span(self, first: float, last: float, ordinal: bool) -> None:
-        self.latest = last
-        if first < self.start:
-            self.start, self.ordinal = first, ordinal
-            self.plan_checks()
-
-    def _store_values(self, reading: Reading, time: float) -> int:
-        if reading.samples is not None and reading.sensor is not None:
-            size = len(reading.samples)
-            times = time + (reading.period or 0.0) * np.arange(size, dtype=np.float64)
-            values = np.frombuffer(pack(f"{size}d", *reading.samples))  # Quicker than np.array.
-            self._extend(reading.sensor, series_of(times, values))
-            self.latest = float(times[-1])
-            return size
-        named = reading.values or {reading.sensor or "": reading.value}
-        for sensor, value in named.items():
-            series = self._series.get(sensor) or self._series.setdefault(sensor, array("d"))
-            series.append(time)
-            series.append(value if type(value) is float else as_number(value))
-        self.count += len(named)
-        return len(named)
-
-    def _store_phase(self, phase: str, time: float) -> None:
-        series = self._series.get(PHASE + phase)
-        if series is None or series[-2] != time:
-            self._extend(PHASE + phase, array("d", (time, 0.0)))
-
-    def _extend(self, name: str, more: Series) -> None:
-        if name in self._series:
-            self._series[name].extend(more)
-        else:
-            self._series[name] = more
-        self.count += len(more) // 2
-
-    def _keep_within_limits(self) -> None:
-        most_sensors = self._rules.limits.sensors_per_batch
-        if self.count > self._most_readings:
-            most = self._most_readings
-            self.drop_readings(f"it has over {most} readings (limits.readings_per_batch)")
-        elif len(self._series) > most_sensors:
-            self.drop_readings(f"it has over {most_sensors} sensors (limits.sensors_per_batch)")
+        count, name = len(self._series[sensor]) // 2, self._rules.rename.sensor(sensor)
+        self.checks.passed(name, time, count, at.later(self._rules.grace))

@@ -1,7 +1,7 @@
-"""A batch's readings as they stood at one moment, in the order that they came."""
+"""Readings as they stood at one moment, in the order that they came."""
 
 from array import array
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,6 +11,10 @@ from monitor.batch import Floats
 
 # Time, value, time, value, and so on. It only ever grows at its end.
 Series: TypeAlias = "array[float]"
+# Times and values, by series.
+Columns: TypeAlias = dict[str, tuple[Floats, Floats]]
+# A time and a value, by sensor.
+LastValues: TypeAlias = dict[str, tuple[float, float]]
 READING_BYTES = 16
 # The times seen in a phase are kept as a series too. No sensor's name can start with this.
 PHASE = "\0"
@@ -24,14 +28,30 @@ class Piece(NamedTuple):
     pairs: bytes
 
 
+class Cut(NamedTuple):
+    """Readings that have moved elsewhere: those in a span of time, among each series' first.
+
+    They are hidden and not removed, or all of a week-long batch would have to be saved again.
+    """
+
+    first: float
+    stop: float
+    counts: dict[str, int]
+
+
 class Readings:
     """A fixed view of series that may go on growing. Taking one copies no readings."""
 
-    __slots__ = ("_series", "counts")
+    __slots__ = ("_series", "counts", "cuts")
 
-    def __init__(self, series: Mapping[str, Series]) -> None:
-        self._series = dict(series)
+    def __init__(self, series: Mapping[str, Series], cuts: Sequence[Cut] = ()) -> None:
+        self._series, self.cuts = dict(series), tuple(cuts)
+        # Of what is stored, hidden readings too.
         self.counts: Mapping[str, int] = {name: len(own) // 2 for name, own in series.items()}
+
+    @classmethod
+    def from_columns(cls, columns: Columns) -> "Readings":
+        return cls({name: series_of(*own) for name, own in columns.items()})
 
     @property
     def total(self) -> int:
@@ -45,30 +65,51 @@ class Readings:
     def phases(self) -> dict[str, Floats]:
         """The times seen in each phase."""
         names = sorted(name for name in self.counts if name.startswith(PHASE))
-        return {name.removeprefix(PHASE): np.unique(self.of(name)[0]) for name in names}
+        times = {name.removeprefix(PHASE): np.unique(self.of(name)[0]) for name in names}
+        return {phase: own for phase, own in times.items() if own.size}
 
     def of(self, name: str) -> tuple[Floats, Floats]:
         """(Times, values). They are a copy, since an array cannot grow while it is viewed."""
         pairs = np.frombuffer(self._series[name][: 2 * self.counts[name]])
-        return pairs[0::2], pairs[1::2]
+        times, values = pairs[0::2], pairs[1::2]
+        if not self.cuts:
+            return times, values
+        is_here = np.ones(times.size, bool)
+        for first, stop, counts in self.cuts:
+            then = times[: counts.get(name, 0)]
+            is_here[: then.size] &= (then < first) | (then >= stop)
+        return times[is_here], values[is_here]
+
+    def each(self) -> Iterator[tuple[str, Floats, Floats]]:
+        """The name, times and values of each sensor that has readings."""
+        for name in self.sensors:
+            times, values = self.of(name)
+            if times.size:
+                yield name, times, values
+
+    def last_values(self, before: float) -> LastValues:
+        found = {}
+        for name, times, values in self.each():
+            last = np.where(times < before, times, -np.inf).argmax()
+            if times[last] < before:
+                found[name] = float(times[last]), float(values[last])
+        return found
 
     def since(self, earlier: Mapping[str, int]) -> Iterator[Piece]:
-        """What has come since a view that had these counts."""
+        """What has been stored since a view that had these counts."""
         for name, count in self.counts.items():
             before = earlier.get(name, 0)
             if count > before:
                 yield Piece(name, before, self._series[name][2 * before : 2 * count].tobytes())
 
     def renamed(self, names: Mapping[str, str]) -> "Readings":
-        view = Readings({})
-        view._series = {names.get(name, name): own for name, own in self._series.items()}
-        view.counts = {names.get(name, name): count for name, count in self.counts.items()}
-        return view
+        return Readings.from_columns({names.get(name, name): self.of(name) for name in self.counts})
 
     def followed_by(self, more: "Readings") -> "Readings":
         joined: dict[str, Series] = {}
-        for piece in (*self.since({}), *more.since({})):
-            joined.setdefault(piece.series, array("d")).frombytes(piece.pairs)
+        for part in (self, more):
+            for name in part.counts:
+                joined.setdefault(name, array("d")).extend(series_of(*part.of(name)))
         return Readings(joined)
 
 
@@ -76,3 +117,27 @@ def series_of(times: Floats, values: ArrayLike) -> Series:
     pairs = np.empty((len(times), 2))
     pairs[:, 0], pairs[:, 1] = times, values
     return array("d", pairs.tobytes())
+
+
+def count_of(columns: Columns) -> int:
+    """How many sensor readings they hold."""
+    return sum(times.size for name, (times, _) in columns.items() if not name.startswith(PHASE))
+
+
+def between(columns: Columns, first: float, stop: float) -> Columns:
+    inside = {name: (times >= first) & (times < stop) for name, (times, _) in columns.items()}
+    return {
+        name: (times[inside[name]], values[inside[name]])
+        for name, (times, values) in columns.items()
+        if inside[name].any()
+    }
+
+
+def latest_of(*candidates: LastValues) -> LastValues:
+    found: LastValues = {}
+    for own in candidates:
+        found |= {name: last for name, last in own.items() if last[0] > found.get(name, _NONE)[0]}
+    return found
+
+
+_NONE = -np.inf, np.nan

@@ -1,69 +1,61 @@
-"""What a unit's tags say that it is making, and how each change of a tag alters that."""
+"""Finds the tags among a reading's values, and says what each value means."""
 
 import math
+from functools import lru_cache
 
-import msgspec
 from msgspec.structs import replace
 
-from monitor.assembly.names import clock_name
+from monitor.assembly.names import clock_name, unpadded
 from monitor.assembly.rules import BatchRule
-from monitor.reading import Value, as_number, as_text
+from monitor.assembly.snapshot import TagChange
+from monitor.batch import plain_name
+from monitor.limits import NAME_LENGTH
+from monitor.reading import Reading, Value, as_number, as_text
 
 _START_WORDS = {"start", "started", "begin", "run", "running"}
 _STOP_WORDS = {"end", "ended", "stop", "stopped", "finish", "finished", "complete", "completed"}
-# A unit's first window would pass for a short batch if more than this share of it went unseen.
-_MOST_UNSEEN_SHARE = 0.05
+_plain = lru_cache(4096)(plain_name)
 
 
-class TagState(msgspec.Struct, frozen=True, omit_defaults=True):
-    """A unit's tags as they last stood. The state topic stores these fields by name."""
-
-    batch: str | None = None
-    since: float = -math.inf
-    previous: str | None = None
-    previous_since: float = -math.inf
-    name: str | None = None
-    phase: str | None = None
-    recipe: str | None = None
-
-    def after_tag(self, rule: BatchRule, role: str, value: Value, time: float) -> "TagState":
-        """A value of bad quality, or one from before this batch, changes nothing."""
-        if value is None or time < self.since:
-            return self
-        text = as_text(value).strip()
-        if role == "name":
-            return replace(self, name=None if rule.is_idle(text) else text)
-        if role != "batch":
-            return replace(self, **{role: text or None})
-        if rule.by == "tag":
-            return self._making(None if rule.is_idle(text) else text, time)
-        if _says_stop(rule, text):
-            return self._making(None, time)
-        if self._says_start(rule, text, time):
-            return self._making(self.name or clock_name(time), time)
-        return self
-
-    def in_window_of(self, window: float, time: float) -> "TagState":
-        start = time // window * window
-        if start <= self.since:
-            return self
-        is_whole = self.since > -math.inf or time - start <= _MOST_UNSEEN_SHARE * window
-        return replace(self._making(clock_name(start) if is_whole else None, start), since=start)
-
-    def _says_start(self, rule: BatchRule, text: str, time: float) -> bool:
-        is_start_word = text.casefold() in _START_WORDS
-        if rule.by == "flag":
-            return self.batch is None and (is_start_word or not math.isnan(as_number(text)))
-        return is_start_word and (self.batch is None or time > self.since)
-
-    def _making(self, batch: str | None, time: float) -> "TagState":
-        if batch == self.batch:
-            return self
-        return replace(
-            self, batch=batch, since=time, previous=self.batch, previous_since=self.since
-        )
+def split_tags(reading: Reading, rule: BatchRule, time: float) -> list[Reading | TagChange]:
+    """A reading's tags, and then what is left of it. A tag of bad quality says nothing."""
+    found: dict[str, Value] = {}
+    if reading.values is not None:
+        found = {name: x for name, x in reading.values.items() if _plain(name) in rule.roles}
+        if found:
+            rest = {name: x for name, x in reading.values.items() if name not in found}
+            reading = replace(reading, values=rest or None)
+    elif reading.sensor is not None and _plain(reading.sensor) in rule.roles:
+        found = {reading.sensor: reading.value}
+        reading = replace(reading, sensor=None, value=None, samples=None)
+    values = {rule.roles[_plain(name)]: x for name, x in found.items() if x is not None}
+    if reading.event and rule.by == "events":
+        values |= {"name": reading.batch} if reading.batch else {}
+        values["batch"] = reading.event
+        reading = replace(reading, event=None)
+    # The batch tag goes last, so that a new batch finds its name and recipe there already.
+    roles = sorted(values, key=lambda role: role == "batch")
+    tags = [TagChange(time, role, _text_of(values[role])) for role in roles]
+    return [*tags, reading] if reading.count or reading.event else [*tags]
 
 
-def _says_stop(rule: BatchRule, text: str) -> bool:
-    is_off = rule.by == "flag" and (as_number(text) == 0 or rule.is_idle(text))
-    return is_off or text.casefold() in _STOP_WORDS
+def meaning_of(change: TagChange, rule: BatchRule, clock_offset: float) -> list[str | None]:
+    """The one value to put in the tag's history, or none if the change says nothing.
+
+    A batch that has no id is named by the plant's time at its start.
+    """
+    text = _text_of(change.value)
+    if change.role in ("phase", "recipe"):
+        return [text or None]
+    if change.role == "name" or rule.by == "tag":
+        return [None if rule.is_idle(text) else text]
+    word, number = text.casefold(), as_number(text)
+    if word in _STOP_WORDS or (rule.by == "flag" and (number == 0 or rule.is_idle(text))):
+        return [None]
+    if word in _START_WORDS or (rule.by == "flag" and not math.isnan(number)):
+        return [clock_name(change.time - clock_offset)]
+    return []
+
+
+def _text_of(value: Value) -> str:
+    return unpadded(as_text(value)).strip()[:NAME_LENGTH]

@@ -1,25 +1,33 @@
-"""One unit: its readings go through its tags into its batches, and its timers make jobs."""
+"""One unit: its readings go past the clock watch into its batches, and its timers make jobs."""
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
+from monitor.assembly import completeness
 from monitor.assembly.batch_queue import BatchQueue
 from monitor.assembly.block import Block
 from monitor.assembly.checks import Planner
-from monitor.assembly.labeller import Labeller
+from monitor.assembly.clock_watch import Admitted, ClockWatch, Item
 from monitor.assembly.lifecycle import BatchEvent, BatchState
-from monitor.assembly.names import check_name
 from monitor.assembly.open_batch import OpenBatch
+from monitor.assembly.past import UnitPast
+from monitor.assembly.placement import Placement
 from monitor.assembly.quota import Quota
-from monitor.assembly.ready import CheckDue, Job, Outbox, Refusal, VerdictDue
-from monitor.assembly.rules import Rules
-from monitor.assembly.snapshot import BatchSize, LabellerSnapshot, UnitSnapshot
-from monitor.clocks import NEVER, NO_STAMP, Instant, KafkaTime, ReadingTime, SteadyTime
+from monitor.assembly.ready import CheckDue, ClockStep, Job, Outbox, Refusal, VerdictDue
+from monitor.assembly.rules import TRAILING, Rules
+from monitor.assembly.snapshot import BatchSize, TagChange, UnitSnapshot
+from monitor.assembly.tags import split_tags
+from monitor.assembly.witness import UnitWitness
+from monitor.batch import Doubt
+from monitor.clocks import NEVER, NO_STAMP, Instant, KafkaTime, SteadyTime
 from monitor.errors import Rejected
 from monitor.reading import Plain, Reading
+
+_POSTPONEMENT = 5.0  # Seconds until a check that had to wait is tried again.
+IsDue = Callable[[Instant], bool]
 
 
 class Surroundings(NamedTuple):
@@ -32,37 +40,36 @@ class Surroundings(NamedTuple):
 
 
 class Unit:
-    """Owns one unit's tags, batches and waiting jobs. Only its assembler holds it.
+    """Owns one unit's parts, its timers and its waiting jobs. Only its assembler holds it.
 
     A timer is due when the unit sends a message stamped after it, or when the watermark passes
     it. The stamp makes a backlog come out as it would have live; the watermark serves a unit
     that has gone quiet.
     """
 
-    __slots__ = (
-        "_batches", "_due_stamp", "_is_busy", "_jobs", "_labeller", "_latest", "_outbox",
-        "_release_due", "_rules", "due", "name",
-    )  # fmt: skip
-
-    def __init__(self, name: str, around: Surroundings) -> None:
-        self.name, self._rules, self._outbox = name, around.rules, around.outbox
-        self._batches = BatchQueue(name, around.rules, around.planner, around.quota)
-        self._labeller: Labeller | None = None
-        self._release_due: Instant | None = None
-        self._latest = -math.inf
-        self._jobs: deque[Job] = deque()
+    def __init__(self, saved: UnitSnapshot, around: Surroundings, now: SteadyTime) -> None:
+        rules = self._rules = around.rules
+        self.name, self._outbox = saved.name, around.outbox
+        self._batches = batches = BatchQueue(
+            self.name, rules, around.planner, around.quota, self._note_batch
+        )
+        batches.restore(saved, now)
+        self._past = past = UnitPast(rules.limits, saved.sealed_ids, saved.recent)
+        self._clock = ClockWatch(rules.batches.disorder, self._note_step)
+        self._placement = Placement(
+            saved, rules, batches, past, self._clock, self._outbox, self._refuse
+        )
+        self._clock.start(
+            UnitWitness(rules.batches, batches, past, self._placement), saved.clock, now
+        )
+        self._jobs: deque[Job] = deque(VerdictDue(b.snapshot()) for b in batches if _is_sealed(b))
         self._is_busy = False  # Whether the caller has one of its jobs.
-        # The earliest of its timers, on each clock.
-        self._due_stamp, self.due = NO_STAMP, NEVER
-        self._note_change()
-
-    def restore(self, saved: UnitSnapshot, now: SteadyTime) -> None:
-        self._batches.restore(saved, now)
-        self._jobs.extend(VerdictDue(b.snapshot()) for b in self._batches if _is_sealed(b))
-        if saved.labeller:
-            self._labeller = Labeller(self.name, self._rules.batches, saved.labeller)
-        if saved.release_due is not None:
-            self._release_due = Instant(saved.release_due, SteadyTime(now + self._holding_time))
+        # What a refusal is to cite: the message in hand, and the held reading being placed.
+        self._source: tuple[int | None, Reading | None] = None, None
+        self._due_stamp, self.due = NO_STAMP, NEVER  # No timer is earlier, on either clock.
+        self._takes_plain = False
+        for buffer in (*batches.unsealed(), *self._placement.by_tags.idle):
+            self._clock.reached(buffer.latest, saved.clock.last_stamp)
         self.replan(now)
 
     def snapshot(self) -> UnitSnapshot:
@@ -70,10 +77,11 @@ class Unit:
             name=self.name,
             serial=self._batches.serial,
             batches=tuple(batch.snapshot() for batch in self._batches),
-            sealed_ids=self._batches.sealed_ids,
-            labeller=self._labeller.snapshot() if self._labeller else None,
-            release_due=self._release_due.stamp if self._release_due else None,
-            latest=self._latest,
+            idle=self._placement.by_tags.idle.snapshot(),
+            sealed_ids=self._past.ids,
+            recent=self._past.recent,
+            tags=self._placement.snapshot(),
+            clock=self._clock.snapshot(),
         )
 
     def sizes(self) -> list[BatchSize]:
@@ -82,153 +90,180 @@ class Unit:
     # Readings.
 
     def add_plain(self, reading: Plain, stamp: KafkaTime, now: SteadyTime) -> bool:
-        """The short way for one more value in the running batch. False if it needs `add`."""
+        """The short way for the next value in the running batch. False if it needs `add`."""
         batch = self._batches.running
         if batch is None or batch.name != reading.batch or stamp > self._due_stamp:
             return False
-        if self._labeller is not None or not batch.add_plain(reading):
+        time = reading.time + self._clock.offset
+        if not self._takes_plain or not batch.add_plain(reading, time, stamp):
             return False
-        if reading.time > batch.checks.watch_from:
-            batch.note_progress(reading.sensor, reading.time, Instant(stamp, now))
-            self._note_change()
+        if time > batch.checks.watch_from:
+            batch.note_progress(reading.sensor, time, Instant(stamp, now))
+            self._note_batch(batch)
         return True
 
     def add(self, reading: Reading, at: Instant, message: int) -> None:
+        clock, rule, running = self._clock, self._rules.batches, self._batches.running
+        if running and self._takes_plain:
+            clock.reached(running.latest, running.last_stamp)
+        if reading.batch and reading.time is not None and reading.count:
+            self._allow_for_skew(reading.batch, reading.time + clock.offset, at.stamp)
         if at.stamp > self._due_stamp:
-            self.fire_timers(lambda timer: at.stamp > timer.stamp, at.steady, message)
-        if self._rules.batches.follows_tags:
-            self._hold(reading, at, message)
-        else:
-            self._place(reading, at, message)
+            self.fire_timers(lambda timer: at.stamp > timer.stamp, at, message)
+        items: Iterable[Item] = [reading]
+        if rule.follows_tags:
+            items = split_tags(reading, rule, self._time_of(reading, at))
+        was_holding, outline = bool(clock.due), clock.outline
+        for item in items:
+            self._place(clock.admit(item, at), at.steady, message)
+        if was_holding and not clock.due:  # Timers stood still meanwhile.
+            self.fire_timers(lambda timer: at.stamp > timer.stamp, at, message)
+        elif clock.outline != outline or clock.due:
+            self._note_timer(clock.due)
+            self._takes_plain = self._can_take_plain()
+            self._outbox.note_change(self.name)
 
     def add_block(self, block: Block, at: Instant) -> None:
-        parts = self._tags().label_block(block) if self._rules.batches.follows_tags else [block]
-        for part in parts:
-            if isinstance(part, Reading):
-                self._place(part, at, None)
-            elif part.batch is None:
-                self._outbox.idle_readings += part.readings
+        self._placement.place_block(block, at)
+
+    def _time_of(self, reading: Reading, at: Instant) -> float:
+        """An event with no time follows the readings. Before any, its stamp is the only hint."""
+        if reading.time is not None:
+            return reading.time
+        last = self._clock.last_plant_time
+        return at.stamp if last == -math.inf else math.nextafter(last, math.inf)
+
+    def _allow_for_skew(self, name: str, time: float, stamp: KafkaTime) -> None:
+        batch = self._batches.unsealed_named(name)
+        if batch and batch.grace_ends:
+            batch.allow_for_skew(time, stamp)
+
+    def _place(self, admitted: list[Admitted], now: SteadyTime, message: int | None) -> None:
+        for item, stamp, was_held, is_placed in admitted:
+            self._source = message, item if was_held and isinstance(item, Reading) else None
+            if isinstance(item, TagChange):
+                self._placement.place_tag(item, Instant(stamp, now))
+            elif is_placed:
+                self._past.remember_reading(item)
             else:
-                self._place_block(part, at)
-        self._note_change()
+                self._placement.place_reading(item, Instant(stamp, now))
 
-    def _tags(self) -> Labeller:
-        if self._labeller is None:
-            self._labeller = Labeller(self.name, self._rules.batches, LabellerSnapshot())
-        return self._labeller
+    def _refuse(self, error: Rejected, readings: int) -> None:
+        message, held = self._source
+        self._outbox.refusals.append(Refusal(message, error, readings, held))
 
-    @property
-    def _holding_time(self) -> float:
-        return self._rules.batches.disorder + self._rules.grace
+    def _note_step(self, seconds: float) -> None:
+        self._outbox.clock_steps.append(ClockStep(self.name, seconds))
 
-    def _hold(self, reading: Reading, at: Instant, message: int) -> None:
-        labeller, rule = self._tags(), self._rules.batches
-        time: float | None = reading.time
-        if time is None:
-            # With nothing held, the stamp is the only hint of when an event happened.
-            time = labeller.time_after_held() or at.stamp
-        if rule.by != "reading":
-            self._latest = time
-        labeller.hold(reading, time)
-        self._release(time - rule.disorder, at, message)
-        self._release_due = at.later(self._holding_time)
-        self._note_change()
+    def note_gap(self, reason: str) -> None:
+        """Input is lost here, so every batch that could still take readings may have a hole."""
+        self._source = None, None
+        self._placement.by_tags.let_go_of_idle()
+        for batch in self._batches.unsealed():
+            batch.drop_readings(reason)
+        self._past.note_gap(reason)
+        self._reset_timers()
 
-    def _release(self, before: float, at: Instant, message: int | None) -> None:
-        for reading in self._tags().release(before):
-            if reading.batch is None and self._rules.batches.by != "reading":
-                self._outbox.idle_readings += len(reading.values or reading.samples or ()) or 1
-            else:
-                self._place(reading, at, message)
-
-    def _place(self, reading: Reading, at: Instant, message: int | None) -> None:
-        """Put a reading in the batch that it names, or refuse it."""
-        before = self._outline()
-        try:
-            self._check_names(reading)
-            batch = self._batches.find(reading, at)
-            if batch is None:
-                return
-            if reading.recipe and reading.recipe != batch.recipe:
-                batch.set_recipe(check_name("recipe", reading.recipe))
-            if reading.time is not None and (reading.values or reading.sensor is not None):
-                self._outbox.readings += batch.add(reading, reading.time, at)
-            if reading.event == "end" and batch.state is BatchState.RUNNING:
-                self._batches.end_running(at)
-            if batch.state is BatchState.ENDING:
-                self._note_change()
-        except Rejected as error:
-            self._outbox.refusals.append(Refusal(message, error))
-        finally:
-            if self._outline() != before:
-                self._note_change()
-
-    def _place_block(self, block: Block, at: Instant) -> None:
-        first_row = Reading(self.name, block.batch, ReadingTime(float(block.times[0])))
-        batch = self._batches.find(first_row, at)
-        assert batch  # Only an event can have none.
-        if block.recipe:
-            batch.set_recipe(block.recipe)
-        batch.add_block(block)
-        self._outbox.readings += block.readings
-
-    def _check_names(self, reading: Reading) -> None:
-        """Names are checked when they are new, which is seldom."""
-        running = self._batches.running
-        for sensor in reading.values or ([] if reading.sensor is None else [reading.sensor]):
-            if running is None or not running.has_sensor(sensor):
-                check_name("sensor", sensor)
-        if reading.batch is not None and (running is None or running.name != reading.batch):
-            check_name("batch", reading.batch)
-
-    def _outline(self) -> tuple[object, ...]:
-        """What a reading can change in the running batch, beside adding its values."""
-        batch = self._batches.running
-        if batch is None:
-            return ()
-        return batch.serial, batch.recipe, batch.start, batch.failure, batch.checks.timer
+    def forget_gap(self) -> None:
+        self._past.take_gap()
 
     # Timers.
 
-    def fire_timers(
-        self, is_due: Callable[[Instant], bool], now: SteadyTime, message: int | None = None
-    ) -> None:
-        if self._release_due and is_due(self._release_due):
-            at, self._release_due = Instant(self._release_due.stamp, now), None
-            self._release(math.inf, at, message)
-        self.seal_ended(is_due)
+    def fire_timers(self, is_due: IsDue, at: Instant, message: int | None = None) -> None:
+        """`at` is the message or the watermark by which they are due."""
+        if self._clock.due and is_due(self._clock.due):
+            self._place(self._clock.release(), at.steady, message)
+        if not self._clock.due:  # What is held may belong to a batch that is about to be judged.
+            self._seal_ended(is_due, at)
+            self._check_running(is_due, at)
+        self._reset_timers()
+
+    def cut_grace(self) -> None:
+        for batch in list(self._batches.ending()):
+            self._seal(batch, BatchEvent.GRACE_OVER)
+        self._reset_timers()
+
+    def close(self, doubt: Doubt | None, now: SteadyTime) -> None:
+        """No more is expected, so seal every batch. The running one gets this doubt."""
+        if self._clock.due:
+            self._place(self._clock.release(), now, None)
+        self._place(self._clock.give_up_on_strays(), now, None)
+        self.cut_grace()
+        if batch := self._batches.running:
+            batch.doubt(*filter(None, [doubt]))
+            self._seal(batch, BatchEvent.WENT_SILENT)
+            self._reset_timers()
+
+    def let_go_of_idle(self) -> None:
+        self._source = None, None
+        self._placement.by_tags.let_go_of_idle()
+
+    @property
+    def is_running(self) -> bool:
+        return self._batches.running is not None
+
+    def _seal_ended(self, is_due: IsDue, at: Instant) -> None:
+        """Those that are due, and any that ended before them, so that verdicts keep their order."""
+        ending = list(self._batches.ending())
+        while ending and not _is_over(ending[-1], is_due):
+            ending.pop()
+        for batch in ending:
+            if not batch.about.is_awaited and batch.grace_ends and self._looks_incomplete(batch):
+                batch.start_grace(Instant(batch.grace_ends.stamp, at.steady), is_awaited=True)
+            if not batch.about.is_awaited or _is_over(batch, is_due):
+                self._seal(batch, BatchEvent.GRACE_OVER)
+
+    def _looks_incomplete(self, batch: OpenBatch) -> bool:
+        if batch.about.since is None:
+            return batch.about.is_late
+        self._placement.bring_up_to_date(batch)
+        return completeness.looks_incomplete(batch.snapshot(), self._past.recent)
+
+    def _seal(self, batch: OpenBatch, event: BatchEvent) -> None:
+        self._placement.bring_up_to_date(batch)
+        if batch.about.since is not None:
+            batch.doubt(*completeness.doubts_from_silence(batch.snapshot(), self._past.recent))
+        self._batches.seal(batch, event)
+        sealed = batch.snapshot()
+        self._past.remember_batch(sealed, timed_out=event is BatchEvent.WENT_SILENT)
+        self._placement.sealed(batch)
+        self._jobs.append(VerdictDue(sealed))
+
+    def _check_running(self, is_due: IsDue, at: Instant) -> None:
         batch = self._batches.running
-        if batch and batch.checks.timer and is_due(batch.checks.timer):
-            self._jobs.append(CheckDue(batch.snapshot(), batch.checks.take_due()))
+        if not (batch and batch.checks.timer and is_due(batch.checks.timer)):
+            return
+        self._placement.bring_up_to_date(batch)
+        so_far, point = batch.snapshot(), batch.checks.point_time(batch.start)
+        awaits_tags = self._placement.tags_trail and batch.latest < point + TRAILING
+        if awaits_tags or completeness.awaits_back_fill(so_far):
+            batch.checks.postpone(Instant(batch.last_stamp, at.steady).later(_POSTPONEMENT))
+        else:
+            self._jobs.append(CheckDue(so_far, batch.checks.take_due()))
             batch.plan_checks()
-        self._note_change()
 
-    def seal_ended(self, is_due: Callable[[Instant], bool]) -> None:
-        over = [b for b in self._batches.ending if b.grace_ends and is_due(b.grace_ends)]
-        if over:
-            self._seal_through(over[-1], BatchEvent.GRACE_OVER)
-
-    def time_out(self) -> None:
-        if self._batches.running:
-            self._seal_through(self._batches.running, BatchEvent.WENT_SILENT)
-
-    def _seal_through(self, last: OpenBatch, event: BatchEvent) -> None:
-        self._jobs.extend(VerdictDue(b.snapshot()) for b in self._batches.seal_through(last, event))
-        self._note_change()
-
-    def _note_change(self) -> None:
+    def _note_batch(self, batch: OpenBatch) -> None:
         """More than its readings has changed, and so its timers may have."""
-        running, ending = self._batches.running, next(self._batches.ending, None)
+        self._note_timer(batch.grace_ends or batch.checks.timer)
+        self._outbox.note_change(self.name)
+
+    def _reset_timers(self) -> None:
         self._due_stamp, self.due = NO_STAMP, NEVER
-        for timer in (
-            self._release_due,
-            ending.grace_ends if ending else None,
-            running.checks.timer if running else None,
-        ):
-            if timer:
-                self._due_stamp = min(self._due_stamp, timer.stamp)
-                self.due = min(self.due, timer.steady)
-        self._outbox.changed[self.name] = None
+        timers = [batch.grace_ends or batch.checks.timer for batch in self._batches.unsealed()]
+        for timer in [self._clock.due] if self._clock.due else timers:
+            self._note_timer(timer)
+        self._takes_plain = self._can_take_plain()
+        self._outbox.note_change(self.name)
+
+    def _can_take_plain(self) -> bool:
+        return not (self._rules.batches.follows_tags or self._clock.due or self._clock.notes)
+
+    def _note_timer(self, timer: Instant | None) -> None:
+        if timer:
+            self._due_stamp, self.due = (
+                min(self._due_stamp, timer.stamp),
+                min(self.due, timer.steady),
+            )
 
     # Jobs.
 
@@ -237,31 +272,36 @@ class Unit:
         while self._jobs and not self._is_busy:
             job = self._jobs.popleft()
             batch = self._batches.with_serial(job.batch.serial)
-            if isinstance(job, VerdictDue):
+            if batch and isinstance(job, VerdictDue):
                 self._is_busy = True
                 return VerdictDue(batch.snapshot())
-            if not batch.checks.warned:
+            if batch and not batch.checks.warned:
                 self._is_busy = True
                 return replace(job, batch=replace(job.batch, failure=batch.failure))
         return None
 
     def done(self, job: Job, warned: bool) -> None:
         self._is_busy = False
-        if isinstance(job, CheckDue):
-            self._batches.with_serial(job.batch.serial).checks.checked(job.point, warned)
-        else:
+        if isinstance(job, VerdictDue):
             self._batches.remove_judged(job.batch.serial)
-        self._note_change()
+        elif batch := self._batches.with_serial(job.batch.serial):
+            batch.checks.checked(job.point, warned)
+        self._outbox.note_change(self.name)
 
     def replan(self, now: SteadyTime) -> None:
         if self._batches.running:
             self._batches.running.resume_checks(now)
-        self._note_change()
+        self._reset_timers()
 
     def drop_readings(self, serial: int, reason: str) -> None:
-        self._batches.with_serial(serial).drop_readings(reason)
-        self._note_change()
+        if batch := self._batches.with_serial(serial):
+            batch.drop_readings(reason)
+            self._note_batch(batch)
 
 
 def _is_sealed(batch: OpenBatch) -> bool:
     return batch.state is BatchState.SEALED
+
+
+def _is_over(batch: OpenBatch, is_due: IsDue) -> bool:
+    return batch.grace_ends is not None and is_due(batch.grace_ends)

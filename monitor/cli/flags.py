@@ -31,6 +31,9 @@ REPORT = Flag("report", Path, "Also write a self-contained HTML report.", "OUT.h
 HTTP = Flag(
     "http", str, "Where to serve metrics and the page. Default 127.0.0.1:9464.", "HOST:PORT"
 )
+REGROUP = Flag(
+    "regroup", bool, "For input whose keys scatter a unit over partitions: merge it by time."
+)
 
 KAFKA: Group = (
     "Kafka",
@@ -99,6 +102,7 @@ STRETCH: Group = (
     [
         Flag("since", str, "Read messages from this time, or from 30d, 12h or 5m ago.", "TIME"),
         Flag("until", str, "Read messages up to this time.", "TIME"),
+        REGROUP,
     ],
 )
 

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 _OWN = [
     flags.REFERENCE,
     flags.HTTP,
+    flags.REGROUP,
     Flag("page", bool, "Whether to serve the page as well.", None, ("--page/--no-page",)),
     Flag("grace", float, "How long after a batch's end stragglers count. Default 2.", "SECONDS"),
     Flag("idle_timeout", float, "Silence that ends a batch. Default 3600.", "SECONDS"),
@@ -41,12 +42,13 @@ def run(settings: "Settings") -> None:
         signal.signal(hang_up, signal.SIG_IGN)
     log_to_stderr(settings.log_level)
     clusters = wiring.cluster_of(settings), wiring.cluster_of(settings)
-    with wiring.serving(settings, *clusters) as (daemon, references, server):
+    with wiring.serving(settings, *clusters) as running:
         if hang_up:
-            signal.signal(hang_up, lambda *_: references.ask_for_reload())
-        logging.getLogger("monitor").info("listening", extra={"url": server.url})
+            signal.signal(hang_up, lambda *_: running.references.ask_for_reload())
+        logging.getLogger("monitor").info("listening", extra={"url": running.server.url})
         # Messages come and go by the thousand and form no cycles: collecting often only costs.
         gc.freeze()
         gc.set_threshold(50_000, 20, 20)
-        daemon.run(stop)
+        with wiring.regrouping(settings, running, stop):
+            running.daemon.run(stop)
     logging.getLogger("monitor").info("stopped")

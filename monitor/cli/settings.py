@@ -7,6 +7,7 @@ from typing import Any, Literal
 from pydantic import Field, ValidationError, field_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
+from monitor.assembly.renames import Renames
 from monitor.assembly.rules import BatchRule, Rules
 from monitor.errors import InputError
 from monitor.ingest.files.options import FileOptions
@@ -45,6 +46,7 @@ class Settings(FileOptions):
     client: Literal["kafka-python", "confluent"] = "kafka-python"
     http: str = "127.0.0.1:9464"
     page: bool = True
+    regroup: bool = False
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     grace: float = Field(Rules.grace, ge=0)
     idle_timeout: float = Field(Rules.idle_timeout, gt=0)
@@ -53,6 +55,7 @@ class Settings(FileOptions):
     metric_units: int = Field(1000, ge=0)
 
     batches: BatchRule = BatchRule()
+    rename: Renames = Renames()
     mapping: Mapping | None = None
     mappings: dict[str, Mapping] = {}
     topics: TopicOptions = TopicOptions()
@@ -78,7 +81,7 @@ class Settings(FileOptions):
 
     @property
     def rules(self) -> Rules:
-        return Rules(self.grace, self.idle_timeout, self.batches, self.limits)
+        return Rules(self.grace, self.idle_timeout, self.batches, self.limits, self.rename)
 
     @property
     def reference_files(self) -> list[ReferenceFile]:

@@ -49,7 +49,7 @@ def run_showcase(settings: Settings, keep_running: bool) -> None:
         topics = wiring.topics_of(settings)
         topics.create(ours)
         with (
-            wiring.serving(settings, own, pages) as (daemon, references, server),
+            wiring.serving(settings, own, pages) as (daemon, references, server, _),
             ThreadPoolExecutor(1) as pool,
             closing(ours),
         ):

@@ -1,12 +1,14 @@
 """From settings to the parts that do the work."""
 
 import re
+import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 from zoneinfo import ZoneInfo
 
 from monitor.cli.settings import Settings
@@ -26,12 +28,22 @@ if TYPE_CHECKING:
     from monitor.observe.server import Server
     from monitor.stream.loop.daemon import Daemon
     from monitor.stream.loop.references import References
+    from monitor.stream.loop.setup import Setup
 
 _AGO = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
+class Running(NamedTuple):
+    """The parts of a daemon that a command needs."""
+
+    daemon: "Daemon"
+    references: "References"
+    server: "Server"
+    setup: "Setup"
+
+
 def topics_of(settings: Settings) -> Topics:
-    return Topics.named(settings.prefix, settings.topics)
+    return Topics.named(settings.prefix, settings.topics, settings.regroup)
 
 
 def cluster_of(settings: Settings) -> Cluster:
@@ -54,13 +66,14 @@ def from_files(settings: Settings, files: Sequence[Path]) -> "Intake":
     from monitor.ingest.files.reader import read_files
 
     with progress("Reading") as advance:
-        return _told(read_files(files, settings, settings.rules, settings.mapping, advance))
+        intake = read_files(files, settings, settings.rules, settings.mapping, advance)
+    return _told(intake, settings)
 
 
 def from_files_or_topic(
     settings: Settings, files: Sequence[Path] | None, last: int | None = None
 ) -> "Intake":
-    from monitor.stream.readback.input_batches import read_history
+    from monitor.stream.readback.input_batches import Stretch, read_history
 
     if files:
         return from_files(settings, files)
@@ -68,12 +81,9 @@ def from_files_or_topic(
         raise InputError("give files to read, or --bootstrap to read the topic")
     since, until = (_moment(text, settings.timezone) for text in (settings.since, settings.until))
     with closing(cluster_of(settings)) as cluster, progress("Reading the topic") as advance:
-        decoders, rules = decoders_of(settings), settings.rules
-        return _told(
-            read_history(
-                cluster, decoders, rules, since=since, until=until, last=last, progress=advance
-            )
-        )
+        wanted = decoders_of(settings), settings.rules, Stretch(since, until, last)
+        intake = read_history(cluster, *wanted, regroup=settings.regroup, progress=advance)
+    return _told(intake, settings)
 
 
 def refuse_overwriting(inputs: Iterable[Path], *outputs: Path | None) -> None:
@@ -97,9 +107,7 @@ def send(cluster: Cluster, topics: Topics, readings: Iterable[Reading]) -> int:
 
 
 @contextmanager
-def serving(
-    settings: Settings, cluster: Cluster, pages_cluster: Cluster
-) -> Iterator[tuple["Daemon", "References", "Server"]]:
+def serving(settings: Settings, cluster: Cluster, pages_cluster: Cluster) -> Iterator[Running]:
     """A daemon that is ready to run. The page has clients of its own, on its own threads."""
     from monitor.observe.metrics import metrics_for
     from monitor.observe.page import Page
@@ -108,6 +116,7 @@ def serving(
     from monitor.stream.loop.references import References
     from monitor.stream.loop.setup import Pace, Setup
     from monitor.stream.readback.recent_events import RecentEvents
+    from monitor.stream.regroup.messages import RegroupedDecoder
     from monitor.stream.system_clock import SystemClock
 
     status, topics, decoders = DaemonStatus(), topics_of(settings), decoders_of(settings)
@@ -116,16 +125,41 @@ def serving(
     page = Page(status, RecentEvents(pages_cluster, topics)) if settings.page else None
     server = Server(address, status, metrics_for(status, settings.metric_units), page)
     pace = Pace(settings.checkpoint_interval, settings.stall_timeout)
+    if topics.regrouped:
+        # A copy may be somewhat longer than the message that it was made from.
+        roomy = settings.limits.model_copy(update={"message_bytes": 1 << 30})
+        decoders[topics.regrouped] = RegroupedDecoder(roomy)
     try:
         setup = Setup(topics, settings.rules, decoders, references, SystemClock(), pace)
         daemon = Daemon(cluster, setup, status)
-        yield daemon, references, server
+        yield Running(daemon, references, server, setup)
     finally:
         server.shutdown()
         server.server_close()
 
 
-def _told(intake: "Intake") -> "Intake":
+@contextmanager
+def regrouping(settings: Settings, running: Running, stop: threading.Event) -> Iterator[None]:
+    """Runs the regrouper beside the daemon, if it is wanted. If either fails, both stop."""
+    from monitor.stream.regroup.regrouper import Regrouper
+
+    if not settings.regroup:
+        yield
+        return
+    setup, status = running.setup, running.server.status
+    regrouper = Regrouper(cluster_of(settings), setup.topics, setup.decoders, setup.clock, status)
+    with ThreadPoolExecutor(1, "regroup") as pool:
+        outcome = pool.submit(regrouper.run, stop)
+        outcome.add_done_callback(lambda _: stop.set())
+        try:
+            yield
+        finally:
+            stop.set()
+        outcome.result()
+
+
+def _told(intake: "Intake", settings: Settings) -> "Intake":
+    intake.batches = [settings.rename.applied_to(batch) for batch in intake.batches]
     sensors = {name for batch in intake.batches for name in batch.sensors}
     readings = sum(t.times.size for batch in intake.batches for t in batch.sensors.values())
     tell(f"Read {len(intake.batches)} batches, {len(sensors)} sensors, {readings} readings.")

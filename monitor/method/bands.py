@@ -11,6 +11,9 @@ from monitor.method.kernel import compiled
 from monitor.method.reference import Stored
 
 MAX_STEPS = 120
+BAND_SDS = 3
+_LEAST_SD = 0.002  # Of the range of a sensor's course, where good batches happen to agree exactly.
+_ROUNDING = 1e-6  # Of its size, for one that never varied at all.
 
 
 @compiled
@@ -52,7 +55,14 @@ class Band(Stored):
         steps = int(np.clip(np.median([values.size for _, values in courses]), 2, MAX_STEPS))
         table = np.ma.masked_invalid([thin(*course, steps) for course in courses])
         middle, spread = table.mean(axis=0).filled(table.mean()), table.std(axis=0).filled(0)
-        return cls(low=(middle - 3 * spread).tolist(), high=(middle + 3 * spread).tolist())
+        return cls(
+            low=(middle - BAND_SDS * spread).tolist(), high=(middle + BAND_SDS * spread).tolist()
+        )
+
+    def sds(self) -> Floats:
+        bounds = np.array([self.low, self.high])
+        least = max(_LEAST_SD * np.ptp(bounds), _ROUNDING * abs(bounds).max(), 1e-100)
+        return np.asarray(np.maximum((bounds[1] - bounds[0]) / (2 * BAND_SDS), least))
 
     def trace(
         self, positions: Floats, values: Floats, phases: Sequence[tuple[float, str]] = ()

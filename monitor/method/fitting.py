@@ -3,13 +3,17 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from statistics import median
 from typing import Literal
 
 from monitor.batch import Batch
 from monitor.errors import InputError
+from monitor.method import whole_seconds, wording
 from monitor.method.auto import learning as auto
 from monitor.method.paper import learning as paper
 from monitor.method.reference import Finding, FitOptions, FitResult, Progress
+
+_SD_PER_MAD, _SHORT_SDS = 1.4826, 3.0
 
 
 def fit(
@@ -43,6 +47,8 @@ def fit(
     if unknown := excluded - {batch.name for batch in batches}:
         raise InputError(f"cannot exclude {', '.join(sorted(unknown))}: there is no such batch")
     kept = [batch for batch in batches if batch.name not in excluded]
+    partial = _partial(kept)
+    kept = [batch for batch in kept if batch not in partial]
     if not any(batch.sensors for batch in kept):
         raise InputError("there are no readings to learn from: give some good batches")
     if len({batch.ordinal for batch in kept}) > 1:
@@ -57,6 +63,7 @@ def fit(
     )
     learn = auto.learn if method == "auto" else paper.learn
     result = learn(kept, options, progress or (lambda done, total: None))
+    result.warnings.extend(whole_seconds.history_warning(kept))
     recipes = Counter(batch.recipe for batch in kept)
     if len(recipes) > 1:
         names = ", ".join(str(recipe) for recipe in recipes)
@@ -66,4 +73,18 @@ def fit(
         for batch in batches
         if batch.name in excluded
     ]
-    return replace(result, left_out=chosen + result.left_out)
+    cut = [Finding(unit=b.unit, batch=b.name, why=why) for b, why in partial.items()]
+    return replace(result, left_out=chosen + cut + result.left_out)
+
+
+def _partial(batches: Sequence[Batch]) -> dict[Batch, str]:
+    """Those in doubt that are shorter than good batches come, each with the reason."""
+    lengths = {batch: (batch.end or 0.0) - (batch.start or 0.0) for batch in batches}
+    middle = median(lengths.values()) if batches else 0.0
+    spread = _SD_PER_MAD * median(abs(own - middle) for own in lengths.values()) if batches else 0.0
+    shortest = middle - _SHORT_SDS * spread
+    return {
+        batch: wording.partly_seen(batch.doubts)
+        for batch in batches
+        if any(doubt.weight == "certain" or lengths[batch] < shortest for doubt in batch.doubts)
+    }

@@ -9,10 +9,12 @@ from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from monitor.batch import Batch, CheckPlan, plain_name
+from monitor.batch import Batch, CheckPlan, Doubt, plain_name
 from monitor.errors import InputError
 from monitor.events import Cause, Drift, EarlyWarning, Trace, Verdict
+from monitor.method import wording
 from monitor.method.memory import NEW_UNIT, UnitMemory
+from monitor.method.renaming import renaming_notes
 
 # Called with (done, total) during long work.
 Progress = Callable[[int, int], None]
@@ -49,6 +51,10 @@ class Reference(Stored, ABC):
     @abstractmethod
     def sensor_names(self) -> Collection[str]: ...
 
+    @property
+    def phase_names(self) -> Collection[str]:
+        return ()
+
     @abstractmethod
     def score(self, batch: Batch) -> Verdict:
         """Judge a finished batch as its unit's first since the fit; `score_run` takes a run.
@@ -74,14 +80,20 @@ class Reference(Stored, ABC):
 
     def respelled(self, batch: Batch) -> Batch:
         """The batch with its sensors spelled as here, where only case or spacing differs."""
-        absent = {plain_name(name): name for name in self.sensor_names if name not in batch.sensors}
+        known = self.sensor_names
+        absent = {plain_name(name): name for name in known if name not in batch.sensors}
         if not absent:
             return batch
-        sensors = {
-            name if name in self.sensor_names else absent.get(plain_name(name), name): trajectory
-            for name, trajectory in batch.sensors.items()
-        }
-        return replace(batch, sensors=sensors)
+
+        def spelled(name: str) -> str:
+            return name if name in known else absent.get(plain_name(name), name)
+
+        return replace(
+            batch,
+            sensors={spelled(name): own for name, own in batch.sensors.items()},
+            carried={spelled(name): value for name, value in batch.carried.items()},
+            whole_seconds=tuple(map(spelled, batch.whole_seconds)),
+        )
 
     def verdict(
         self,
@@ -95,6 +107,28 @@ class Reference(Stored, ABC):
         verdict = Verdict.of(batch, p_value=p_value, causes=causes, reason=reason)
         verdict.reference, verdict.alpha = self.hash, self.alpha
         return verdict
+
+    def partial_verdict(
+        self, batch: Batch, doubts: Sequence[Doubt], found: Sequence[tuple[float, Cause]]
+    ) -> Verdict:
+        """`found` is what is abnormal in the part that was seen, each with its chance."""
+        why = wording.partly_seen(doubts)
+        if found:
+            p_value, causes = min(chance for chance, _ in found), [cause for _, cause in found]
+            verdict = self.verdict(batch, p_value=p_value, causes=causes).noting(f"it is {why}")
+        else:
+            verdict = self.verdict(batch, reason=f"{why}; nothing abnormal shows in what was seen")
+        verdict.partial = True
+        return verdict
+
+    def with_notes(self, verdict: Verdict, batch: Batch) -> Verdict:
+        """Add what was odd in how the batch's readings came."""
+        renamed = []
+        if verdict.status != "in_control":
+            renamed = renaming_notes(batch, verdict.causes, self.sensor_names, self.phase_names)
+        closings = [doubt.reason for doubt in batch.doubts if doubt.weight != "possible"]
+        said = [reason for reason in closings if reason not in verdict.summary]
+        return verdict.noting(*renamed, *batch.notes, *said)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,14 +10,17 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field
 
-from monitor.batch import Floats, Trajectory
+from monitor.batch import Batch, Floats, Trajectory
 from monitor.method.kernel import compiled
 from monitor.method.reference import Stored
 
 _GAP = 1.75  # Periods between two readings, from which one is taken to be absent.
 _SAME_RATE = 4 / 3
-_FEW = 8  # Readings; fewer say nothing of a rate.
+FEW_READINGS = 8  # Readings; fewer say nothing of a rate.
 _LARGEST = 1e100  # Squares of larger values would overflow.
+_MOST_STEPS = 1_000_000  # Points for a setting: more than a week's at one a second.
+_ROUNDING = 1e-3  # Of a period.
+NO_READINGS = Trajectory(np.empty(0), np.empty(0))
 
 
 @dataclass(slots=True)
@@ -33,14 +36,23 @@ class Series:
     repeat_end: int
     other_rate: str | None = None
     filled: str | None = None
+    is_partly_unknown: bool = (
+        False  # It reports on change, and its value at the start is not known.
+    )
 
 
 class Sampling(Stored):
-    """`fill` is "hold" for a sensor that reports by exception: its last value stands."""
+    """`fill` is "hold" for a sensor that reports by exception: its last value stands.
+
+    Such a sensor `carries` if its value from before the batch counts until its first reading. It
+    `steps` if it is a setting, with no dynamics of its own.
+    """
 
     period: float = Field(gt=0)
     fill: Literal["none", "hold"] = "none"
     repeats: float = 1.0  # The most that good batches show.
+    steps: bool = False
+    carries: bool = False
 
     @classmethod
     def learn(cls, trajectories: Sequence[Trajectory]) -> Self:
@@ -63,11 +75,11 @@ class Sampling(Stored):
 
     def other_rate(self, times: Floats) -> str | None:
         """What is wrong, if these readings did not come at the reference's rate."""
-        if times.size < _FEW:
+        if times.size < FEW_READINGS or self.steps:
             return None
         if self.fill == "hold":
             own = float(np.quantile(np.diff(times), 0.02))
-            differs = own > _GAP * self.period and times.size > 4 * _FEW
+            differs = own > _GAP * self.period and times.size > 4 * FEW_READINGS
         else:
             own = own_period(times)
             differs = not 1 / _SAME_RATE < own / self.period < _SAME_RATE
@@ -75,20 +87,32 @@ class Sampling(Stored):
             return None
         return f"sampled every {own:.3g} s, but the reference every {self.period:.3g} s"
 
-    def series(self, trajectory: Trajectory, start: float, end: float) -> Series:
-        """Lay out a trajectory of a batch that ran from `start` to `end`."""
+    def series(self, batch: Batch, sensor: str) -> Series:
+        """Lay out one sensor of a batch."""
+        trajectory = batch.sensors.get(sensor, NO_READINGS)
+        start, end = batch.start or 0.0, batch.end or 0.0
         times, values, period = trajectory.times, trajectory.values, self.period
         other_rate = self.other_rate(times)
+        is_partly_unknown = False
+        if self.carries and not (times.size and times[0] <= start):
+            if sensor in batch.carried:
+                times, values = np.append(start, times), np.append(batch.carried[sensor], values)
+            else:
+                is_partly_unknown, start = True, times[0] if times.size else start
         if self.fill == "hold" and times.size:
             # The cap bounds memory when times are wild.
-            steps = min(int((end - start) / period + 0.5), 100 * times.size + 10_000) + 1
+            most = _MOST_STEPS if self.steps else 100 * times.size + 10_000
+            steps = min(int((end - start) / period + 0.5), most) + 1
             grid = np.linspace(start, end, steps)
             period = max(period, (end - start) / max(steps - 1, 1))
-            latest = np.searchsorted(times, grid + period / 2) - 1
+            # A setting steps when it was sent. Another sensor's reading goes to the nearest point.
+            reach = period * (_ROUNDING if self.steps else 0.5)
+            latest = np.searchsorted(times, grid + reach) - 1
             times, values = grid, values[np.maximum(latest, 0)]
         elif other_rate:
             period = own_period(times)
         series = Series(*_lay_out(times, values, period, start, end), other_rate=other_rate)
+        series.is_partly_unknown = is_partly_unknown
         if series.repeats > max(0.5, self.repeats + 0.25):
             series.filled = f"{series.repeats:.0%} of its readings repeat the one before"
         elif self.fill == "none" and series.missing > 0.5:

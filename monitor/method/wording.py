@@ -1,6 +1,9 @@
 """Numbers and changes as an engineer would say them."""
 
 import math
+from collections.abc import Iterable
+
+from monitor.batch import Doubt
 
 
 def change(before: float, after: float) -> str:
@@ -19,3 +22,13 @@ def amount(value: float) -> str:
 def some(phrases: list[str], most: int = 3) -> str:
     rest = f"; and {len(phrases) - most} more" if len(phrases) > most else ""
     return "; ".join(phrases[:most]) + rest
+
+
+def listed(names: list[str], most: int = 3) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def partly_seen(doubts: Iterable[Doubt]) -> str:
+    reasons = " and ".join(dict.fromkeys(doubt.reason for doubt in doubts))
+    return f"a partial batch: {reasons}"

@@ -72,12 +72,14 @@ class _Collector:
         yield _counter("readings", "Readings taken into batches.", s.readings)
         yield _counter("idle_readings", "Readings that fell between batches.", s.idle_readings)
         yield _counter(
-            "skipped_messages", "Messages deleted before they were read.", s.skipped_messages
+            "skipped_messages", "Messages gone before they were read.", s.skipped_messages
         )
         yield _counter(
             "checkpoint_failures", "Checkpoints that were redone.", s.checkpoint_failures
         )
         yield _counters("rejects", "Unusable messages.", "reason", _REASONS, s.rejects)
+        ways = ("back", "forward")
+        yield _counters("clock_steps", "Steps of units' clocks.", "direction", ways, s.clock_steps)
         yield _counters("verdicts", "Finished batches.", "status", get_args(Status), s.verdicts)
         kinds = ("verdict", "early_warning", "drift")
         yield _counters("alarms", "Events on the alarms topic.", "kind", kinds, s.alarms)
@@ -103,6 +105,7 @@ class _Collector:
         ):
             yield _gauge(name, text, "", [(value,)])
         lags = [(t, n, lag) for n, p in partitions.items() for t, lag in p.lag.items()]
+        lags += [(*partition, lag) for partition, lag in s.regroup_lag.items()]
         yield _gauge("lag_messages", "Input not yet read.", "topic partition", lags)
         stalls = [(number, p.stalled) for number, p in partitions.items()]
         yield _gauge("partition_stalled", "1 if behind and not moving.", "partition", stalls)
@@ -143,6 +146,10 @@ class _Collector:
         )
         running = [(name, unit.open_batch is not None) for name, unit in shown]
         yield _gauge("unit_running", "1 if the unit is in a batch.", "unit", running)
+        idle = [(name, unit.idle_seconds) for name, unit in shown]
+        yield _gauge(
+            "idle_seconds", "For how long the unit has sent only idle readings.", "unit", idle
+        )
         judged = [(name, unit.verdict) for name, unit in shown if unit.verdict]
         yield _gauge(
             "unit_status",

@@ -8,6 +8,7 @@ from monitor.status import Archive, DaemonStatus, UnitStatus
 
 _ROWS = 50
 _UNITS = 500
+_SYMPTOMS = 10
 
 
 class Page:
@@ -93,7 +94,9 @@ class Page:
         return self._render("notice.html", title="batchmon", text=text)
 
     def _render(self, template: str, **values: object) -> str:
-        return render(template, status=self._status, link=_link, **values)
+        symptoms = [unit.symptom for unit in self._live_units().values() if unit.symptom]
+        problems = [*self._status.problems.texts(), *symptoms[:_SYMPTOMS]]
+        return render(template, status=self._status, problems=problems, link=_link, **values)
 
 
 def _link(event: Event) -> str:

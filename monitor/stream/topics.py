@@ -30,6 +30,8 @@ class TopicOptions(Options):
     state: str | None = None
     traces: str | None = None
     units: str | None = None
+    regrouped: str | None = None
+    regroup: str | None = None
     partitions: int = Field(6, ge=1)
 
     @field_validator("readings", mode="before")
@@ -51,11 +53,15 @@ class Topics:
     traces: str
     units: str
     partitions: int
+    # With --regroup: the copy of the input, and how far the copying has come.
+    regrouped: str | None = None
+    regroup: str | None = None
 
     @classmethod
-    def named(cls, prefix: str, options: TopicOptions | None = None) -> Self:
+    def named(cls, prefix: str, options: TopicOptions | None = None, regroup: bool = False) -> Self:
         options = options or TopicOptions()
-        own = ("verdicts", "alarms", "rejects", "state", "traces", "units")
+        own = ["verdicts", "alarms", "rejects", "state", "traces", "units"]
+        own += ["regrouped", "regroup"] if regroup else []
         names = {kind: getattr(options, kind) or f"{prefix}.{kind}" for kind in own}
         readings = options.readings or (f"{prefix}.readings",)
         every = [*readings, *names.values()]
@@ -70,27 +76,49 @@ class Topics:
     def outputs(self) -> tuple[str, ...]:
         return self.verdicts, self.alarms, self.rejects, self.traces, self.state, self.units
 
+    @property
+    def own(self) -> tuple[str, ...]:
+        """All that batchmon writes."""
+        return *self.outputs, *filter(None, [self.regrouped, self.regroup])
+
+    @property
+    def compacted(self) -> tuple[str, ...]:
+        return self.state, self.units, *filter(None, [self.regroup])
+
+    @property
+    def consumed(self) -> tuple[str, ...]:
+        """What the partition tasks read."""
+        return (self.regrouped,) if self.regrouped else self.readings
+
     def create_inputs(self, cluster: Cluster) -> int:
         """Returns the most partitions that an input has."""
         counts = {topic: cluster.partitions(topic) for topic in self.readings}
         most = max(counts.values()) or self.partitions
         for topic in [topic for topic, count in counts.items() if not count]:
             cluster.ensure(topic, most, {})
-        if len({count for count in counts.values() if count}) > 1:
+        if len({count for count in counts.values() if count}) > 1 and not self.regrouped:
             found = ", ".join(f"{topic} has {count}" for topic, count in counts.items())
             raise Denied(
                 f"the input topics need the same number of partitions, but {found}; "
-                "add partitions, or give each topic a daemon with its own --prefix"
+                "give --regroup, add partitions, or give each topic a daemon with its own --prefix"
             )
         return most
 
     def create(self, cluster: Cluster) -> int:
-        """Create what is missing. Returns the number of input partitions."""
+        """Create what is missing. Returns how many partitions the tasks read of each topic."""
         partitions = self.create_inputs(cluster)
+        if self.regrouped and self.regroup:
+            # It never grows by itself, since that would move units in mid-batch.
+            cluster.ensure(
+                self.regrouped, cluster.partitions(self.regrouped) or self.partitions, _KEPT
+            )
+            partitions = cluster.partitions(self.regrouped)
         cluster.ensure(self.state, partitions, _COMPACTED)
         cluster.ensure(self.units, 1, _COMPACTED)
         for topic in (self.verdicts, self.alarms, self.rejects, self.traces):
             cluster.ensure(topic, 1, _KEPT)
+        if self.regroup:  # Last, since the regrouper starts when it sees this one.
+            cluster.ensure(self.regroup, 1, _COMPACTED)
         return partitions
 
 

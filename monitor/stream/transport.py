@@ -43,6 +43,25 @@ class Fetched:
     message: Callable[[int], Message]
 
 
+def part_of(run: Fetched, first: int, stop: int) -> Fetched:
+    return Fetched(
+        run.partition, run.values[first:stop], run.stamps[first:stop], _Shifted(run, first)
+    )
+
+
+class _Shifted:
+    """Finds a message in a part of a run. It never nests, however often the run is split."""
+
+    def __init__(self, run: Fetched, by: int) -> None:
+        earlier = run.message
+        self.message, self.by = earlier, by
+        if isinstance(earlier, _Shifted):
+            self.message, self.by = earlier.message, earlier.by + by
+
+    def __call__(self, index: int) -> Message:
+        return self.message(index + self.by)
+
+
 class Member(Protocol):
     """A member of the consumer group, with its transactional producer."""
 
@@ -99,6 +118,16 @@ class Cluster(Protocol):
 
     def partitions(self, topic: str) -> int:
         """0 if there is no such topic."""
+
+    def topic_names(self) -> list[str]: ...
+
+    def topic_id(self, topic: str) -> str | None:
+        """It changes when a topic is deleted and made again. Brokers before 2.8 have none."""
+
+    def settings(self, topic: str) -> Mapping[str, str] | None:
+        """None if we may not read them."""
+
+    def group_offsets(self, group: str) -> dict[Partition, int]: ...
 
     def ensure(self, topic: str, partitions: int, config: Mapping[str, str]) -> None:
         """Create the topic, or grow it to this many partitions."""

@@ -1,6 +1,7 @@
 import pytest
 
 from monitor.assembly.assembler import Assembler
+from monitor.assembly.finishing import to_batch
 from monitor.assembly.ready import CheckDue, VerdictDue
 from monitor.assembly.rules import BatchRule, Rules
 from monitor.batch import CheckPlan
@@ -8,6 +9,8 @@ from monitor.clocks import Instant
 from monitor.limits import Limits
 from monitor.reading import Reading
 from tests.support.assembling import Driven
+
+DATE = 1.7e9
 
 
 def value(batch, time, unit="R1", **more):
@@ -33,7 +36,7 @@ def test_readings_are_ordered_and_duplicates_dropped_with_units_interleaved():
     assert plant.times() == []
     plant.wait_until(3.0)
     assert plant.times() == [("A", [1, 2]), ("A", [7])]
-    assert len({batch.to_batch().id for batch in plant.sealed}) == 2
+    assert len({to_batch(batch).id for batch in plant.sealed}) == 2
 
 
 def test_the_next_id_ends_a_batch_and_stragglers_have_a_grace_period():
@@ -71,7 +74,7 @@ def test_phases_recur_and_a_stray_time_is_no_phase():
     phases = [*"aabbaa"]
     readings = [value("A", float(t), phase=phase) for t, phase in enumerate(phases)]
     (batch,) = Driven([*readings, value("A", -1.0, phase="b"), end("A")]).flush().sealed
-    assert batch.to_batch().phases == ((0, "a"), (2, "b"), (4, "a (2)"))
+    assert to_batch(batch).phases == ((0, "a"), (2, "b"), (4, "a (2)"))
 
 
 @pytest.mark.parametrize(
@@ -147,10 +150,10 @@ def test_a_units_jobs_come_one_at_a_time_and_a_warning_ends_its_checks():
     assembler = Assembler(Rules(grace=0), 0.0, halfway)
     for stamp, reading in enumerate([*(value("A", float(t)) for t in range(9)), end("A")]):
         assembler.add(reading, Instant(stamp, 0.0))
-    assembler.flush(0.0)
+    assembler.advance(1.0, 1.0)
     (check,) = assembler.ready().jobs
     assert (type(check), check.point) == (CheckDue, 0)
-    assert check.batch.to_batch().sensors["x"].times.tolist() == [0, 1, 2, 3]
+    assert to_batch(check.batch).sensors["x"].times.tolist() == [0, 1, 2, 3]
     assert assembler.ready().jobs == ()
     assembler.done(check, warned=True)
     (verdict,) = assembler.ready().jobs
@@ -164,7 +167,7 @@ def test_a_snapshot_stays_as_it_was_and_saving_is_asked_for_while_the_clock_stan
     assembler.add(value("A", 2.0), Instant(0.0, 0.0))
     ready = assembler.ready()
     assert (set(ready.heard), set(ready.changed), ready.readings) == ({"R1"}, set(), 1)
-    assert before.batches[0].to_batch().sensors["x"].times.tolist() == [1]
+    assert to_batch(before.batches[0]).sensors["x"].times.tolist() == [1]
 
 
 @pytest.mark.parametrize("by_tag", [False, True])
@@ -182,3 +185,74 @@ def test_an_assembler_made_from_snapshots_after_every_reading_cuts_the_same(by_t
     assert [name for name, _ in steady.flush().times()] == ["A", "B", "A"]
     assert restarted.flush().times() == steady.times()
     assert [c.point for c in restarted.checks] == [c.point for c in steady.checks] != []
+
+
+def run(name, first, stop):
+    return [value(name, DATE + time) for time in range(first, stop)]
+
+
+def lengths(plant):
+    return [(name, len(times)) for name, times in plant.times()]
+
+
+def test_a_whole_batch_that_comes_late_does_not_end_the_running_one():
+    late = run("B", 100, 150)
+    stream = [*run("A", 0, 50), *run("C", 200, 220), *late[:30], *run("C", 220, 230), *late[30:]]
+    plant = Driven([*stream, *run("C", 230, 250)]).flush()
+    assert (lengths(plant), plant.assembler.snapshot("R1").running) == ([("A", 50), ("B", 50)], "C")
+    assert lengths(plant.add(end("C")).flush())[-1] == ("C", 50)
+    assert (plant.refusals, plant.steps) == ([], [])
+
+
+@pytest.mark.parametrize("period", [1, 10])
+def test_an_end_stamped_by_a_slow_clock_makes_no_reading_late(period):
+    plant = Driven()
+    for turn in range(12):
+        if turn == 11:
+            plant.add(end("A"), DATE + turn * period - 5)
+        plant.add(value("A", DATE + turn * period), DATE + turn * period)
+    assert (lengths(plant.flush()), plant.refusals) == ([("A", 12)], [])
+
+
+@pytest.mark.parametrize("by_tag", [False, True])
+def test_a_batch_that_resumes_after_the_timeout_is_told_from_a_reused_id(by_tag):
+    rule = BatchRule(by="tag", tag="lot") if by_tag else BatchRule()
+    name = None if by_tag else "A"
+    start = [tags(DATE - 9, lot=""), tags(DATE, lot="A")] if by_tag else [begin("A", DATE)]
+    again = (
+        [tags(DATE + 400, lot=""), tags(DATE + 900, lot="A")]
+        if by_tag
+        else [begin("A", DATE + 900)]
+    )
+    plant = Driven([*start, *run(name, 0, 20)], batches=rule, idle_timeout=30).flush()
+    for reading in [*run(name, 300, 400), *again, *run(name, 900, 920)]:
+        plant.add(reading)
+        if reading.time == DATE + 399 and not by_tag:
+            plant.add(end("A"))
+    doubts = [[doubt.reason[:18] for doubt in to_batch(b).doubts] for b in plant.flush().sealed]
+    assert doubts == [["the idle timeout c"], ["it resumed after i"], ["the idle timeout c"]]
+    assert (lengths(plant), plant.refusals) == ([("A", 20), ("A", 100), ("A", 20)], [])
+
+
+def begin(batch, time):
+    return Reading("R1", batch, time, event="start")
+
+
+def test_padding_is_trimmed_from_the_names_on_a_reading():
+    plant = Driven([value("A\0\0", 1.0, "R1\0", phase="p\0"), value("A", 2.0), end("A\0")]).flush()
+    assert (plant.times(), to_batch(plant.sealed[0]).phases) == ([("A", [1, 2])], ((1, "p"),))
+
+
+def test_readings_of_a_unit_that_never_sends_its_tag_are_refused_in_the_end():
+    plant = Driven(batches=BatchRule(by="tag", tag="lot"))
+    for time in range(400):
+        plant.add(value(None, DATE + time), DATE + time)
+    assert plant.refused_readings + plant.idle_readings == 400 > plant.idle_readings
+    assert "its tag 'lot' has never been seen" in str(plant.refusals[0])
+
+
+def test_a_run_of_samples_is_cut_where_the_tag_changes():
+    samples = Reading("R1", None, 5.0, "x", period=1.0, samples=[1.0] * 20)
+    stream = [tags(0, lot="A"), tags(10, lot="B"), tags(20, lot=""), samples]
+    plant = Driven(stream, batches=BatchRule(by="tag", tag="lot")).flush()
+    assert (lengths(plant), plant.idle_readings) == ([("A", 5), ("B", 10)], 5)

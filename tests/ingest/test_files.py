@@ -287,3 +287,22 @@ def test_the_public_files_as_they_are():
     assert (len(nylon), len(nylon[0].sensors), nylon[0].ordinal) == (57, 10, True)
     wafer = read(data("Wafer_TRAIN.tsv"), layout="rows", label="1").batches
     assert (len(wafer), wafer[0].sensors["value"].values.size) == (903, 152)
+
+
+def test_a_plcs_padding_is_trimmed_in_a_table(tmp_path):
+    content = (
+        text().replace("\n007,", "\n007" + "\0" * 29 + ",").replace("\n7,", "\n7" + "\0" * 31 + ",")
+    )
+    assert_clean(read(tmp_path / "f.csv", content))
+
+
+def test_a_table_carries_values_into_a_batch_and_knows_where_the_export_cut_one(tmp_path):
+    lines = ["0,Lot,A", "0,Valve,5", "12,Lot,", "14,Valve,7", "30,Lot,B"]
+    lines += [f"{time},x,1" for time in range(40)]
+    rule = {"by": "tag", "tag": "lot"}
+    first, second = read(tmp_path / "f.csv", "time,tag,value\n" + "\n".join(lines), rule).batches
+    assert second.carried["Valve"] == 7
+    assert [[doubt.side for doubt in batch.doubts] for batch in (first, second)] == [
+        ["start"],
+        ["end"],
+    ]

@@ -125,9 +125,9 @@ def survives(preset, value, rule):
     collector = Collector(Rules(batches=rule))
     decoder = decoder_for(preset and Mapping(preset=preset), Limits())
     collector.add(decoder, Message("t", 0, 0, T, UMH_KEY, value), "")
-    ended, running = collector.batches()
-    assert all(batch.id for batch in ended + running)
-    return not collector.rejects
+    is_usable = not collector.rejects
+    assert all(batch.id for batch in collector.finish().batches)
+    return is_usable
 
 
 WORDS = st.sampled_from(

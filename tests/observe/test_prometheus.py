@@ -153,6 +153,7 @@ def test_every_dashboard_and_alert_query_returns_data(rig, stack, tmp_path):
     # comparisons are turned round, which still shows that metrics and labels are the daemon's.
     turned = {
         "UnitSilent": ("> 86400", "< 86400"),
+        "UnitOnlyIdle": ("> 86400", "< 86400"),
         "MessagesLost": ("> 0", "== 0"),
         "UnitSplit": ("> 0", "== 0"),
         "InputLagging": ("> 100000", ">= 0"),

@@ -5,7 +5,7 @@ import time
 
 from deploy.broker.local import Node
 from tests.support.crashing import STEPS
-from tests.support.faults import Workload
+from tests.support.faults import GatewayWorkload, Workload
 from tests.support.rig import Rig, both_clients, get, until
 
 
@@ -26,6 +26,17 @@ def test_instances_join_leave_and_freeze_in_mid_batch(rig):
     plant.freeze()
     rig.start()
     plant.finish()
+
+
+@both_clients
+def test_kills_amid_a_gateways_troubles_with_regrouping(rig, gateway_reference):
+    rig.reference = gateway_reference
+    plant = GatewayWorkload(rig, rounds=6)
+    plant.kill_at_random()
+    plant.kill_at("offsets-sent")
+    plant.kill_at("regrouping")
+    plant.start()
+    assert plant.finish()["verdict"] == 24
 
 
 def test_the_broker_is_absent_at_first_and_later_restarts(java, tmp_path, reference_file):

@@ -20,10 +20,8 @@ READINGS = list(readings_of(BATCH, "values"))
 
 
 @pytest.fixture
-def loop(reference_file, monkeypatch):
-    """In mid-batch. Its polls do not wait, since no real time need pass."""
-    poll = InProcessMember.poll
-    monkeypatch.setattr(InProcessMember, "poll", lambda self, timeout: poll(self, 0))
+def loop(reference_file, no_waiting):
+    """In mid-batch."""
     loop = InProcess(reference_file, HandClock(), idle_timeout=60)
     assert loop.daemon.state is DaemonState.JOINING
     loop.send(READINGS[:40])

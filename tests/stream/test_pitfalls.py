@@ -4,11 +4,13 @@ import signal
 import threading
 import time
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
 from kafka import KafkaAdminClient, KafkaProducer, OffsetAndMetadata, TopicPartition
 
 from deploy.broker.local import Node
+from monitor.batch import Doubt
 from monitor.reading import Reading
 from monitor.stream.clients.cluster import KafkaCluster
 from monitor.stream.clients.options import KafkaOptions
@@ -16,6 +18,8 @@ from monitor.stream.transport import OutOfStep, Record
 from producers.replay import encode, readings_of
 from tests.support.faults import PLANT
 from tests.support.rig import both_clients, expected_events, get, until
+
+TIMED_OUT = Doubt("end", "likely", "the idle timeout closed it after 2 s of silence")
 
 
 def halves(number=100, unit="R1"):
@@ -59,7 +63,7 @@ def test_the_last_batch_of_a_quiet_partition_closes_past_a_transaction_marker(ri
     producer.send(rig.topics.readings[0], b"aborted, so never seen", partition=0).get()
     producer.abort_transaction()
     producer.close()
-    rig.assert_exactly(expected_events(rig.reference, [batch]))
+    rig.assert_exactly(expected_events(rig.reference, [replace(batch, doubts=(TIMED_OUT,))]))
     assert rig.events("rejects") == []
 
 

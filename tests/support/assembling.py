@@ -1,6 +1,7 @@
 """An assembler with a caller that does all that it asks, and keeps what it handed back."""
 
 from monitor.assembly.assembler import Assembler
+from monitor.assembly.finishing import to_batch
 from monitor.assembly.ready import CheckDue
 from monitor.assembly.rules import Rules
 from monitor.clocks import Instant
@@ -10,8 +11,8 @@ class Driven:
     def __init__(self, readings=(), planner=None, **rules):
         self.rules, self.planner, self.now = Rules(**rules), planner, 1.0
         self.assembler = Assembler(self.rules, self.now, planner)
-        self.sealed, self.checks, self.refusals = [], [], []
-        self.readings = self.idle_readings = 0
+        self.sealed, self.checks, self.refusals, self.steps = [], [], [], []
+        self.readings = self.idle_readings = self.refused_readings = 0
         self.warns = lambda check: False
         for reading in readings:
             self.add(reading)
@@ -32,8 +33,8 @@ class Driven:
         return self.drain()
 
     def flush(self):
-        self.assembler.flush(self.now)
-        return self.drain()
+        """Wait out every grace period."""
+        return self.wait_until(self.now + 100)
 
     def restart(self):
         old, self.assembler = self.assembler, Assembler(self.rules, self.now, self.planner)
@@ -45,6 +46,8 @@ class Driven:
         while True:
             ready = self.assembler.ready()
             self.refusals += [refusal.error for refusal in ready.refusals]
+            self.refused_readings += sum(refusal.readings for refusal in ready.refusals)
+            self.steps += [step.seconds for step in ready.clock_steps]
             self.readings += ready.readings
             self.idle_readings += ready.idle_readings
             if not ready.jobs:
@@ -56,4 +59,4 @@ class Driven:
 
     def times(self, sensor="x"):
         """(Name, the sensor's times) for each batch that was judged."""
-        return [(b.name, b.to_batch().sensors[sensor].times.tolist()) for b in self.sealed]
+        return [(b.name, to_batch(b).sensors[sensor].times.tolist()) for b in self.sealed]

@@ -18,6 +18,8 @@ STEPS = {
     "offsets-sent": ("send_offsets_to_transaction", True),
     "committed": ("commit_transaction", True),
 }
+# Death in a transaction of the regrouper's instead, once its copies have been written.
+REGROUPING = "regrouping"
 
 
 class Doomed:
@@ -35,9 +37,10 @@ class Doomed:
 
 def doom(member, step):
     commit = member.commit
+    step, topic = ("records-written", ".regrouped") if step == REGROUPING else (step, ".verdicts")
 
     def doomed(self, records, offsets):
-        if self._producer is not None and any(r.topic.endswith(".verdicts") for r in records):
+        if self._producer is not None and any(r.topic.endswith(topic) for r in records):
             self._producer = Doomed(self._producer, step)
         commit(self, records, offsets)
 

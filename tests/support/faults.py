@@ -4,19 +4,23 @@ import random
 import signal
 import time
 from collections import Counter
-from itertools import zip_longest
+from itertools import groupby, zip_longest
 
+from monitor.stream.transport import Record
 from producers.plant import FAULTS, Fault, Plant
 from producers.replay import readings_of
-from tests.support import crashing
+from tests.support import crashing, gateway
 from tests.support.rig import expected_events, until
 
 PLANT = Plant(sensors=2, length=80)
 UNITS = ("R1", "R2", "R3", "R4")
+_SLOT = 2 * gateway.REACTOR.length  # Seconds from one batch to the next.
 
 
 class Workload:
     """Four units side by side, with faults, a lasting shift, duplicates and disorder."""
+
+    flags = ()
 
     def __init__(self, rig, rounds, seed=0):
         self.rig, self.random, self.counts = rig, random.Random(seed), Counter()
@@ -46,24 +50,30 @@ class Workload:
     def advance(self, rounds):
         count = int(rounds * self.round_size)
         sent, self.unsent = self.unsent[:count], self.unsent[count:]
-        self.rig.send(sent)
+        self._send(sent)
+
+    def start(self, **options):
+        return self.rig.start(*self.flags, **options)
+
+    def _send(self, messages):
+        self.rig.send(messages)
 
     def finish(self, seconds=120):
-        self.rig.send(self.unsent)
+        self._send(self.unsent)
         expected = expected_events(self.rig.reference, self.batches)
         self.rig.assert_exactly(expected, seconds)
         assert self.rig.events("rejects") == []
         return Counter(event["kind"] for event in expected.values())
 
     def kill_at_random(self):
-        instance = self.rig.start().ready()
+        instance = self.start().ready()
         self.advance(0.45)
         time.sleep(self.random.uniform(0, 0.5))
         instance.kill()
         self.counts["kills at random moments"] += 1
 
     def kill_at(self, step):
-        instance = self.rig.start(program=(crashing.__file__, step))
+        instance = self.start(program=(crashing.__file__, step))
         self.advance(0.6)
         while instance.process.poll() is None:
             instance.wait_ready_or_dead()
@@ -77,7 +87,7 @@ class Workload:
     def join_and_leave(self):
         instances = []
         for _ in range(3):
-            instances.append(self.rig.start().ready())
+            instances.append(self.start().ready())
             self.advance(0.3)
         self.random.shuffle(instances)
         for instance in instances:
@@ -87,8 +97,8 @@ class Workload:
 
     def freeze(self):
         """One instance sleeps through its session with work in hand, and wakes as a zombie."""
-        frozen = self.rig.start(checkpoint_interval=2).ready()
-        other = self.rig.start().ready()
+        frozen = self.start(checkpoint_interval=2).ready()
+        other = self.start().ready()
         until(lambda: frozen.partitions() and other.partitions(), what="shared partitions")
         self.advance(0.9)
         time.sleep(0.15)
@@ -102,3 +112,49 @@ class Workload:
         frozen.ready().stop()
         other.stop()
         self.counts["instances frozen past their session"] += 1
+
+
+class GatewayWorkload(Workload):
+    """Four units behind a gateway with the id as a tag, regrouped, and each trouble in turn."""
+
+    flags = (*gateway.FLAGS, "--regroup")
+
+    def __init__(self, rig, rounds, seed=0):
+        self.rig, self.random, self.counts = rig, random.Random(seed), Counter()
+        rows = []
+        for u, unit in enumerate(UNITS):
+            numbers = range(1000, 1000 + rounds)
+            own = [
+                r for n in numbers for r in gateway.rows_of(n, self._faults(u), unit=f"L.{unit}")
+            ]
+            for turn, number in enumerate(numbers[1:], u):
+                own = self._troubled(own, turn, gateway.start_of(number))
+            rows += own
+        rows.sort(key=lambda row: row.sent)
+        self.batches = gateway.read(rows).batches
+        # Between sends the plant stands still, late in a batch or before the next. A pause amid
+        # a trouble would make it another trouble.
+        scenes = groupby(rows, lambda row: (row.sent - gateway.start_of(0) + 25) // (_SLOT / 2))
+        self.unsent = [list(scene) for _, scene in scenes]
+        self.round_size = 2
+
+    def advance(self, rounds):
+        super().advance(max(rounds, 0.5))
+
+    def _troubled(self, rows, turn, start):
+        match turn % 4:
+            case 0:
+                return gateway.blank_for_a_moment(rows, start + 40.2)
+            case 1:
+                return gateway.stored_and_forwarded(rows, start + 20, start + 60, start + 70)
+            case 2:
+                inside = [row for row in rows if start <= row.sent < start + 130]
+                rest = [row for row in rows if not start <= row.sent < start + 130]
+                return sorted(rest + gateway.tags_in_bundles(inside, 10), key=lambda row: row.sent)
+        return gateway.clock_moved(rows, start + 50, -3600)
+
+    def _send(self, scenes):
+        topic = self.rig.topics.readings[0]
+        self.rig.send_records(
+            Record(topic, row.unit.encode(), row.encoded()) for scene in scenes for row in scene
+        )

@@ -3,7 +3,7 @@
 import json
 
 from monitor.assembly.rules import Rules
-from monitor.ingest.messages.native import NativeDecoder
+from monitor.ingest.messages.mapped import decoder_for
 from monitor.status import DaemonStatus
 from monitor.storage import ReferenceFile
 from monitor.stream.clients.in_process import InProcessCluster
@@ -17,7 +17,8 @@ from producers.replay import encode
 
 
 class InProcess:
-    def __init__(self, reference, clock=None, **rules):
+    def __init__(self, reference, clock=None, mapping=None, **rules):
+        self.mapping = mapping
         self.clock = clock or SystemClock()
         self.cluster, self.topics = (
             InProcessCluster(),
@@ -30,7 +31,7 @@ class InProcess:
     def restart(self):
         self.status = DaemonStatus()
         self.references = References([ReferenceFile(path=self.reference)], self.status)
-        decoders = {"p.readings": NativeDecoder(self.rules.limits)}
+        decoders = {"p.readings": decoder_for(self.mapping, self.rules.limits)}
         shared = self.topics, self.rules, decoders, self.references, self.clock
         self.daemon = Daemon(self.cluster, Setup(*shared, Pace(checkpoint_interval=0)), self.status)
 
@@ -47,7 +48,7 @@ class InProcess:
 
     def catch_up(self):
         partitions = [("p.readings", 0)]
-        self.turn_until(lambda: self.cluster.group_offsets == self.cluster.end_offsets(partitions))
+        self.turn_until(lambda: self.cluster.committed == self.cluster.end_offsets(partitions))
 
     def messages(self, kind):
         return self.cluster._log((f"p.{kind}", 0))
@@ -64,11 +65,11 @@ class InProcess:
 class HandClock:
     """Moves only when a test says so."""
 
-    def __init__(self):
-        self.seconds = 0.0
+    def __init__(self, first_stamp=1.8e9):
+        self.seconds, self._first_stamp = 0.0, first_stamp
 
     def now(self):
         return self.seconds
 
     def stamp(self):
-        return 1.8e9 + self.seconds
+        return self._first_stamp + self.seconds

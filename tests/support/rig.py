@@ -19,7 +19,7 @@ from monitor.judge import Judge, Route
 from monitor.storage import load_reference
 from monitor.stream.clients.cluster import KafkaCluster
 from monitor.stream.clients.options import KafkaOptions
-from monitor.stream.readback.scan import scan
+from monitor.stream.scan import scan
 from monitor.stream.topics import TopicOptions, Topics, partitions_of
 from monitor.stream.transport import Record, Unavailable
 from producers.replay import encode, readings_of
@@ -154,6 +154,13 @@ class Rig:
         for record in records:
             self._writer.send(record)
         self._writer.flush()
+
+    def reconnect(self):
+        """Clients remember a deleted topic, and a producer its sequence numbers."""
+        for client in (self._writer, self.cluster):
+            if client:
+                client.close()
+        self._writer = None
 
     def messages(self, kind):
         """All that a read_committed consumer sees of a topic."""

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor.assembly.block import Block, TagChange
+from monitor.assembly.block import Block
 from monitor.assembly.rules import BatchRule
+from monitor.assembly.snapshot import TagChange
 from monitor.batch import Floats
 from monitor.ingest.files.columns import Columns, tidy
 from monitor.ingest.files.sending_order import Rows, groups_of

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from monitor.assembly.names import unpadded
 from monitor.assembly.rules import BatchRule
 from monitor.batch import Floats, plain_name
 from monitor.errors import InputError
@@ -25,7 +26,7 @@ def tidy(cell: str) -> str:
     """A name as it was meant, whatever a spreadsheet did to it."""
     if cell.startswith('="') and cell.endswith('"'):  # How 007 is kept from becoming 7.
         cell = cell[2:-1]
-    return normalize("NFC", " ".join(cell.split()))
+    return normalize("NFC", " ".join(unpadded(cell).split()))
 
 
 @dataclass

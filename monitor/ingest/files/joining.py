@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 
+from monitor.assembly.finishing import to_batch
 from monitor.assembly.snapshot import BatchSnapshot
 from monitor.batch import Batch, plain_name
 
@@ -30,9 +32,7 @@ class Joiner:
                 self._spellings.setdefault(plain_name(sensor), sensor)
             place = self._places.get((batch.unit, batch.name))
             if place is not None and _continues(self._batches[place], batch):
-                earlier = self._batches[place]
-                readings = earlier.readings.followed_by(batch.readings)
-                self._batches[place] = replace(earlier, readings=readings)
+                self._batches[place] = _joined(self._batches[place], batch)
                 continue
             is_repeated |= place is not None
             if batch.readings.total:
@@ -53,7 +53,7 @@ class Joiner:
         self._batches.reverse()
         while self._batches:  # Each is let go as it is copied, to halve the memory needed.
             snapshot = self._batches.pop()
-            finished.append(snapshot.to_batch())
+            finished.append(to_batch(snapshot))
             kept = finished[-1].sensors.items()
             repeated += sum(snapshot.readings.counts[name] - own.times.size for name, own in kept)
         if repeated:
@@ -72,6 +72,16 @@ class Joiner:
                 names[name] = known
                 taken.add(known)
         return replace(batch, readings=batch.readings.renamed(names)) if names else batch
+
+
+def _joined(one: BatchSnapshot, other: BatchSnapshot) -> BatchSnapshot:
+    """The first part says how the batch began, and the second how it ended."""
+    first, second = sorted((one, other), key=lambda part: part.start)
+    doubts = [doubt for doubt in first.circumstances.doubts if doubt.side == "start"]
+    doubts += [doubt for doubt in second.circumstances.doubts if doubt.side == "end"]
+    circumstances = msgspec.structs.replace(first.circumstances, doubts=tuple(doubts))
+    readings = one.readings.followed_by(other.readings)
+    return replace(one, readings=readings, start=first.start, circumstances=circumstances)
 
 
 def _continues(earlier: BatchSnapshot, batch: BatchSnapshot) -> bool:

@@ -62,11 +62,14 @@ def read_files(
     for note, where in told.items():
         others = f" and {len(where) - 1} more" if len(where) > 1 else ""
         intake.notes.append(f"{where[0]}{others}: {note}")
-    intake.batches += joiner.finish(intake.notes)
+    from_tables = joiner.finish(intake.notes)
+    # One file of messages is in the daemon's order already, even if its clock went back.
+    is_in_order = len(files) == 1 and not from_tables
+    intake.batches += from_tables
     if not any(batch.sensors for batch in intake.batches):
         details = "".join(f"; {note}" for note in intake.notes[:3])
         raise InputError(f"found no readings in {', '.join(map(str, given[:3]))}{details}")
-    if all((batch.start or 0) > FIRST_DATE for batch in intake.batches):
+    if not is_in_order and all((batch.start or 0) > FIRST_DATE for batch in intake.batches):
         intake.batches.sort(key=lambda batch: batch.start or 0)
     return intake
 
@@ -107,9 +110,9 @@ def _from_messages(source: Source, rules: Rules, mapping: Mapping | None) -> lis
         if line.strip():
             message = Message("", 0, number, KafkaTime(0.0), None, line.encode())
             collector.add(decoder, message, f"line {number}")
-    ended, running = collector.batches()
-    source.notes += collector.notes()
-    return ended + running
+    intake = collector.finish()
+    source.notes += intake.notes
+    return intake.batches
 
 
 def _from_rows(table: Table, prefix: str) -> list[Batch]:

@@ -31,6 +31,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SPACES = " "
+_PADDING = re.compile(r'\0+(?=[,;\t|"\r\n]|$)')  # A PLC fills the rest of a string with NULs.
 _SAMPLE_LINES = 200
 
 
@@ -64,7 +65,8 @@ class Source:
 
     def lines(self) -> Iterator[str]:
         with self._reading(), io.TextIOWrapper(self._binary(), self.encoding, newline="") as file:
-            yield from file
+            for line in file:
+                yield _PADDING.sub("", line) if "\0" in line else line
 
     def objects(self) -> Iterator[tuple[int, dict[str, Any]]]:
         for number, line in enumerate(self.lines(), 1):
@@ -101,8 +103,10 @@ class Source:
         for mark, encoding in _MARKS:
             if head.startswith(mark):
                 return encoding
-        if head.count(0) > len(head) / 4:
-            return "utf-16-le" if head[1::2].count(0) > head[0::2].count(0) else "utf-16-be"
+        # UTF-16 has its NULs in every other byte. A PLC's padding has them in runs.
+        odd, even = head[1::2].count(0), head[0::2].count(0)
+        if abs(odd - even) > len(head) / 4:
+            return "utf-16-le" if odd > even else "utf-16-be"
         decoder, block = codecs.getincrementaldecoder("utf-8")(), b""
         with self._reading(), self._binary() as file:
             try:

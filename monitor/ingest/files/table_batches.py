@@ -13,7 +13,7 @@ from monitor.errors import InputError
 from monitor.ingest.files.blocks import BlockMaker
 from monitor.ingest.files.columns import Columns
 from monitor.ingest.files.sending_order import Rows, groups_of, in_time_order, runs_in_sending_order
-from monitor.ingest.offline import STANDSTILL, all_batches, offline_assembler
+from monitor.ingest.offline import INPUT_ENDED, STANDSTILL, all_batches, offline_assembler
 
 _ALL_AT_ONCE = Instant(KafkaTime(0.0), STANDSTILL)  # So no row of a table is ever late.
 
@@ -33,7 +33,9 @@ def batches_of(columns: Columns, rules: Rules, file_batch: str | None) -> list[B
             order.note(unit, batch, block.times, rows)
     if idle := assembler.ready().idle_readings:
         columns.table.source.notes.append(f"{idle} readings fell between batches")
-    batches = sorted(all_batches(assembler), key=order.first_row)
+    batches = sorted(
+        all_batches(assembler, None if rule.by == "reading" else INPUT_ENDED), key=order.first_row
+    )
     return [_counted_from_zero(batch) if batch.ordinal else batch for batch in batches]
 
 

@@ -1,6 +1,7 @@
 """A raw message, and the checks that every decoder makes."""
 
 import json
+import logging
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from monitor.errors import Rejected
 from monitor.limits import Limits
 from monitor.reading import Plain, Reading
 
+log = logging.getLogger(__name__)
 _STRINGS = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _STEP = np.zeros(256, np.int32)
@@ -46,6 +48,14 @@ class Decoder(ABC):
     @abstractmethod
     def decode(self, message: Any) -> Sequence[Reading]: ...
 
+    def readings_or_reject(self, message: Message) -> Sequence[Reading] | Rejected:
+        try:
+            return self.decode(message if self.needs_envelope else message.value)
+        except Rejected as error:
+            return error
+        except Exception as error:  # One odd message must not stop the plant's monitoring.
+            return internal_fault(error)
+
     def decode_plain(self, values: Sequence[bytes | None]) -> list[Plain | None]:
         """Many messages at once, quickly. Each that gives None has to go to `decode`."""
         return [None] * len(values)
@@ -72,6 +82,11 @@ class Decoder(ABC):
                 "time unit (limits.future_seconds)",
             )
         return ReadingTime(time)
+
+
+def internal_fault(error: Exception) -> Rejected:
+    log.exception("a message could not be handled")
+    return Rejected("internal", f"batchmon failed: {type(error).__name__}")
 
 
 def parse_json(value: bytes) -> Any:

@@ -40,7 +40,10 @@ class Diagnosis:
                 explained = (j for j in strength if sensor in (None, panel.charts[j].sensor))
                 strength[i] = 1.01 * max(abs(strength[j]) for j in explained) + 1  # Just ahead.
         ranked = sorted(strength, key=lambda i: -strength[i])[:_MOST]
-        return [panel.kinds[i].explain(signals[i]) for i in ranked]
+        causes: dict[str, Cause] = {}  # Two charts may find the same thing to say.
+        for cause in (panel.kinds[i].explain(signals[i]) for i in ranked):
+            causes.setdefault(cause.summary, cause)
+        return list(causes.values())
 
     def _signal(self, index: int) -> Signal:
         given_others = self._given_others(index) if self._panel.kinds[index].joint else math.nan

@@ -8,10 +8,11 @@ import numpy as np
 
 from monitor.batch import Batch
 from monitor.errors import InputError
-from monitor.method.auto.plant_model import NO_READINGS, Observation, PlantModel
+from monitor.method.auto.plant_model import Observation, PlantModel
 from monitor.method.auto.sensor_learning import LearnedSensor, learn_sensor
-from monitor.method.auto.timeline import Timeline, span
+from monitor.method.auto.timeline import Timeline
 from monitor.method.auto.warp_learning import LaidOut, learn_warp
+from monitor.method.on_change import learn_samplings
 from monitor.method.reference import FitOptions
 from monitor.method.sampling import Sampling
 
@@ -45,7 +46,7 @@ def learn_plant(
     if not watched:
         raise InputError("no sensor is in half of the batches: fit each kind of batch by itself")
     timeline = Timeline.learn(batches)
-    samplings = {name: _learn_sampling(name, batches) for name in watched}
+    samplings = learn_samplings(watched, batches)
     laid_out = [_lay_out(batch, samplings, timeline) for batch in batches]
     warped = learn_warp(laid_out)
     if warped:
@@ -54,12 +55,12 @@ def learn_plant(
             for (series, steady), warp in zip(laid_out, warped.without, strict=True)
         ]
     warp, sensors = warped.warp if warped else None, {}
-    for done, name in enumerate(watched):
-        progress(done / len(watched))
+    for done, name in enumerate(samplings):
+        progress(done / len(samplings))
         own = {
             number: (series[name], alignment.place(series[name].times))
             for number, (series, alignment) in zip(numbered, laid_out, strict=True)
-            if series[name].count
+            if series[name].count and not series[name].is_partly_unknown
         }
         sensors[name] = learn_sensor(samplings[name], own, timeline, warp, options)
     model = PlantModel(
@@ -72,14 +73,6 @@ def learn_plant(
     return LearnedPlant(model, sensors, dict(zip(numbered, without, strict=False)))
 
 
-def _learn_sampling(name: str, batches: Sequence[Batch]) -> Sampling:
-    trajectories = (batch.sensors.get(name, NO_READINGS) for batch in batches)
-    return Sampling.learn([own for own in trajectories if own.times.size])
-
-
 def _lay_out(batch: Batch, samplings: dict[str, Sampling], timeline: Timeline) -> LaidOut:
-    series = {
-        name: sampling.series(batch.sensors.get(name, NO_READINGS), *span(batch))
-        for name, sampling in samplings.items()
-    }
+    series = {name: sampling.series(batch, name) for name, sampling in samplings.items()}
     return series, timeline.align(batch)

@@ -12,9 +12,8 @@ from monitor.method.auto.sensor_model import HeldOut, Measurement, SensorModel
 from monitor.method.auto.timeline import Alignment, Timeline, between, span
 from monitor.method.auto.warp import Warp
 from monitor.method.reference import Stored
-from monitor.method.sampling import Series, own_period
+from monitor.method.sampling import NO_READINGS, Series, own_period
 
-NO_READINGS = Trajectory(np.empty(0), np.empty(0))
 FEWEST_READINGS = 8
 
 
@@ -92,13 +91,13 @@ class PlantModel(Stored):
         part = between(batch, start, cut)
         return None if self.unusable(part) else self.on_clock(part)
 
+    def series(self, batch: Batch) -> dict[str, Series]:
+        return {name: model.sampling.series(batch, name) for name, model in self.sensors.items()}
+
     def align(self, batch: Batch, *, running: bool = False) -> tuple[dict[str, Series], Alignment]:
         """Each sensor's readings at its own period, and where in the recipe they fall."""
         alignment = self.timeline.align(batch, running=running)
-        series = {
-            name: model.sampling.series(batch.sensors.get(name, NO_READINGS), *span(batch))
-            for name, model in self.sensors.items()
-        }
+        series = self.series(batch)
         if self.warp:
             alignment = self.warp.align(series, alignment, running=running)
         return series, alignment

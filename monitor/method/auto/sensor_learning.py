@@ -23,6 +23,7 @@ _SHAPE_BINS = 32
 _CHECKED_BATCHES = 100
 _ROUNDING = 1e-13  # Of a sensor's size. What is left of a constant or an exact ramp is below it.
 _MOSTLY_MOVING = 0.8  # The share of batches in which a sensor must move, to have dynamics.
+_STEPPING = SensorChecks(order=None, note="reports on change, and is judged as steps")
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,10 @@ def learn_sensor(
     sample = [values[:2000] for _, values in placed]
     size, spread = abs(course.of_all).max(), float(np.median([np.nanstd(x) for x in off]))
     moves = np.mean([np.nanstd(x) > 0 for x in sample]) > _MOSTLY_MOVING
-    lively = moves and spread > _ROUNDING * size
+    lively = not sampling.steps and moves and spread > _ROUNDING * size
     resolution = _resolution(sample)
     order = (options.order or choose_order(off, options.intercept)) if lively else None
-    checks = _checks(off, order, options)
+    checks = _STEPPING if sampling.steps else _checks(off, order, options)
 
     chosen = evenly_spaced(len(off), _CHECKED_BATCHES)
     errors = checks.order and Forecast.learn(

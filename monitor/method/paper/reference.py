@@ -8,14 +8,16 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from monitor.batch import Batch, Floats, Trajectory
+from monitor.batch import Batch, Doubt, Floats, Trajectory
 from monitor.events import Cause, SensorScore, Trace, Verdict
 from monitor.method import kernel, wording
 from monitor.method.arma import Unfittable, coefficient_names, fit_arma
 from monitor.method.bands import Band
+from monitor.method.departures import STRETCHES, Places, worst_stretch
 from monitor.method.paper import charts
 from monitor.method.reference import Reference, Stored
 from monitor.method.sampling import Sampling
+from monitor.method.whole_seconds import cut_times
 
 
 class PaperSensor(Stored):
@@ -78,6 +80,24 @@ class PaperReference(Reference):
     def score(self, batch: Batch, *, inside: bool = False) -> Verdict:
         """`inside` marks one of the reference's own batches, whose T2 follows another law."""
         batch = self.respelled(batch)
+        samplings = {name: sensor.sampling for name, sensor in self.sensors.items()}
+        if reason := cut_times(batch, samplings):
+            return self.with_notes(self.verdict(batch, reason=reason), batch)
+        # This method knows no usual length, so it cannot see that a batch in doubt is whole.
+        doubts = [doubt for doubt in batch.doubts if doubt.weight != "possible"]
+        verdict = self._judge_part(batch, doubts) if doubts else self._on_charts(batch, inside)
+        return self.with_notes(verdict, batch)
+
+    def _judge_part(self, batch: Batch, doubts: list[Doubt]) -> Verdict:
+        places, found = Places.anywhere(batch.start or 0.0, batch.end or 0.0), []
+        for name in sorted(self.sensors.keys() & batch.sensors.keys()):
+            sensor, own = self.sensors[name], batch.sensors[name]
+            for departure in worst_stretch(name, sensor.band, own.times, own.values, places):
+                chance = departure.chance(STRETCHES * len(self.sensors), sensor.batches - 1)
+                found += [(chance, departure.cause)] if chance < self.alpha else []
+        return self.partial_verdict(batch, doubts, found)
+
+    def _on_charts(self, batch: Batch, inside: bool) -> Verdict:
         scores, signals, lowest = {}, [], None
         for name, chart in self._charts.items():
             try:

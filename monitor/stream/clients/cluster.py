@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, Literal
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
+from kafka.admin import ConfigResource, ConfigResourceType
 
 from monitor.errors import InputError
 from monitor.stream.clients.deadlines import quietly
@@ -58,6 +59,28 @@ class KafkaCluster:
             if error not in (errors.NoError, errors.UnknownTopicOrPartitionError):
                 raise error(topic)
             return len(found["partitions"])
+
+    def topic_names(self) -> list[str]:
+        with self._administering() as admin:
+            return list(admin.list_topics())
+
+    def topic_id(self, topic: str) -> str | None:
+        with self._administering() as admin:
+            found = admin.describe_topics([topic])[0].get("topic_id")
+        return str(found) if found and str(found).strip("0-") else None
+
+    def settings(self, topic: str) -> Mapping[str, str] | None:
+        resource = ConfigResource(ConfigResourceType.TOPIC, topic)
+        with self._administering() as admin, suppress(errors.TopicAuthorizationFailedError):
+            found = admin.describe_configs([resource], config_filter="all")
+            settings = found.get("topic", {}).get(topic, {})
+            return {key: own["value"] for key, own in settings.items()} or None
+        return None
+
+    def group_offsets(self, group: str) -> dict[Partition, int]:
+        with self._administering() as admin:
+            found = admin.list_group_offsets(group).get(group, {})
+        return {(p.topic, p.partition): at.offset for p, at in found.items() if at.offset >= 0}
 
     def ensure(self, topic: str, partitions: int, config: Mapping[str, str]) -> None:
         have = self.partitions(topic)

@@ -17,12 +17,24 @@ class InProcessCluster:
 
     def __init__(self, retained: int = 1 << 62) -> None:
         self.changed = threading.Condition()
-        self.group_offsets: dict[Partition, int] = {}
+        self.committed: dict[Partition, int] = {}
         self._logs: dict[str, list[list[Message]]] = {}
         self._retained = retained
 
     def partitions(self, topic: str) -> int:
         return len(self._logs.get(topic, ()))
+
+    def topic_names(self) -> list[str]:
+        return list(self._logs)
+
+    def topic_id(self, topic: str) -> str | None:
+        return None
+
+    def settings(self, topic: str) -> Mapping[str, str] | None:
+        return {}
+
+    def group_offsets(self, group: str) -> dict[Partition, int]:
+        return dict(self.committed)
 
     def ensure(self, topic: str, partitions: int, config: Mapping[str, str]) -> None:
         with self.changed:
@@ -132,7 +144,7 @@ class InProcessMember:
         return change
 
     def committed(self, partitions: Collection[Partition]) -> dict[Partition, int]:
-        return {p: offset for p, offset in self._cluster.group_offsets.items() if p in partitions}
+        return {p: offset for p, offset in self._cluster.committed.items() if p in partitions}
 
     def seek(self, partition: Partition, offset: int) -> None:
         self._reader.offsets[partition] = offset
@@ -150,7 +162,7 @@ class InProcessMember:
         with self._cluster.changed:
             for record in records:
                 self._cluster.send(record)
-            self._cluster.group_offsets.update(offsets)
+            self._cluster.committed.update(offsets)
 
     def close(self) -> None:
         pass

@@ -7,13 +7,15 @@ from concurrent.futures import Executor
 from monitor.assembly.quota import Quota
 from monitor.clocks import LONG_AGO
 from monitor.status import DaemonStatus
+from monitor.stream.interval import Interval
 from monitor.stream.loop.checkpoints import Checkpointer
 from monitor.stream.loop.connections import Connections
-from monitor.stream.loop.interval import Interval
 from monitor.stream.loop.memory_limit import MemoryLimit
 from monitor.stream.loop.restore import Restore
 from monitor.stream.loop.setup import Setup
 from monitor.stream.loop.task import PartitionTask, Shared
+from monitor.stream.losses import check_same_topics
+from monitor.stream.topic_checks import input_facts
 from monitor.stream.transport import Fetched, Partition
 
 log = logging.getLogger(__name__)
@@ -24,6 +26,9 @@ IDLE_POLL = 0.1  # Seconds that a poll may wait when nothing else is due.
 _EXPECTANT_POLL = 0.025  # While a verdict is near, a poll adds no more than this to its delay.
 _DIRECTORY_INTERVAL = 0.2  # Well within the grace period, so a split is known by the verdict.
 _JOB_SECONDS_A_TURN = 0.5  # Then what the jobs have found so far can be committed.
+_TOPIC_ID_INTERVAL = (
+    2.0  # How soon it is noticed that an input was deleted while it was being read.
+)
 _FORGETTING_INTERVAL = 3600.0
 
 
@@ -43,11 +48,14 @@ class Assignment:
         # With one partition no unit can be split, so the directory is left alone.
         self._directory = kafka.directory if input_partitions > 1 else None
         self._quota = Quota(setup.rules.limits)
-        self._restore = Restore(owned, kafka, Shared(setup, self._quota, self._directory, executor))
+        self._inputs = input_facts(kafka.cluster, setup.topics.consumed)
+        shared = Shared(setup, self._inputs, self._quota, self._directory, executor)
+        self._restore = Restore(owned, kafka, shared)
         self._tasks: dict[int, PartitionTask] = {}
         self._checkpointer = Checkpointer(kafka.member, self._directory, setup, status)
         self._memory = MemoryLimit(setup.rules.limits, self._quota)
         self._probed = LONG_AGO
+        self._checking_topics = Interval(_TOPIC_ID_INTERVAL)
         self._reading_directory = Interval(_DIRECTORY_INTERVAL)
         # Not at once: after a long stop, a unit that looks departed may be in the backlog.
         self._forgetting = Interval(_FORGETTING_INTERVAL, last=self._clock.now())
@@ -71,7 +79,7 @@ class Assignment:
         """Read a little of the changelogs, so that the group is kept. True once all have been."""
         for task in self._restore.step():
             self._tasks[task.number] = task
-            task.overview().show(self._status, task.number)
+            task.overview().show(self._status, task.number, self._setup)
             self._status.partitions[task.number].restoring = False
         if self._restore.is_done:
             self._probed = LONG_AGO
@@ -133,6 +141,8 @@ class Assignment:
 
     def _probe(self) -> None:
         now = self._clock.now()
+        if self._checking_topics.is_due(now):
+            check_same_topics(self._kafka.cluster, self._inputs.ids)
         inputs = [partition for task in self._tasks.values() for partition in task.input.offsets]
         ends = self._kafka.cluster.end_offsets(inputs or [(self._setup.topics.units, 0)])
         self._probed = now

@@ -25,6 +25,7 @@ class Checkpointer:
     ) -> None:
         self._member, self._directory, self._status = member, directory, status
         self._clock, self._interval = setup.clock, setup.pace.checkpoint_interval
+        self._setup = setup
         self._last = LONG_AGO
         self._took = 0.0
 
@@ -56,4 +57,4 @@ class Checkpointer:
             self._status.on_checkpoint(self._took)
         self._last = self._clock.now()
         for number, part in parts.items():
-            part.progress.show(self._status, number)
+            part.progress.show(self._status, number, self._setup)

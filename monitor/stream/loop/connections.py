@@ -2,7 +2,9 @@
 
 from functools import cached_property
 
+from monitor.problems import Problems
 from monitor.stream.loop.setup import Setup
+from monitor.stream.loop.topic_watch import TopicWatch
 from monitor.stream.state.directory import UnitDirectory
 from monitor.stream.transport import Cluster, Member, Reader
 
@@ -10,15 +12,16 @@ from monitor.stream.transport import Cluster, Member, Reader
 class Connections:
     """Owns the clients. Making one can raise `Unavailable`, and is then tried again next time."""
 
-    def __init__(self, cluster: Cluster, setup: Setup) -> None:
+    def __init__(self, cluster: Cluster, setup: Setup, problems: Problems) -> None:
         self.cluster, self._setup = cluster, setup
+        self.topics = TopicWatch(cluster, setup.topics, problems)
         self._made: list[Member | Reader | UnitDirectory] = []
 
     @cached_property
     def member(self) -> Member:
         topics = self._setup.topics
-        topics.create(self.cluster)
-        member = self.cluster.member(topics.readings, topics.group)
+        self.topics.prepare()
+        member = self.cluster.member(topics.consumed, topics.group)
         self._made.append(member)
         return member
 
@@ -32,7 +35,7 @@ class Connections:
     def directory(self) -> UnitDirectory:
         # Uncommitted, so that one instance's open transaction hides nothing from the others.
         reader = self.cluster.reader(committed=False)
-        directory = UnitDirectory(self._setup.topics.units, self._setup.rules.idle_timeout, reader)
+        directory = UnitDirectory(self._setup.topics.units, self._setup.rules, reader)
         self._made.append(directory)
         return directory
 

@@ -7,10 +7,10 @@ from contextlib import suppress
 
 from monitor.assembly.names import LAST_DATE
 from monitor.status import DaemonStatus, PartitionStatus
+from monitor.stream.interval import Interval
 from monitor.stream.loop import lifecycle
 from monitor.stream.loop.assignment import IDLE_POLL, PROBE_INTERVAL, Assignment
 from monitor.stream.loop.connections import Connections
-from monitor.stream.loop.interval import Interval
 from monitor.stream.loop.lifecycle import DaemonEvent, DaemonState
 from monitor.stream.loop.setup import Setup
 from monitor.stream.transport import Cluster, OutOfStep, Partition, Unavailable
@@ -26,7 +26,7 @@ class Daemon:
 
     def __init__(self, cluster: Cluster, setup: Setup, status: DaemonStatus) -> None:
         self._setup, self._status, self._clock = setup, status, setup.clock
-        self._kafka = Connections(cluster, setup)
+        self._kafka = Connections(cluster, setup, status.problems)
         self._executor = ThreadPoolExecutor(1, "scoring")
         self._owned: set[Partition] = set()  # As the group last said.
         self._assignment: Assignment | None = None
@@ -134,7 +134,7 @@ class Daemon:
 
     def _prepare(self) -> int:
         """Get ready to write. Returns how many partitions the input has, which may have grown."""
-        partitions = self._setup.topics.create(self._kafka.cluster)
+        partitions = self._kafka.topics.prepare()
         if self._owned:
             self._kafka.member.settle(self._setup.topics.outputs)
         return partitions
@@ -149,7 +149,7 @@ class Daemon:
         assignment.checkpoint_if_due()
 
     def _keep_up(self) -> None:
-        """Follow the wall clock and the reference files."""
+        """Follow the wall clock, the reference files and the problems."""
         if not self._upkeep.is_due(self._clock.now()):
             return
         latest = min(self._clock.stamp() + self._setup.rules.most_seconds_ahead, LAST_DATE)
@@ -157,3 +157,6 @@ class Daemon:
             decoder.refuse_times_after(latest)
         if self._setup.references.refresh() and self._assignment:
             self._assignment.replan()
+        self._status.problems.expire(self._clock.now())
+        if self.state is DaemonState.RUNNING:
+            self._kafka.topics.look_again()

@@ -8,7 +8,7 @@ from monitor.assembly.quota import Quota
 from monitor.clocks import SteadyTime
 from monitor.limits import Limits
 from monitor.status import DaemonStatus
-from monitor.stream.loop.interval import Interval
+from monitor.stream.interval import Interval
 from monitor.stream.loop.task import PartitionTask
 
 log = logging.getLogger(__name__)

@@ -1,21 +1,17 @@
-"""Events and rejects as the records that publish them."""
+"""Events as the records that publish them."""
 
 from collections.abc import Iterator
 
 import msgspec
 
 from monitor.clocks import KafkaTime
-from monitor.errors import Rejected
-from monitor.events import Reject, Trace, Traces, Verdict
-from monitor.ingest.messages.message import Message
+from monitor.events import Trace, Traces, Verdict
 from monitor.stream.loop.scoring import Outcome
 from monitor.stream.topics import Topics
 from monitor.stream.transport import Record
 
 _MOST_BYTES = 900_000  # Under Kafka's default limit on a record.
 _MOST_SENSORS = 100  # Of a verdict that is too large, and of any verdict's traces.
-# How much of an unusable message is repeated: enough to recognise it.
-_DETAIL_LENGTH, _MESSAGE_BYTES, _KEY_BYTES = 1000, 4096, 256
 
 
 def event_records(outcome: Outcome, topics: Topics, stamp: KafkaTime) -> Iterator[Record]:
@@ -30,18 +26,6 @@ def event_records(outcome: Outcome, topics: Topics, stamp: KafkaTime) -> Iterato
             yield Record(topics.alarms, key, value, stamp=stamp)
         if outcome.traces and len(traces := _encoded_traces(event, outcome.traces)) <= _MOST_BYTES:
             yield Record(topics.traces, event.id.encode(), traces, stamp=stamp)
-
-
-def reject_record(error: Rejected, message: Message, topics: Topics) -> Record:
-    reject = Reject(
-        reason=error.reason,
-        detail=str(error)[:_DETAIL_LENGTH].encode(errors="replace").decode(),
-        topic=message.topic,
-        partition=message.partition,
-        offset=message.offset,
-        message=(message.value or b"")[:_MESSAGE_BYTES].decode(errors="replace"),
-    )
-    return Record(topics.rejects, (message.key or b"")[:_KEY_BYTES], msgspec.json.encode(reject))
 
 
 def _encoded_verdict(verdict: Verdict) -> bytes:

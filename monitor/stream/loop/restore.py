@@ -1,14 +1,13 @@
 """Reads the changelogs of newly owned partitions, and starts a task on each."""
 
-import logging
 from collections.abc import Collection, Iterator
 
+from monitor.stream import losses
 from monitor.stream.loop.connections import Connections
 from monitor.stream.loop.task import PartitionTask, Shared
 from monitor.stream.state.changelog_reader import ChangelogReader
 from monitor.stream.transport import Partition
 
-log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.05  # Short, since tasks that have started are waiting for their turn.
 
 
@@ -53,16 +52,15 @@ class Restore:
         firsts, ends = cluster.first_offsets(inputs), cluster.end_offsets(inputs)
         task = PartitionTask(number, self._shared, self._changelogs[number], member)
         # Offsets that were saved with the state agree with it. The group's serve a first run.
-        saved = {p: task.saved_offsets[p[0]] for p in inputs if p[0] in task.saved_offsets}
-        wanted = member.committed([p for p in inputs if p not in saved]) | saved
+        saved = task.saved_offsets
+        wanted = {p: saved.next[p[0]] for p in inputs if p[0] in saved.next}
+        wanted |= member.committed([p for p in inputs if p not in wanted])
         offsets = dict(firsts)
         for partition, offset in wanted.items():
-            if firsts[partition] <= offset <= ends[partition]:
-                offsets[partition] = offset
-                continue
-            lost = max(firsts[partition] - offset, 0)
-            why = f"messages of {partition[0]} were deleted before they were read"
-            log.error(why, extra={"partition": number, "messages": lost})
-            task.lose_input(lost, f"{why}; raise the topic's retention")
+            topic, bounds = partition[0], (firsts[partition], ends[partition])
+            is_new = losses.has_new_id(topic, saved.topic_ids, self._shared.inputs.ids)
+            offsets[partition], loss = losses.resume_point(topic, offset, *bounds, is_new)
+            if loss:
+                task.lose_input(loss)
         task.input.start(offsets, ends)
         return task

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from monitor.assembly.finishing import to_batch
 from monitor.assembly.ready import CheckDue, Job
+from monitor.assembly.renames import Renames
 from monitor.assembly.snapshot import BatchSnapshot
 from monitor.batch import Batch, Trajectory
 from monitor.clocks import Clock
@@ -21,6 +23,7 @@ class Inputs(NamedTuple):
     """What a job needs beside its batch."""
 
     judge: Judge
+    renames: Renames
     memories: Memories
     failure: str | None  # Why the batch cannot be scored, if it cannot.
 
@@ -33,6 +36,7 @@ class Outcome:
     memories: Memories
     traces: dict[str, Trace] = field(default_factory=dict)
     seconds: float = 0.0
+    clock_jumps: tuple[float, ...] = ()  # Steps forward, which only the reference can tell.
 
 
 def run_job(job: Job, inputs: Inputs, clock: Clock) -> Outcome:
@@ -49,29 +53,33 @@ def run_job(job: Job, inputs: Inputs, clock: Clock) -> Outcome:
 
 
 def _check(job: CheckDue, inputs: Inputs) -> Outcome:
-    judge, memories, failure = inputs
+    judge, memories, failure = inputs.judge, inputs.memories, inputs.failure
     if failure:
         return Outcome([], memories)
-    warning = judge.check(job.batch.to_batch(), memories, job.point, job.point + 1)
+    warning = judge.check(
+        inputs.renames.applied_to(to_batch(job.batch)), memories, job.point, job.point + 1
+    )
     return Outcome([warning] if warning else [], memories)
 
 
 def _judge(sealed: BatchSnapshot, inputs: Inputs) -> Outcome:
-    judge, memories, failure = inputs
-    if failure or not sealed.readings.total:
+    judge, memories, failure = inputs.judge, inputs.memories, inputs.failure
+    if failure or sealed.start == math.inf:
         return Outcome([_unscored(sealed, failure or "it ended with no readings")], memories)
-    batch, events = sealed.to_batch(), list[Event]()
+    batch, events = inputs.renames.applied_to(to_batch(sealed)), list[Event]()
     # Checks that its end overtook are made now, so that a backlog gives the same warnings.
     if not sealed.warned and (warning := judge.check(batch, memories, sealed.checks_done)):
         events.append(warning)
     updated = dict(memories)
     events += judge.finish(batch, updated)
-    return Outcome(events, updated, judge.traces(batch))
+    jumps = tuple(e.clock_jump for e in events if isinstance(e, Verdict) and e.clock_jump)
+    return Outcome(events, updated, judge.traces(batch), clock_jumps=jumps)
 
 
 def _unscored(sealed: BatchSnapshot, reason: str) -> Verdict:
     """Its readings may be gone, but its first and last times still give it its id."""
     has_times = sealed.start < math.inf
     times = np.array([sealed.start, max(sealed.start, sealed.latest)] if has_times else [])
+    times -= sealed.circumstances.clock_offset
     outline = Batch(sealed.unit, sealed.name, {"": Trajectory(times, times)}, recipe=sealed.recipe)
-    return Verdict.of(outline, reason=reason)
+    return Verdict.of(outline, reason=reason).noting(*sealed.circumstances.notes)

@@ -5,14 +5,16 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import NamedTuple
 
+import msgspec
+
 from monitor.assembly.assembler import Assembler
 from monitor.assembly.quota import Quota
 from monitor.assembly.readings import READING_BYTES
-from monitor.assembly.ready import CheckDue, Job, Ready, Refusal
+from monitor.assembly.ready import CheckDue, ClockStep, Job, Ready, Refusal
 from monitor.assembly.snapshot import BatchSize
 from monitor.clocks import NEVER, Instant, KafkaTime, SteadyTime
 from monitor.errors import Rejected
-from monitor.ingest.messages.message import Message
+from monitor.ingest.messages.message import Message, internal_fault
 from monitor.stream.loop import publishing
 from monitor.stream.loop.job_queue import JobQueue
 from monitor.stream.loop.progress import Progress
@@ -20,8 +22,12 @@ from monitor.stream.loop.scoring import Inputs, Outcome
 from monitor.stream.loop.setup import Setup
 from monitor.stream.loop.task_input import TaskInput
 from monitor.stream.loop.unit_store import UnitStore
+from monitor.stream.losses import InputLost, Loss
+from monitor.stream.rejects import reject_record
 from monitor.stream.state.changelog_reader import ChangelogReader
 from monitor.stream.state.directory import UnitDirectory
+from monitor.stream.state.records import Offsets
+from monitor.stream.topic_checks import InputFacts
 from monitor.stream.transport import Fetched, Member, Partition, Record
 
 log = logging.getLogger(__name__)
@@ -32,6 +38,7 @@ class Shared(NamedTuple):
     """What the tasks of one assignment have in common."""
 
     setup: Setup
+    inputs: InputFacts
     quota: Quota
     directory: UnitDirectory | None
     executor: Executor
@@ -52,7 +59,8 @@ class PartitionTask:
         self.number, self._setup, self._directory = number, shared.setup, shared.directory
         self._clock, setup = shared.setup.clock, shared.setup
         now = self._clock.now()
-        self.input = TaskInput(member, now)
+        self.input = TaskInput(member, shared.inputs.compacted, now)
+        self._topic_ids = shared.inputs.ids
         self._assembler = Assembler(setup.rules, now, setup.references.check_plan, shared.quota)
         self._units = UnitStore(self._assembler, saved, now)
         self._jobs = JobQueue(self._inputs_for, shared.executor, self._clock)
@@ -60,14 +68,14 @@ class PartitionTask:
         self._progress = Progress()
         self._unposted: set[str] = set()  # Units that the directory has yet to hear of.
         # A refusal that a timer brings about is reported at the latest message.
-        self._latest = Message(setup.topics.readings[0], number, -1, KafkaTime(0), None, None)
+        self._latest = Message(setup.topics.consumed[0], number, -1, KafkaTime(0), None, None)
         self.readings_taken = 0
         restored = self._assembler.ready()  # None of it needs saving again.
         self._jobs.add(restored.jobs)
         self._unposted |= {batch.unit for batch in self.sizes()}
 
     @property
-    def saved_offsets(self) -> Mapping[str, int]:
+    def saved_offsets(self) -> Offsets:
         return self._units.saved_offsets
 
     @property
@@ -92,8 +100,11 @@ class PartitionTask:
 
     def assemble(self, now: SteadyTime) -> None:
         """Give the assembler the input that has come, and the watermark."""
-        for run in self.input.take(now):
-            self._consume(run, now)
+        for part in self.input.take(now):
+            if isinstance(part, Loss):
+                self.lose_input(part)
+            else:
+                self._consume(part, now)
         self._assembler.advance(self.input.watermark, now)
         self._apply(self._assembler.ready())
         self._post_units()
@@ -108,10 +119,11 @@ class PartitionTask:
         self._apply(self._assembler.ready())
         self._post_units()
         records, self._unsent = self._unsent, []
-        progress, self._progress = self._progress, Progress()
+        progress, self._progress = self._progress, self._progress.take_debts()
         progress.units, changes = self._units.save()
         records += changes
-        offsets = {topic: offset for (topic, _), offset in self.input.offsets.items()}
+        by_topic = {topic: offset for (topic, _), offset in self.input.offsets.items()}
+        offsets = Offsets(by_topic, self._topic_ids)
         if records or offsets != self.saved_offsets:
             records += self._units.save_offsets(offsets)
         return CheckpointPart(records, self.input.offsets if records else {}, progress)
@@ -132,12 +144,11 @@ class PartitionTask:
     def drop_readings(self, batch: BatchSize, reason: str) -> None:
         self._assembler.drop_readings(batch.unit, batch.serial, reason)
 
-    def lose_input(self, messages: int, reason: str) -> None:
-        """Messages are gone, so every batch that could still take readings may have a hole."""
-        self._progress.skipped_messages += messages
-        for batch in self.sizes():
-            if not batch.is_sealed:
-                self.drop_readings(batch, reason)
+    def lose_input(self, loss: Loss) -> None:
+        if not self._progress.skipped_messages and loss.messages:  # Compaction makes many holes.
+            log.error(loss.reason, extra={"partition": self.number, "messages": loss.messages})
+        self._progress.skipped_messages += loss.messages
+        self._assembler.note_gap(loss.reason)
 
     def forget_departed_units(self) -> None:
         names, tombstones = self._units.forget_departed(self._clock.stamp())
@@ -158,10 +169,10 @@ class PartitionTask:
                     assembler.add(reading, Instant(run.stamps[index], now), index)
             except Rejected as error:
                 unreadable.append(Refusal(index, error))
+            except InputLost as notice:
+                self.lose_input(notice.loss)
             except Exception as error:
-                log.exception("a message could not be handled")
-                fault = Rejected("internal", f"batchmon failed: {type(error).__name__}")
-                unreadable.append(Refusal(index, fault))
+                unreadable.append(Refusal(index, internal_fault(error)))
         self._latest = run.message(len(run.values) - 1)
         self._apply(assembler.ready(), run, unreadable)
 
@@ -172,17 +183,23 @@ class PartitionTask:
         self._jobs.add(ready.jobs)
         self._units.note(ready, self._clock.stamp())
         self._unposted |= ready.changed
+        if self._setup.rules.batches.by != "reading":  # There, a sighting tells the time too.
+            self._unposted |= ready.heard
         self._progress.readings += ready.readings
         self._progress.idle_readings += ready.idle_readings
-        self.readings_taken += ready.readings
-        first_errors: dict[int | None, Rejected] = {}  # A message gets one reject.
-        for index, error in (*ready.refusals, *(unreadable or ())):
-            first_errors.setdefault(index, error)
-        for index in sorted(first_errors, key=lambda index: index or 0):
-            message = self._latest if run is None or index is None else run.message(index)
-            error = first_errors[index]
-            self._unsent.append(publishing.reject_record(error, message, self._setup.topics))
-            self._progress.rejects[error.reason] += 1
+        self._progress.clock_steps += ready.clock_steps
+        self.readings_taken += max(ready.readings, 0)
+        refusals = [*ready.rejects(), *(unreadable or ())]
+        for refusal in sorted(refusals, key=lambda refusal: refusal.message or 0):
+            self._reject(refusal, run)
+
+    def _reject(self, refusal: Refusal, run: Fetched | None) -> None:
+        index = refusal.message
+        message = self._latest if run is None or index is None else run.message(index)
+        if refusal.held:
+            message = message._replace(value=msgspec.json.encode(refusal.held))
+        self._unsent.append(reject_record(refusal.error, message, self._setup.topics))
+        self._progress.rejects.append(refusal.error)
 
     def _post_units(self) -> None:
         if self._directory:
@@ -194,12 +211,14 @@ class PartitionTask:
         failure = job.batch.failure
         if self._directory and not failure:
             failure = self._directory.why_split(job.batch, self.number)
-        return Inputs(self._setup.references.judge, self._units.memories(job.batch.unit), failure)
+        judge, renames = self._setup.references.judge, self._setup.rules.rename
+        return Inputs(judge, renames, self._units.memories(job.batch.unit), failure)
 
     def _publish(self, job: Job, outcome: Outcome) -> None:
         stamp = self._clock.stamp()
         self._unsent += publishing.event_records(outcome, self._setup.topics, stamp)
         self._units.remember(job.batch.unit, outcome, stamp)
         self._progress.events += outcome.events
+        self._progress.clock_steps += [ClockStep(job.batch.unit, s) for s in outcome.clock_jumps]
         if not isinstance(job, CheckDue):
             self._progress.scoring_seconds.append(outcome.seconds)

@@ -2,12 +2,12 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass, field
 
 from monitor.clocks import SteadyTime
-from monitor.ingest.messages.message import Message
-from monitor.stream.transport import Fetched, Member, Partition
+from monitor.stream.losses import Loss, around_holes
+from monitor.stream.transport import Fetched, Member, Partition, part_of
 
 _MOST_HELD = 20_000  # Messages of one topic that wait for another; then its fetching pauses.
 _MOST_PROBES = 100  # In a long backlog, newer probes replace the last of these.
@@ -36,8 +36,8 @@ class TaskInput:
     the time of a probe once the messages up to that probe's end have been.
     """
 
-    def __init__(self, member: Member, now: SteadyTime) -> None:
-        self._member = member
+    def __init__(self, member: Member, compacted: Set[str], now: SteadyTime) -> None:
+        self._member, self._compacted = member, compacted
         self._topics: dict[Partition, _Topic] = {}
         self._progressed = now
         self.watermark = now
@@ -79,12 +79,14 @@ class TaskInput:
     def receive(self, run: Fetched, now: SteadyTime) -> None:
         self._topics[run.partition].runs.append((run, now))
 
-    def take(self, now: SteadyTime) -> Iterator[Fetched]:
-        """The messages whose turn it is."""
+    def take(self, now: SteadyTime) -> Iterator[Fetched | Loss]:
+        """The messages whose turn it is, and among them what compaction has taken."""
         before = self.offsets
         self._move_watermarks()
         while run := self._next_run():
-            yield run
+            topic = self._topics[run.partition]
+            expected, topic.offset = topic.offset, run.message(len(run.values) - 1).offset + 1
+            yield from around_holes(run, expected) if run.partition[0] in self._compacted else [run]
         self._move_watermarks()
         self.watermark = min(topic.watermark for topic in self._topics.values())
         if self.offsets != before or not any(self.lag.values()):
@@ -110,7 +112,6 @@ class TaskInput:
             first.runs[0] = rest, arrived
         else:
             first.runs.popleft()
-        first.offset = run.message(len(run.values) - 1).offset + 1
         return run
 
     def _move_watermarks(self) -> None:
@@ -128,18 +129,4 @@ def _split(run: Fetched, until: float) -> tuple[Fetched, Fetched | None]:
     stop = next(later, None) if until < math.inf else None
     if stop is None:
         return run, None
-    head = Fetched(run.partition, run.values[:stop], run.stamps[:stop], run.message)
-    return head, Fetched(run.partition, run.values[stop:], run.stamps[stop:], _Shifted(run, stop))
-
-
-class _Shifted:
-    """Finds a message in what is left of a run. It never nests, however often that is split."""
-
-    def __init__(self, run: Fetched, by: int) -> None:
-        earlier = run.message
-        self.message, self.by = earlier, by
-        if isinstance(earlier, _Shifted):
-            self.message, self.by = earlier.message, earlier.by + by
-
-    def __call__(self, index: int) -> Message:
-        return self.message(index + self.by)
+    return part_of(run, 0, stop), part_of(run, stop, len(run.values))

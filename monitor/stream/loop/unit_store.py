@@ -10,6 +10,7 @@ from monitor.judge import Memories
 from monitor.status import Signal, SignalKind
 from monitor.stream.loop.scoring import Outcome
 from monitor.stream.state.changelog_reader import ChangelogReader
+from monitor.stream.state.records import Offsets
 from monitor.stream.state.unit_state import UnitHistory, UnitState
 from monitor.stream.transport import Record
 
@@ -36,8 +37,8 @@ class UnitStore:
         self._changelog = saved.restore(take)
 
     @property
-    def saved_offsets(self) -> dict[str, int]:
-        return dict(self._changelog.offsets)
+    def saved_offsets(self) -> Offsets:
+        return self._changelog.offsets
 
     def note(self, ready: Ready, stamp: KafkaTime) -> None:
         self._heard |= dict.fromkeys(ready.heard, stamp)
@@ -68,7 +69,7 @@ class UnitStore:
         self._unsaved_readings, self._unsaved_changes = set(), set()
         return states, records
 
-    def save_offsets(self, offsets: dict[str, int]) -> list[Record]:
+    def save_offsets(self, offsets: Offsets) -> list[Record]:
         return self._changelog.save_offsets(offsets)
 
     def forget_departed(self, stamp: KafkaTime) -> tuple[list[str], list[Record]]:

@@ -1,51 +1,54 @@
 """Batches from the input topics themselves, for `fit` and `inspect`. No group is joined."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from statistics import median
+from typing import NamedTuple
 
 from monitor.assembly.rules import Rules
 from monitor.batch import Batch
-from monitor.errors import InputError
+from monitor.errors import InputError, Rejected
 from monitor.ingest.intake import Intake
 from monitor.ingest.messages.collector import Collector
+from monitor.ingest.messages.merging import TimeMerger
 from monitor.ingest.messages.message import Decoder, Message
-from monitor.stream.readback.scan import scan
+from monitor.ingest.offline import INPUT_ENDED
+from monitor.stream import topic_checks
+from monitor.stream.scan import scan
 from monitor.stream.state.directory import KEYING_FIX
 from monitor.stream.topics import partitions_of
-from monitor.stream.transport import Cluster
+from monitor.stream.transport import Cluster, Partition
 
 _MESSAGES_A_REPORT = 5000  # Of progress, which is slow to draw.
+_UNITS_NAMED = 5
+
+
+class Stretch(NamedTuple):
+    """Which messages to read: between two of Kafka's stamps, or each partition's last few."""
+
+    since: float | None = None
+    until: float | None = None
+    last: int | None = None
 
 
 def read_history(
     cluster: Cluster,
     decoders: Mapping[str, Decoder],
     rules: Rules,
+    stretch: Stretch,
     *,
-    since: float | None = None,
-    until: float | None = None,
-    last: int | None = None,
+    regroup: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Intake:
-    """Times are Kafka's stamps. With `last` (messages a partition), parts of batches are kept."""
-    for topic in decoders:
-        if not cluster.partitions(topic):
-            raise InputError(f"there is no topic {topic}; check --prefix or --topic")
-    partitions = partitions_of(cluster, *decoders)
-    starts, ends = cluster.first_offsets(partitions), cluster.end_offsets(partitions)
-    if since is not None:
-        starts = ends | cluster.offsets_at(partitions, since)
-    if until is not None:
-        ends |= cluster.offsets_at(partitions, until)
-    if last:
-        starts = {
-            partition: max(starts[partition], ends[partition] - last) for partition in partitions
-        }
-    total = sum(max(ends[partition] - starts[partition], 0) for partition in partitions)
+    """Parts of batches are left out, unless the stretch is of the last few messages."""
+    notes = _topic_notes(cluster, decoders)
+    starts, ends = _bounds(cluster, partitions_of(cluster, *decoders), stretch)
+    total = sum(max(ends[partition] - start, 0) for partition, start in starts.items())
     collector, reader = Collector(rules), cluster.reader()
     try:
         messages: Iterable[Message] = scan(reader, starts, ends)
-        if len(decoders) > 1:
+        if regroup:
+            messages = _in_time_order(messages, decoders)
+        elif len(decoders) > 1:
             messages = sorted(messages, key=lambda message: message.stamp)
         for message in messages:
             if not collector.messages % _MESSAGES_A_REPORT:
@@ -55,23 +58,63 @@ def read_history(
     finally:
         reader.close()
 
-    ended, running = collector.batches()
-    notes = [f"read {collector.messages} messages", *collector.notes()]
-    if scattered := [unit for unit, seen in collector.partitions.items() if len(seen) > 1]:
-        problem = (
-            f"the readings of {', '.join(scattered[:5])} lie on several partitions; {KEYING_FIX}"
-        )
-        if not last:
+    found = collector.finish()
+    notes += [f"read {collector.messages} messages", *found.notes]
+    scattered = [unit for unit, seen in collector.partitions.items() if len(seen) > 1]
+    if scattered and not regroup:
+        units = ", ".join(scattered[:_UNITS_NAMED])
+        problem = f"the readings of {units} lie on several partitions; {KEYING_FIX}"
+        if not stretch.last:
             raise InputError(f"{problem}; or choose a stretch after that with --since")
         notes.append(problem)
-    if last:
-        return Intake(ended + running, notes)
+    if stretch.last:
+        return Intake(found.batches, notes)
+    ended = [batch for batch in found.batches if INPUT_ENDED not in batch.doubts]
     cut = _cut_short(ended) if any(starts.values()) else []
-    if cut or running:
-        notes.append(
-            f"{len(cut) + len(running)} batches reach outside the stretch and are left out"
-        )
-    return Intake([batch for batch in ended if batch not in cut], notes)
+    whole = [batch for batch in ended if batch not in cut]
+    if outside := len(found.batches) - len(whole):
+        notes.append(f"{outside} batches reach outside the stretch and are left out")
+    return Intake(whole, notes)
+
+
+def _topic_notes(cluster: Cluster, topics: Iterable[str]) -> list[str]:
+    notes = []
+    for topic in topics:
+        fix = "check --prefix or --topic"
+        if not cluster.partitions(topic):
+            near = topic_checks.near_names(cluster, topic)
+            raise InputError(f"there is no topic {topic}; {fix}{near}")
+        if topic_checks.is_empty(cluster, topic):
+            near = topic_checks.near_names(cluster, topic)
+            notes.append(f"the topic {topic} has never had a message; {fix}{near}")
+    compacted = topic_checks.input_facts(cluster, topics).compacted
+    return notes + [topic_checks.compaction_warning(topic) for topic in sorted(compacted)]
+
+
+def _bounds(
+    cluster: Cluster, partitions: list[Partition], stretch: Stretch
+) -> tuple[dict[Partition, int], dict[Partition, int]]:
+    starts, ends = cluster.first_offsets(partitions), cluster.end_offsets(partitions)
+    if stretch.since is not None:
+        starts = ends | cluster.offsets_at(partitions, stretch.since)
+    if stretch.until is not None:
+        ends |= cluster.offsets_at(partitions, stretch.until)
+    if stretch.last:
+        starts = {p: max(starts[p], ends[p] - stretch.last) for p in partitions}
+    return starts, ends
+
+
+def _in_time_order(
+    messages: Iterable[Message], decoders: Mapping[str, Decoder]
+) -> Iterator[Message]:
+    merger: TimeMerger[Message] = TimeMerger()
+    for message in messages:
+        content = decoders[message.topic].readings_or_reject(message)
+        readings = () if isinstance(content, Rejected) else content
+        merger.add((message.topic, message.partition), readings, message.stamp, message)
+    while head := merger.peek():
+        merger.take(head[0])
+        yield head[1]
 
 
 def _cut_short(batches: list[Batch]) -> list[Batch]:

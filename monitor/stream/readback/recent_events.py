@@ -9,7 +9,7 @@ from contextlib import closing, suppress
 import msgspec
 
 from monitor.events import Event, Trace, Traces
-from monitor.stream.readback.scan import scan
+from monitor.stream.scan import scan
 from monitor.stream.topics import Topics, partitions_of
 from monitor.stream.transport import Cluster, Denied, Partition, Reader, Unavailable
 

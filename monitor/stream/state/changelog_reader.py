@@ -1,12 +1,21 @@
 """Reads a partition's state back from the state topic."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
 import msgspec
 
 from monitor.stream.state.changelog import Changelog
-from monitor.stream.state.records import Key, Offsets, OpenRecord, Segment, UnitRecord
+from monitor.stream.state.records import (
+    BatchHeader,
+    IdleHeader,
+    Key,
+    Offsets,
+    OpenRecord,
+    Segment,
+    UnitRecord,
+)
 from monitor.stream.state.segments import SegmentReader
 from monitor.stream.state.unit_state import UnitState, state_from
 from monitor.stream.transport import Denied
@@ -38,7 +47,9 @@ class ChangelogReader:
             if key.kind == "segment":
                 segment_keys.setdefault(key.unit, []).append(key)
 
-        offsets = self._read(Key("offsets"), Offsets).next if Key("offsets") in self._parts else {}
+        offsets = (
+            self._read(Key("offsets"), Offsets) if Key("offsets") in self._parts else Offsets({})
+        )
         sizes = {key: len(parts) for key, parts in self._parts.items() if len(parts) > 1}
         changelog = Changelog(self._topic, self._number, offsets, sizes)
         for name in [key.unit for key in self._parts if key.kind == "open"]:
@@ -53,7 +64,8 @@ class ChangelogReader:
         record = self._read(Key("open", name), OpenRecord)
         has_past = Key("unit", name) in self._parts
         past = self._read(Key("unit", name), UnitRecord) if has_past else UnitRecord()
-        headers = {header.serial: header for header in record.batches}
+        headers: dict[int, BatchHeader | IdleHeader] = {h.serial: h for h in record.idle}
+        headers |= {header.serial: header for header in record.batches}
         batches = {serial: SegmentReader() for serial in headers}
         # Segments are written more often than the open record, so they bring it up to date.
         for key in [key for key in segment_keys if key.serial in headers]:
@@ -61,9 +73,12 @@ class ChangelogReader:
             record.heard = max(record.heard, segment.heard)
             if batches[key.serial].add(key.number, segment.parts):
                 header.latest = segment.latest
-            if batches[key.serial].has_hole:
-                header.failure = f"part of it is gone from {self._topic}, which must be compacted"
-        readings = {serial: batch.readings() for serial, batch in batches.items()}
+            if isinstance(header, BatchHeader):
+                header.last_stamp = max(header.last_stamp, segment.last_stamp)
+        for batch in record.batches:
+            if batches[batch.serial].has_hole or _lacks_start(batch, batches[batch.serial]):
+                batch.failure = f"part of it is gone from {self._topic}, which must be compacted"
+        readings = {serial: own.readings(headers[serial].cuts) for serial, own in batches.items()}
         return state_from(name, record, past, readings), batches
 
     def _read(self, key: Key, kind: type[T]) -> T:
@@ -76,3 +91,8 @@ class ChangelogReader:
                 "upgrade batchmon, restore the topic, or delete it to start again without "
                 "the open batches"
             ) from None
+
+
+def _lacks_start(header: BatchHeader, segments: SegmentReader) -> bool:
+    """Whether it had readings when the open record was written, and now has no segment at all."""
+    return header.start < math.inf and not header.failure and not segments.readings().total

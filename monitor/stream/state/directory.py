@@ -11,13 +11,14 @@ import msgspec
 
 from monitor.assembly.lifecycle import BatchState
 from monitor.assembly.names import name_key
+from monitor.assembly.rules import Rules
 from monitor.assembly.snapshot import BatchSnapshot, UnitSnapshot
 from monitor.stream.transport import Reader, Record
 
 log = logging.getLogger(__name__)
 KEYING_FIX = (
     "key every message by its unit alone and use one kind of partitioner "
-    "(librdkafka: partitioner=murmur2_random), or give the input topic one partition"
+    "(librdkafka: partitioner=murmur2_random), or give --regroup"
 )
 _SEALED_POSTED = 32  # Enough for another partition's owner to be that many batches behind.
 _MOST_POSTED = 1000  # Keeps a record small while a backlog's batches wait for their verdicts.
@@ -38,8 +39,8 @@ class Sighting(msgspec.Struct, array_like=True):
 class UnitDirectory:
     """Owns this process's copy of the units topic, and the sightings that it has yet to post."""
 
-    def __init__(self, topic: str, idle_timeout: float, reader: Reader) -> None:
-        self._topic, self._idle_timeout, self._reader = topic, idle_timeout, reader
+    def __init__(self, topic: str, rules: Rules, reader: Reader) -> None:
+        self._topic, self._rules, self._reader = topic, rules, reader
         self._sightings: dict[str, dict[int, Sighting]] = {}  # By unit and partition number.
         self._unsent: dict[tuple[str, int], Sighting | None] = {}
         self._split: set[str] = set()
@@ -62,7 +63,8 @@ class UnitDirectory:
 
     def post(self, unit: UnitSnapshot, number: int) -> None:
         """The unit, as this partition knows it, may have changed."""
-        new, old = _sighting_of(unit), self._sightings.get(unit.name, {}).get(number)
+        latest = -math.inf if self._rules.batches.by == "reading" else unit.clock.head
+        new, old = _sighting_of(unit, latest), self._sightings.get(unit.name, {}).get(number)
         if not old or old.batches != new.batches or new.latest > old.latest + _REPOST_SECONDS:
             self._unsent[unit.name, number] = new
             self._note(unit.name, number, new)
@@ -90,7 +92,7 @@ class UnitDirectory:
         for other, sighting in self._sightings.get(batch.unit, {}).items():
             last = sighting.batches.get(name_key(batch.name))
             # The same id, long before, was another batch.
-            has_part = last is not None and last >= batch.start - self._idle_timeout
+            has_part = last is not None and last >= batch.start - self._rules.idle_timeout
             if other != number and (has_part or sighting.latest >= batch.start):
                 return f"its readings arrived on partitions {number} and {other}; {KEYING_FIX}"
         return None
@@ -116,7 +118,7 @@ class UnitDirectory:
             log.error(f"a unit's readings arrive on several partitions: {KEYING_FIX}", extra=where)
 
 
-def _sighting_of(unit: UnitSnapshot) -> Sighting:
+def _sighting_of(unit: UnitSnapshot, latest: float) -> Sighting:
     batches = {
         name_key(batch.name): batch.latest if batch.state is BatchState.SEALED else math.inf
         for batch in reversed(unit.batches)
@@ -124,7 +126,7 @@ def _sighting_of(unit: UnitSnapshot) -> Sighting:
     sealed = unit.sealed_ids.last_times
     for key in list(sealed)[: -_SEALED_POSTED - 1 : -1]:
         batches.setdefault(key, sealed[key])
-    return Sighting(1, unit.latest, dict(islice(batches.items(), _MOST_POSTED)))
+    return Sighting(1, latest, dict(islice(batches.items(), _MOST_POSTED)))
 
 
 def _clash(new: Sighting, other: Sighting) -> bool:

@@ -8,12 +8,13 @@ from typing import Literal, NamedTuple, Self
 
 import msgspec
 
-from monitor.assembly.readings import Piece
-from monitor.assembly.snapshot import LabellerSnapshot
+from monitor.assembly.readings import Cut, Piece
+from monitor.assembly.snapshot import Circumstances, ClockSnapshot, Recent, TagsSnapshot
 from monitor.clocks import KafkaTime
 from monitor.judge import Memories
 from monitor.method.memory import UnitMemory
 from monitor.status import Signal, SignalKind
+from monitor.stream.state.version_1 import Labeller
 from monitor.stream.transport import Denied
 
 VERSION = 1
@@ -50,6 +51,7 @@ class Offsets(msgspec.Struct):
     """The next offset of each input topic. A group that is away for a week loses its own."""
 
     next: dict[str, int]
+    topic_ids: dict[str, str] = {}  # A topic that is deleted and made again has another.
 
 
 class UnitRecord(msgspec.Struct):
@@ -61,6 +63,7 @@ class UnitRecord(msgspec.Struct):
     memories: Memories = {}
     drift: dict[str, list[float]] = {}
     version: Literal[1, 2] = 1
+    recent: Recent = Recent()
 
     def all_memories(self) -> Memories:
         migrated = {reference: UnitMemory(smoothed=own) for reference, own in self.drift.items()}
@@ -81,16 +84,33 @@ class BatchHeader(msgspec.Struct):
     failure: str | None
     checks_done: int
     check: KafkaTime | None
+    last_stamp: KafkaTime = KafkaTime(0.0)
+    cuts: tuple[Cut, ...] = ()
+    circumstances: Circumstances = Circumstances()
+
+
+class IdleHeader(msgspec.Struct):
+    """Readings from between batches. They have segments, as a batch does."""
+
+    serial: int
+    opened: KafkaTime
+    latest: float
+    cuts: tuple[Cut, ...] = ()
 
 
 class OpenRecord(msgspec.Struct):
-    """A unit's unfinished batches, less their readings, and the tags that it has sent."""
+    """A unit's unfinished batches, less their readings, with its tags and its clock."""
 
     serial: int
     heard: float  # When its last reading arrived, in epoch seconds.
     batches: list[BatchHeader]
-    labeller: LabellerSnapshot | None
-    quiet: KafkaTime | None  # When what is held for the tags is let go.
+    # Version 1 had a labeller, or none. The first release would misread later versions, so they
+    # put their number here, which makes it stop and ask for an upgrade.
+    labeller: Labeller | Literal[2] | None
+    quiet: KafkaTime | None = None  # When version 1 would let go of what the labeller held.
+    idle: list[IdleHeader] = []
+    tags: TagsSnapshot = TagsSnapshot()
+    clock: ClockSnapshot = ClockSnapshot()
 
 
 class Segment(msgspec.Struct, array_like=True):
@@ -99,3 +119,4 @@ class Segment(msgspec.Struct, array_like=True):
     heard: float
     latest: float
     parts: list[Piece]
+    last_stamp: KafkaTime = KafkaTime(0.0)

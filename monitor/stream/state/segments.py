@@ -2,9 +2,9 @@
 
 import sys
 from array import array
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
-from monitor.assembly.readings import READING_BYTES, Piece, Readings, Series
+from monitor.assembly.readings import READING_BYTES, Cut, Piece, Readings, Series
 
 # A week of one-second checkpoints would be 600,000 tiny segments. Each run of this many is
 # written once more as one, which at most doubles what is written.
@@ -58,8 +58,8 @@ class SegmentReader:
                 is_new = True
         return is_new
 
-    def readings(self) -> Readings:
-        return Readings(self._series)
+    def readings(self, cuts: Sequence[Cut] = ()) -> Readings:
+        return Readings(self._series, cuts)
 
     def writer(self) -> SegmentWriter:
         """One that goes on from here."""

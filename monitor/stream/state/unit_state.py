@@ -1,14 +1,27 @@
 """All that is saved of a unit, and how it maps to the records of the state topic."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from monitor.assembly.lifecycle import BatchState
 from monitor.assembly.readings import Readings
-from monitor.assembly.snapshot import BatchSnapshot, SealedIds, UnitSnapshot
+from monitor.assembly.snapshot import (
+    BatchSnapshot,
+    IdleSnapshot,
+    Recent,
+    SealedIds,
+    Span,
+    UnitSnapshot,
+)
+from monitor.clocks import KafkaTime
 from monitor.judge import Memories
 from monitor.status import Signal, SignalKind
-from monitor.stream.state.records import WARNED, BatchHeader, OpenRecord, UnitRecord
+from monitor.stream.state.records import WARNED, BatchHeader, IdleHeader, OpenRecord, UnitRecord
+from monitor.stream.state.version_1 import Labeller
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,25 +41,73 @@ class UnitState:
     heard: float  # When its last message arrived, in epoch seconds.
 
 
+class Past(NamedTuple):
+    """The part of a unit's state that changes only when a batch is sealed or judged."""
+
+    sealed_ids: SealedIds = SealedIds()
+    recent: Recent = Recent()
+    history: UnitHistory = UnitHistory()
+
+
 def open_record(state: UnitState) -> OpenRecord:
     unit = state.assembly
-    headers = [_header(batch) for batch in unit.batches]
-    return OpenRecord(unit.serial, state.heard, headers, unit.labeller, unit.release_due)
+    return OpenRecord(
+        serial=unit.serial,
+        heard=state.heard,
+        batches=[_header(batch) for batch in unit.batches],
+        labeller=2,
+        idle=[
+            IdleHeader(own.serial, own.opened, own.latest, own.readings.cuts) for own in unit.idle
+        ],
+        tags=unit.tags,
+        clock=unit.clock,
+    )
 
 
-def unit_record(sealed: SealedIds, history: UnitHistory) -> UnitRecord:
-    closed, signals = dict(sealed.last_times), dict(history.signals)
-    return UnitRecord(closed, sealed.newest, signals, history.memories, version=2)
+def past_of(state: UnitState) -> Past:
+    return Past(state.assembly.sealed_ids, state.assembly.recent, state.history)
+
+
+def unit_record(past: Past) -> UnitRecord:
+    ids, recent, history = past
+    closed, signals = dict(ids.last_times), dict(history.signals)
+    return UnitRecord(closed, ids.newest, signals, history.memories, version=2, recent=recent)
 
 
 def state_from(
     name: str, record: OpenRecord, past: UnitRecord, readings: Mapping[int, Readings]
 ) -> UnitState:
-    """`readings` are each batch's, by its serial."""
-    batches = tuple(_batch(name, header, readings[header.serial]) for header in record.batches)
-    sealed = SealedIds(past.closed, past.newest)
-    assembly = UnitSnapshot(name, record.serial, batches, sealed, record.labeller, record.quiet)
+    """`readings` are each batch's and each idle stretch's, by its serial."""
+    recent = past.recent
+    if record.labeller != 2:
+        record = _upgraded(record)
+        if past.newest and past.newest[1] < math.inf:
+            recent = Recent(spans=(Span(past.newest[1], max(past.newest[1:])),))
+    assembly = UnitSnapshot(
+        name=name,
+        serial=record.serial,
+        batches=tuple(_batch(name, header, readings[header.serial]) for header in record.batches),
+        idle=tuple(
+            IdleSnapshot(h.serial, h.opened, h.latest, readings[h.serial]) for h in record.idle
+        ),
+        sealed_ids=SealedIds(past.closed, past.newest),
+        recent=recent,
+        tags=record.tags,
+        clock=record.clock,
+    )
     return UnitState(assembly, UnitHistory(past.all_memories(), past.signals), record.heard)
+
+
+def _upgraded(record: OpenRecord) -> OpenRecord:
+    old = record.labeller
+    if not isinstance(old, Labeller):
+        return record
+    batches = []
+    for header in record.batches:
+        is_running = not header.sealed and header.ended is None
+        batches.append(replace(header, circumstances=old.circumstances(header.name, is_running)))
+    clock = old.clock(record.quiet or KafkaTime(record.heard))
+    return replace(record, batches=batches, tags=old.tags(), clock=clock)
 
 
 def _header(batch: BatchSnapshot) -> BatchHeader:
@@ -62,6 +123,9 @@ def _header(batch: BatchSnapshot) -> BatchHeader:
         failure=batch.failure,
         checks_done=WARNED if batch.warned else batch.checks_done,
         check=batch.check_due,
+        last_stamp=batch.last_stamp,
+        cuts=batch.readings.cuts,
+        circumstances=batch.circumstances,
     )
 
 
@@ -86,4 +150,6 @@ def _batch(unit: str, header: BatchHeader, readings: Readings) -> BatchSnapshot:
         checks_done=0 if warned else header.checks_done,
         warned=warned,
         check_due=header.check,
+        last_stamp=header.last_stamp,
+        circumstances=header.circumstances,
     )

@@ -196,6 +196,40 @@ groups:
       runbook: docs/alerts.md#unitsilent
     notification_settings:
       receiver: batchmon
+  - uid: batchmon-unitonlyidle
+    title: UnitOnlyIdle
+    condition: B
+    data:
+    - refId: A
+      datasourceUid: batchmon-prometheus
+      relativeTimeRange:
+        from: 600
+        to: 0
+      model:
+        refId: A
+        expr: max by (job, page, unit) (batchmon_idle_seconds) > 86400
+        instant: true
+        range: false
+    - refId: B
+      datasourceUid: __expr__
+      relativeTimeRange:
+        from: 600
+        to: 0
+      model:
+        refId: B
+        type: math
+        expression: is_number($A)
+    for: 0s
+    noDataState: OK
+    execErrState: Error
+    labels:
+      severity: warning
+    annotations:
+      summary: '{{ .Labels.unit }} has sent readings for a day, but none of them was in a batch'
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/unit?name={{ urlquery .Labels.unit }}'
+      runbook: docs/alerts.md#unitonlyidle
+    notification_settings:
+      receiver: batchmon
   - uid: batchmon-messagesrejected
     title: MessagesRejected
     condition: B
@@ -261,7 +295,7 @@ groups:
     labels:
       severity: critical
     annotations:
-      summary: Retention deleted readings before batchmon read them
+      summary: Readings were gone from Kafka before batchmon read them
       page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/'
       runbook: docs/alerts.md#messageslost
     notification_settings:

@@ -16,6 +16,7 @@ from monitor.events import Cause, Chart
 from monitor.method import wording
 from monitor.method.auto.plant_model import Observation, PlantModel
 from monitor.method.auto.sensor_learning import LearnedSensor
+from monitor.method.bands import bin_means
 
 KINDS: dict[str, type["ChartKind"]] = {}
 _MOST_OF_THE_BATCH = 0.7  # A longer stretch than this is no help in finding a fault.
@@ -196,6 +197,21 @@ class SensorChart(ChartKind):
     @classmethod
     def subjects(cls, plant: PlantModel) -> Iterator[str | None]:
         yield from plant.sensors
+
+    def wrong_setting(self, seen: Observation) -> Cause:
+        """For a sensor that steps: where it was furthest from its usual value, and both values."""
+        measured, parts = seen.sensors[self.sensor], max(self.model.bins, 1)
+        first, stop = oddest_stretch(bin_means(measured.positions, measured.deviations, parts, 0.0))
+        where = first / parts, stop / parts
+        inside = (measured.positions >= where[0]) & (measured.positions <= where[1])
+        inside &= np.isfinite(measured.deviations)
+        if not inside.any():
+            return self.cause(0.0, 0.0, "has no known value")
+        middle = np.flatnonzero(inside)[measured.deviations[inside].argsort()[inside.sum() // 2]]
+        now = float(measured.series.values[middle])
+        usual = now - float(measured.deviations[middle])
+        cause = self.cause(usual, now, f"was at {now:.6g} instead of {usual:.4g}")
+        return self.placed(cause, seen, where)
 
 
 class BatchChart(ChartKind):

@@ -25,6 +25,8 @@ class Level(SensorChart):
         return signal.t2 / roughness(self, signal)
 
     def explain(self, signal: Signal) -> Cause:
+        if self.model.sampling.steps:
+            return self.wrong_setting(signal.seen)
         off, shift = float(signal.compare(self).off[0]), signal.given_others
         if np.isnan(off):
             return self.cause(0.0, shift, "has no readings to set the others' levels against")

@@ -15,7 +15,8 @@ class Missing(SensorChart):
 
     def measure(self, seen: Observation) -> float:
         series = seen.sensors[self.sensor].series
-        return np.nan if series.other_rate else series.missing
+        is_unheard = series.is_partly_unknown and not series.count  # It may just not have changed.
+        return np.nan if series.other_rate or is_unheard else series.missing
 
     def plan(self, history: History) -> Plan:
         one_reading = 1 / self.model.readings / history.share

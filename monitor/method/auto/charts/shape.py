@@ -43,6 +43,8 @@ class Shape(SensorChart):
         return signal.t2 / roughness(self, signal)
 
     def explain(self, signal: Signal) -> Cause:
+        if self.model.sampling.steps:
+            return self.wrong_setting(signal.seen)
         parts = signal.compare(self)
         off = parts.off - np.median(parts.off)
         first, stop = oddest_stretch(off / np.maximum(np.hypot(parts.sd, parts.sd.mean()), 1e-300))

@@ -26,8 +26,8 @@ class Stuck(SensorChart):
         run = series.longest_repeat * min(measured.usual_count / series.count, 1.0)
         return math.log(run + _PADDING)
 
-    def plan(self, history: History) -> Plan:
-        return Plan(self.columns, [_LEAST_SD])
+    def plan(self, history: History) -> Plan | None:
+        return None if self.model.sampling.steps else Plan(self.columns, [_LEAST_SD])
 
     def explain(self, signal: Signal) -> Cause:
         measured = signal.seen.sensors[self.sensor]

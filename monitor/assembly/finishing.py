@@ -1,0 +1,67 @@
+"""A batch's snapshot as the `Batch` that the method takes."""
+
+import math
+
+import numpy as np
+
+from monitor.assembly.phases import phase_starts
+from monitor.assembly.snapshot import BatchSnapshot
+from monitor.batch import Batch, Floats, Trajectory
+
+# A sensor is faster than its times if this share of its readings differ from one at the same time.
+_CROWDED_SHARE = 0.15
+
+
+def to_batch(snapshot: BatchSnapshot) -> Batch:
+    """In time order, without duplicates, and on the plant's clock as it was at the start."""
+    about, sensors, whole_seconds = snapshot.circumstances, {}, []
+    offset = about.clock_offset
+    for name, times, values in snapshot.readings.each():
+        times = times - offset if offset else times
+        sensors[name] = Trajectory.ordered(times, values)
+        if _is_cut_to_seconds(times, values, sensors[name]):
+            whole_seconds.append(name)
+    starts = phase_starts(times_by_phase(snapshot))
+    carried = {name: value for name, (_, value) in about.carried.items() if math.isfinite(value)}
+    sending_time = None if about.first_stamp is None else snapshot.last_stamp - about.first_stamp
+    return Batch(
+        unit=snapshot.unit,
+        name=snapshot.name,
+        sensors=dict(sorted(sensors.items())),
+        phases=tuple((time - offset, name) for time, name in starts),
+        recipe=snapshot.recipe,
+        ordinal=snapshot.ordinal,
+        carried={} if snapshot.ordinal else carried,
+        doubts=about.doubts,
+        notes=about.notes,
+        whole_seconds=tuple(whole_seconds),
+        sending_time=sending_time,
+    )
+
+
+def times_by_phase(snapshot: BatchSnapshot) -> dict[str, Floats]:
+    """Times of readings in each phase. The phase tag speaks for those that name none."""
+    phases, changes = snapshot.readings.phases, snapshot.circumstances.phase_changes
+    if not changes:
+        return phases
+    last_named = max((times[-1] for times in phases.values()), default=-math.inf)
+    starts = np.array([time for time, _ in changes])
+    found = [np.empty(0)]
+    for _, times, _ in snapshot.readings.each():
+        times = np.unique(times[times > last_named])
+        # Two readings of each stay are enough to show where it starts, and that it is no stray.
+        places = (times.searchsorted(starts)[:, None] + [0, 1]).ravel()
+        found.append(times[places[places < times.size]])
+    times = np.unique(np.concatenate(found))
+    parts = np.split(times, times.searchsorted(starts))[1:]
+    for (_, phase), own in zip(changes, parts, strict=True):
+        if phase and own.size:
+            phases[phase] = np.append(phases.get(phase, ()), own)
+    return dict(sorted(phases.items()))
+
+
+def _is_cut_to_seconds(times: Floats, values: Floats, kept: Trajectory) -> bool:
+    if kept.times.size > (1 - _CROWDED_SHARE) * times.size or (kept.times % 1).any():
+        return False
+    first_values = kept.values[kept.times.searchsorted(times)]
+    return bool(np.mean((values != first_values) & np.isfinite(values)) > _CROWDED_SHARE)

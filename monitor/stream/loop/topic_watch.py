@@ -1,0 +1,46 @@
+"""Makes the daemon's topics, and reports what is wrong with them."""
+
+from monitor.problems import Problems
+from monitor.stream import topic_checks
+from monitor.stream.topics import Topics
+from monitor.stream.transport import Cluster
+
+
+class TopicWatch:
+    """Owns the problems that concern topics."""
+
+    def __init__(self, cluster: Cluster, topics: Topics, problems: Problems) -> None:
+        self._cluster, self._topics, self._problems = cluster, topics, problems
+        self._is_checked = False
+
+    def prepare(self) -> int:
+        """Returns how many partition numbers there are. Raises `Denied` for a harmful setting."""
+        cluster, topics = self._cluster, self._topics
+        missing = [topic for topic in topics.readings if not cluster.partitions(topic)]
+        partitions = topics.create(cluster)
+        for topic in missing:
+            self._report_empty(topic, "did not exist and had to be created", always=True)
+        if not self._is_checked:
+            for warning in topic_checks.check_own_topics(cluster, topics):
+                self._problems.report(warning, warning)
+            for topic in topic_checks.input_facts(cluster, topics.readings).compacted:
+                self._problems.report(f"compacted {topic}", topic_checks.compaction_warning(topic))
+            for topic in set(topics.readings) - set(missing):
+                if topic_checks.is_empty(cluster, topic):
+                    self._report_empty(topic, "has never had a message", always=False)
+            self._is_checked = True
+        return partitions
+
+    def look_again(self) -> None:
+        """An input that has had a message is evidently the right one."""
+        for topic in self._topics.readings:
+            key = f"empty {topic}"
+            if key in self._problems and not topic_checks.is_empty(self._cluster, topic):
+                self._problems.clear(key)
+
+    def _report_empty(self, topic: str, what: str, always: bool) -> None:
+        topics = self._topics
+        near = topic_checks.near_names(self._cluster, topic, [*topics.own, *topics.readings])
+        if always or near:
+            text = f"the input topic {topic} {what}; check --topic or --prefix{near}"
+            self._problems.report(f"empty {topic}", text)

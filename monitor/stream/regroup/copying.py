@@ -1,0 +1,183 @@
+"""One spell of copying: from reading the saved position until the group or the input changes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from monitor.clocks import Clock, KafkaTime, SteadyTime
+from monitor.errors import Rejected
+from monitor.ingest.messages.merging import TimeMerger
+from monitor.ingest.messages.message import Decoder, Message
+from monitor.reading import Reading
+from monitor.stream import losses
+from monitor.stream.losses import Loss
+from monitor.stream.regroup.messages import notice_records, reading_record
+from monitor.stream.regroup.position import position_record, read_position
+from monitor.stream.rejects import reject_record
+from monitor.stream.topic_checks import input_facts
+from monitor.stream.topics import Topics, partitions_of
+from monitor.stream.transport import Cluster, OutOfStep, Partition, Reader, Record
+
+_POLL_SECONDS = 0.05
+# A message waits this long, since a producer sends to its partitions at slightly different moments.
+_LINGER_SECONDS = 0.25
+# A partition that is ahead of the others is not read past the first count, until it falls below
+# the second.
+_MOST_WAITING, _FEW_WAITING = 50_000, 10_000
+_MOST_RECORDS = 20_000  # Keeps a transaction well within its time-out.
+
+
+class _Waiting(NamedTuple):
+    """A message that has been read, and what was lost just before it."""
+
+    message: Message
+    content: Sequence[Reading] | Rejected
+    arrived: SteadyTime
+    loss: Loss | None
+
+
+@dataclass
+class Copied:
+    """The records of one transaction, and the rejects among them."""
+
+    records: list[Record] = field(default_factory=list)
+    rejects: list[Rejected] = field(default_factory=list)
+
+
+class Copying:
+    """Owns the place in every input partition, and the messages that wait for their turn."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        reader: Reader,
+        topics: Topics,
+        decoders: Mapping[str, Decoder],
+        clock: Clock,
+    ) -> None:
+        assert topics.regrouped and topics.regroup
+        self._cluster, self._reader, self._topics = cluster, reader, topics
+        self._decoders, self._clock = decoders, clock
+        self._target, self._position_topic = topics.regrouped, topics.regroup
+        self._target_partitions = cluster.partitions(self._target)
+        self._inputs = partitions_of(cluster, *topics.readings)
+        self._facts = input_facts(cluster, topics.readings)
+        self._merger: TimeMerger[_Waiting] = TimeMerger()
+        self._losses: list[Loss] = []
+        self._ends = cluster.end_offsets(self._inputs)
+        self._copied = self._starting_offsets()  # The next offset to copy.
+        self._read = dict(self._copied)  # The next offset to read.
+        self._saved = dict(self._copied)
+        self._flowing = set(self._inputs)
+        reader.seek(self._read)
+
+    @property
+    def lag(self) -> dict[Partition, int]:
+        behind = (p for p in self._inputs if self._merger.waiting(p) or self._is_unread(p))
+        return dict.fromkeys(self._inputs, 0) | {
+            p: max(self._ends[p] - self._copied[p], 0) for p in behind
+        }
+
+    def check_inputs(self) -> None:
+        """Raises `OutOfStep` if an input has been deleted, or has grown."""
+        losses.check_same_topics(self._cluster, self._facts.ids)
+        if partitions_of(self._cluster, *self._topics.readings) != self._inputs:
+            raise OutOfStep("the input has more partitions")
+
+    def step(self) -> Copied:
+        """Read some more, and return what can be copied. It must be committed before the next."""
+        asked = self._clock.now()
+        self._ends = self._cluster.end_offsets(self._inputs)
+        self._fetch()
+        copied = Copied()
+        for loss in self._losses:
+            copied.records += self._notices(loss, self._clock.stamp())
+        self._losses = []
+        # A partition with nothing in hand, and more to read, may yet bring something earlier.
+        is_blocked = any(not self._merger.waiting(p) and self._is_unread(p) for p in self._inputs)
+        while not is_blocked and len(copied.records) < _MOST_RECORDS:
+            head = self._merger.peek()
+            if head is None or head[1].arrived > asked - _LINGER_SECONDS:
+                break
+            self._merger.take(head[0])
+            partition = self._copy(head[1], copied)
+            is_blocked = not self._merger.waiting(partition) and self._is_unread(partition)
+        if copied.records or self._copied != self._saved:
+            self._saved = dict(self._copied)
+            copied.records.append(
+                position_record(self._position_topic, self._saved, self._facts.ids)
+            )
+        return copied
+
+    def _starting_offsets(self) -> dict[Partition, int]:
+        """A first run goes on from where the daemon had come without regrouping, if it had."""
+        saved = read_position(self._cluster, self._reader, self._position_topic)
+        wanted = saved.offsets if saved else self._cluster.group_offsets(self._topics.group)
+        offsets = self._cluster.first_offsets(self._inputs)
+        for partition in offsets.keys() & wanted.keys():
+            topic = partition[0]
+            is_new = losses.has_new_id(topic, saved.topic_ids if saved else {}, self._facts.ids)
+            bounds = offsets[partition], self._ends[partition]
+            offsets[partition], loss = losses.resume_point(
+                topic, wanted[partition], *bounds, is_new
+            )
+            self._losses += [loss] if loss else []
+        return offsets
+
+    def _is_unread(self, partition: Partition) -> bool:
+        return self._read[partition] < self._ends[partition]
+
+    def _fetch(self) -> None:
+        flowing = {
+            partition
+            for partition in self._inputs
+            if self._merger.waiting(partition)
+            < (_MOST_WAITING if partition in self._flowing else _FEW_WAITING)
+        }
+        if flowing != self._flowing:
+            self._flowing = flowing
+            self._reader.seek({partition: self._read[partition] for partition in flowing})
+        for message in self._reader.poll(_POLL_SECONDS) if flowing else ():
+            self._receive(message)
+        for partition in flowing:  # The end may lie past transaction markers.
+            position = self._reader.position(partition)
+            if position > self._read[partition]:
+                self._losses += filter(None, [self._loss_before(partition, position)])
+                self._read[partition] = position
+
+    def _receive(self, message: Message) -> None:
+        partition, decoder = (message.topic, message.partition), self._decoders[message.topic]
+        if message.offset < self._read[partition]:
+            raise OutOfStep(f"the offsets of {message.topic} have gone back")
+        loss = self._loss_before(partition, message.offset)
+        self._read[partition] = message.offset + 1
+        content = decoder.readings_or_reject(message)
+        readings = () if isinstance(content, Rejected) else content
+        waiting = _Waiting(message, content, self._clock.now(), loss)
+        self._merger.add(partition, readings, message.stamp, waiting)
+
+    def _loss_before(self, partition: Partition, offset: int) -> Loss | None:
+        topic, expected = partition[0], self._read[partition]
+        if topic in self._facts.compacted:
+            return losses.compacted_away(topic, expected, offset)
+        if offset > expected + 1:  # The reader steps over what retention has deleted.
+            first = self._cluster.first_offsets([partition])[partition]
+            return losses.deleted(topic, first - expected) if first > expected else None
+        return None
+
+    def _copy(self, waiting: _Waiting, copied: Copied) -> Partition:
+        message, content = waiting.message, waiting.content
+        stamp = min(message.stamp, self._clock.stamp())  # A broker refuses stamps from the future.
+        if waiting.loss:
+            copied.records += self._notices(waiting.loss, stamp)
+        if isinstance(content, Rejected):
+            copied.records.append(reject_record(content, message, self._topics))
+            copied.rejects.append(content)
+        else:
+            copied.records += (reading_record(self._target, own, stamp) for own in content)
+        partition = message.topic, message.partition
+        self._copied[partition] = message.offset + 1
+        return partition
+
+    def _notices(self, loss: Loss, stamp: KafkaTime) -> list[Record]:
+        return list(notice_records(self._target, self._target_partitions, loss, stamp))

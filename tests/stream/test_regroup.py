@@ -1,0 +1,114 @@
+"""Input whose keys scatter a unit, through --regroup, gives the verdicts of the ordered input."""
+
+import json
+import random
+
+import pytest
+
+from monitor import fit, load_reference
+from monitor.ingest.messages.merging import TimeMerger
+from monitor.reading import Reading
+from monitor.stream.transport import Record
+from producers.plant import Fault
+from producers.replay import readings_of
+from tests.support import gateway
+from tests.support.faults import PLANT
+from tests.support.rig import batchmon, both_clients, expected_events, until
+
+UNITS = "L1.R1", "L1.R2"
+
+
+def day():
+    faults = {101: [Fault("level", size=9)]}
+    own = [gateway.rows_of(n, faults.get(n, ()), unit=u) for u in UNITS for n in range(100, 104)]
+    return sorted((row for rows in own for row in rows), key=lambda row: row.sent)
+
+
+@both_clients
+def test_a_backlog_keyed_by_tag_in_two_unlike_topics_is_merged_by_time(rig, gateway_reference):
+    rig.reference, rows = (
+        gateway_reference,
+        gateway.clock_moved(day(), gateway.start_of(102) + 50, -3600),
+    )
+    sensors, tags = f"{rig.prefix}.sensors", f"{rig.prefix}.tags"
+    rig.cluster.ensure(sensors, 3, {})
+    rig.cluster.ensure(tags, 1, {})
+    # One topic is filled before the other, so Kafka's timestamps are no help.
+    for topic in (sensors, tags):
+        own = [row for row in rows if row.tag.islower() == (topic == sensors)]
+        rig.send_records(Record(topic, f"{r.unit}.{r.tag}".encode(), r.encoded()) for r in own)
+    rig.send_records([Record(sensors, b"", b"nonsense", 1)])
+    daemon = rig.start(*gateway.FLAGS, "--regroup", "--topic", sensors, "--topic", tags)
+    rig.assert_exactly(expected_events(gateway_reference, gateway.read(rows).batches))
+    assert [(r["topic"], r["partition"]) for r in rig.events("rejects")] == [(sensors, 1)]
+    until(lambda: daemon.metric("batchmon_lag_messages") == 0)
+
+
+def test_one_message_for_many_units_with_no_key_across_two_instances(rig, gateway_reference):
+    rig.reference, rows, scans = gateway_reference, day(), {}
+    for row in rows:
+        scans.setdefault(row.sent, []).extend(json.loads(row.encoded())["values"])
+    daemons = [rig.start(*gateway.FLAGS, "--regroup").ready() for _ in range(2)]
+    rng, topic = random.Random(0), rig.topics.readings[0]
+    records = [
+        Record(topic, b"", json.dumps({"values": own}).encode(), rng.randrange(2))
+        for own in scans.values()
+    ]
+    rig.send_records(records[:400])
+    rig.events("verdicts", 2)
+    next(daemon for daemon in reversed(daemons) if "regrouping the input" in daemon.log).kill()
+    rig.send_records(records[400:])
+    rig.assert_exactly(expected_events(gateway_reference, gateway.read(rows).batches))
+    assert rig.events("rejects") == []
+
+
+def test_regrouping_goes_on_from_where_the_daemon_had_come(rig):
+    batches = [PLANT.batch(100), PLANT.batch(101, [Fault("missing")])]
+    daemon = rig.start().ready()
+    rig.send_batches(batches[:1])
+    rig.events("verdicts", 1)
+    daemon.stop()
+    for turn, reading in enumerate(readings_of(batches[1], "single")):
+        rig.send([reading], partition=turn % 2)
+    rig.start("--regroup")
+    rig.assert_exactly(expected_events(rig.reference, batches))
+    assert rig.events("rejects") == []
+
+
+def test_inspect_says_when_it_is_needed_and_fit_takes_it(rig, tmp_path):
+    rows = [row for number in range(12) for row in gateway.rows_of(number)]
+    topic = rig.topics.readings[0]
+    rig.send_records(Record(topic, b"", row.encoded(), len(row.tag) % 2) for row in rows)
+    flags = "--bootstrap", rig.bootstrap, "--prefix", rig.prefix, *gateway.FLAGS
+    assert "or give --regroup" in batchmon("inspect", *flags).stderr
+    assert "or give --regroup" in batchmon("fit", *flags, "-o", tmp_path / "r.json").stderr
+    assert batchmon("fit", *flags, "--regroup", "-o", tmp_path / "r.json").returncode == 0
+    assert (
+        load_reference(tmp_path / "r.json").hash == fit(gateway.read(rows).batches).reference.hash
+    )
+
+
+def merged(*partitions):
+    merger, order = TimeMerger(), []
+    for number, entries in enumerate(partitions):
+        for time, stamp in entries:
+            merger.add(number, [Reading("R1", time=time)], stamp, time)
+    while head := merger.peek():
+        merger.take(head[0])
+        order.append(head[1])
+    return order
+
+
+@pytest.mark.parametrize(
+    ("partitions", "order"),
+    [
+        ([[1000, 1002, 4, 6], [1001, 1003, 5]], [1000, 1001, 1002, 1003, 4, 5, 6]),
+        ([[1000, 4, 5, 1030], [1001, 1010, 1020]], [1000, 1001, 4, 5, 1010, 1020, 1030]),
+        ([[1, 9e9, 3], [2, 4]], [1, 9e9, 2, 3, 4]),
+        ([[None], [1, 2]], [1, 2, None]),
+    ],
+    ids=["a step back", "back-fill", "a wild time", "an event with no time"],
+)
+def test_odd_times_hold_up_no_partition(partitions, order):
+    stamp = {9e9: 1.5, None: 2000}
+    assert merged(*([(t, stamp.get(t, 2000)) for t in own] for own in partitions)) == order
