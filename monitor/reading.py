@@ -1,5 +1,6 @@
 """What a message says, whatever form it came in."""
 
+from collections.abc import Collection
 from typing import Literal
 
 import msgspec
@@ -31,6 +32,10 @@ class Reading(msgspec.Struct, gc=False, omit_defaults=True):
     recipe: str | None = None
     ordinal: bool = False
     carried: dict[str, float] | None = None  # On a start event: sensors' values from before it.
+
+    @property
+    def sensors(self) -> Collection[str]:
+        return self.values or (() if self.sensor is None else (self.sensor,))
 
     @property
     def count(self) -> int:

@@ -71,6 +71,7 @@ class ClockWatch:
         self._held: list[Held] = []
         self._strays: list[Held] = []
         self._held_values = 0
+        self._held_times: dict[str, float] = {}  # The last, by sensor.
         self._period = 0.0
         self._first_held = self._last_held = SteadyTime(0.0)
 
@@ -108,7 +109,9 @@ class ClockWatch:
     def admit(self, item: Item, at: Instant) -> list[Admitted]:
         """What can now be placed, in order."""
         released: list[Admitted] = []
-        if self._held:
+        if self._held and self._goes_back_again(item):
+            released = self._release(None, False)
+        elif self._held:
             if item.time is None or _is_end(item) or item.time + self.offset <= self.head:
                 self._hold(item, at)
                 return self._release(None, True) if self._held_values >= _MOST_HELD else []
@@ -139,6 +142,12 @@ class ClockWatch:
         strays, self._strays = self._strays, []
         return [self._admitted(own) for own in strays if isinstance(own.item, TagChange)]
 
+    def _goes_back_again(self, item: Item) -> bool:
+        """Then what is held is one story, and what follows is another."""
+        if item.time is None or isinstance(item, TagChange):
+            return False
+        return any(item.time < self._held_times.get(s, -math.inf) - JUMP for s in item.sensors)
+
     def _is_suspect(self, item: Item, time: float) -> bool:
         if time >= self.head - self._disorder:
             return False
@@ -164,7 +173,9 @@ class ClockWatch:
     def _hold(self, item: Item, at: Instant) -> None:
         if not self._held:
             self._period = min(self._witness.period(), _LONGEST_PERIOD)
-            self._first_held = at.steady
+            self._first_held, self._held_times = at.steady, {}
+        if isinstance(item, Reading) and item.time is not None:
+            self._held_times |= dict.fromkeys(item.sensors, item.time)
         self._held.append(Held(item, at.stamp))
         self._held_values += max(item.count, 1) if isinstance(item, Reading) else 1
         self._last_held = at.steady
@@ -206,7 +217,8 @@ class ClockWatch:
 
     def _step_back(self, is_in_batch: bool) -> list[Admitted]:
         """Make the first item from the new clock follow the head. Returns the strays."""
-        first = min(_times_of(held.item for held in self._held))
+        times = _times_of(held.item for held in self._held)
+        first = min(time for time in times if time > times[0] - JUMP)
         strays = [
             own for own in self._strays if 0 <= first - (own.item.time or 0.0) < _STRAY_SECONDS
         ]

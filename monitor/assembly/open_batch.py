@@ -156,7 +156,7 @@ class OpenBatch(ReadingBuffer):
         self.store(reading, time)
         self._keep_within_limits()
         if self.latest > self.checks.watch_from:
-            for sensor in reading.values or [reading.sensor or ""]:
+            for sensor in reading.sensors:
                 self.note_progress(sensor, self.latest, at)
         return reading.count
 

@@ -274,7 +274,7 @@ class Placement:
     def _check_names(self, reading: Reading) -> None:
         """Names are checked when they are new, which is seldom."""
         running = self._batches.running
-        for sensor in reading.values or ([] if reading.sensor is None else [reading.sensor]):
+        for sensor in reading.sensors:
             if running is None or not running.has_sensor(sensor):
                 check_name("sensor", sensor)
         for what, name in (("phase", reading.phase), ("recipe", reading.recipe)):

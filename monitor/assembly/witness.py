@@ -35,7 +35,7 @@ class UnitWitness:
             return time < head - TRAILING or time < own_last - self._rule.disorder
         if item.ordinal or self._is_straggler(item, time):
             return False
-        sensors = item.values or ([] if item.sensor is None else [item.sensor])
+        sensors = item.sensors
         return not sensors or any(time < self._last_time(s) - self._rule.disorder for s in sensors)
 
     def period(self) -> float:

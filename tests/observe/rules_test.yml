@@ -35,6 +35,8 @@ tests:
       - { series: 'batchmon_unit_running{unit="R1"}', values: 1x70 }
       - { series: 'batchmon_last_reading_timestamp_seconds{unit="idle"}', values: 1x70 }
       - { series: 'batchmon_unit_running{unit="idle"}', values: 0x70 }
+      - { series: 'batchmon_idle_seconds{unit="R2"}', values: 82700+60x70 }
+      - { series: 'batchmon_idle_seconds{unit="R1"}', values: 0x70 }
       - { series: 'batchmon_rejects_total{reason="late"}', values: _x60 1x9 }
       - { series: 'batchmon_rejects_total{reason="time"}', values: 5x70 }
       - { series: batchmon_skipped_messages_total, values: 0x59 7x9 }
@@ -52,6 +54,7 @@ tests:
           - { labels: '{alertname="BatchEarlyWarning"}', value: 1 }
           - { labels: '{alertname="BatchUnscored"}', value: 1 }
           - { labels: '{alertname="UnitSilent"}', value: 1 }
+          - { labels: '{alertname="UnitOnlyIdle"}', value: 1 }
           - { labels: '{alertname="MessagesRejected"}', value: 1 }
           - { labels: '{alertname="MessagesLost"}', value: 1 }
           - { labels: '{alertname="UnitSplit"}', value: 1 }

@@ -47,6 +47,11 @@ DAYS = {
     "clock back into an old batch": (clock_moved(GOOD, AT_B - 50, -300), "in_control", "back by"),
     "clock reset to 1970": (clock_moved(WITH_HOT, AT_B - 50, -AT_B), "alarm", "clock stepped"),
     "clock back in a batch": (clock_moved(GOOD, AT_B + 70, -3600), "in_control", "least 3600 s"),
+    "clock back twice": (
+        clock_moved(clock_moved(GOOD, AT_B + 40, -3600), AT_B + 100, -900),
+        "in_control",
+        "least 3600 s; the unit's clock stepped back by at least 900 s",
+    ),
     "clock back a little": (clock_moved(GOOD, AT_B + 70, -20), "in_control", "least 20 s"),
     "clock forward in a batch": (clock_moved(GOOD, AT_B + 70, 3600), "in_control", "about 3600 s"),
     "clock lost, and put right": (

@@ -44,6 +44,7 @@ def test_an_input_that_is_deleted_and_made_again_is_read_from_its_start(rig, is_
     daemon = rig.start().ready()
     rig.send(readings(100, 101)[:-30], partition=0)
     until(lambda: daemon.metric("batchmon_readings_total") > 250)
+    rig.events("verdicts", 1)
     if is_stopped:
         daemon.stop()
     make_input_again(rig)

@@ -104,10 +104,17 @@ def merged(*partitions):
     [
         ([[1000, 1002, 4, 6], [1001, 1003, 5]], [1000, 1001, 1002, 1003, 4, 5, 6]),
         ([[1000, 4, 5, 1030], [1001, 1010, 1020]], [1000, 1001, 4, 5, 1010, 1020, 1030]),
+        ([[900, 960, 50], [961, 990, 1020, 1]], [900, 960, 961, 990, 1020, 1, 50]),
         ([[1, 9e9, 3], [2, 4]], [1, 9e9, 2, 3, 4]),
         ([[None], [1, 2]], [1, 2, None]),
     ],
-    ids=["a step back", "back-fill", "a wild time", "an event with no time"],
+    ids=[
+        "a step back",
+        "back-fill",
+        "a step in a quiet partition",
+        "a wild time",
+        "an event with no time",
+    ],
 )
 def test_odd_times_hold_up_no_partition(partitions, order):
     stamp = {9e9: 1.5, None: 2000}

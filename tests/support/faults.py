@@ -127,7 +127,8 @@ class GatewayWorkload(Workload):
             own = [
                 r for n in numbers for r in gateway.rows_of(n, self._faults(u), unit=f"L.{unit}")
             ]
-            for turn, number in enumerate(numbers[1:], u):
+            # Clock steps go last, since the other troubles are made by the true time.
+            for turn, number in sorted(enumerate(numbers[1:], u), key=lambda pair: pair[0] % 4):
                 own = self._troubled(own, turn, gateway.start_of(number))
             rows += own
         rows.sort(key=lambda row: row.sent)

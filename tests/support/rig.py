@@ -199,7 +199,11 @@ class Rig:
         time.sleep(1)  # A duplicate would come after.
         for kind, wanted in (("verdicts", verdicts), ("alarms", alarms)):
             found = sorted(self.events(kind), key=lambda event: event["id"])
-            assert found == sorted(wanted, key=lambda event: event["id"]), kind
+            odd = [event for event in found if event not in wanted]
+            told = [
+                (event["summary"], expected.get(event["id"], {}).get("summary")) for event in odd
+            ]
+            assert found == sorted(wanted, key=lambda event: event["id"]), (kind, told)
 
     def close(self):
         for instance in self.instances:

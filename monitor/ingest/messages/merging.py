@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Generic, TypeVar
 
 from monitor.assembly.rules import TRAILING
@@ -11,9 +12,11 @@ from monitor.clocks import KafkaTime
 from monitor.reading import Reading
 
 T = TypeVar("T")
-# A message from far in the past lets others go first for this many seconds of their time. If a
-# clock has stepped back, they are what is left from before the step.
+# A message from far in the past lets others go first, in case a clock has stepped back and they
+# are from before the step. It does so for this many seconds of their time,
 _GIVING_WAY = 5.0
+# or for twice the longest of its partition's last pauses, since the step lay within such a pause.
+_PAUSES_KEPT = 64
 
 
 @dataclass(slots=True)
@@ -31,6 +34,7 @@ class TimeMerger(Generic[T]):
 
     def __init__(self) -> None:
         self._queues: dict[Hashable, deque[_Entry[T]]] = {}
+        self._taken: dict[Hashable, deque[float]] = {}  # Each partition's last times.
         self._reached = -math.inf  # The time of the message that was taken last.
 
     def add(
@@ -52,19 +56,25 @@ class TimeMerger(Generic[T]):
         if not heads:
             return None
         first_stamp = min((e.stamp for _, e in heads if e.time is not None), default=math.inf)
-        partition, entry = min(heads, key=lambda head: self._turn(head[1], first_stamp))
+        partition, entry = min(heads, key=lambda head: self._turn(head[0], head[1], first_stamp))
         return partition, entry.content
 
     def take(self, partition: Hashable) -> None:
         time = self._queues[partition].popleft().time
         if time is not None and time > -math.inf:
             self._reached = time
+            self._taken.setdefault(partition, deque(maxlen=_PAUSES_KEPT)).append(time)
 
-    def _turn(self, entry: _Entry[T], first_stamp: float) -> tuple[float, float]:
+    def _turn(
+        self, partition: Hashable, entry: _Entry[T], first_stamp: float
+    ) -> tuple[float, float]:
         if entry.time is None:  # It goes once all that was sent before it has gone.
             return -math.inf if entry.stamp < first_stamp else math.inf, entry.stamp
         if entry.time == -math.inf or entry.time >= self._reached - TRAILING:
             return entry.time, entry.stamp
         if entry.gives_way_until is None:
-            entry.gives_way_until = self._reached + _GIVING_WAY
+            # By the highest time so far, so that the return from an old time is no pause.
+            times = accumulate(self._taken.get(partition, ()), max)
+            longest = max((later - time for time, later in pairwise(times)), default=0.0)
+            entry.gives_way_until = self._reached + max(_GIVING_WAY, 2 * longest)
         return entry.gives_way_until, entry.time

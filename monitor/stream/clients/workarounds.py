@@ -33,8 +33,12 @@ class NetworkThreads:
 
     def start(self, **config: Any) -> Any:
         """To be given to a client as its `kafka_client`."""
-        self._networks.append(KafkaNetClient(**config))
-        return self._networks[-1]
+        network = KafkaNetClient(**config)
+        # The client drops this setting, and a broker would then make a deleted topic again with
+        # its own defaults: one partition, and no compaction.
+        network.cluster.config["allow_auto_create_topics"] = False
+        self._networks.append(network)
+        return network
 
     def forget(self) -> None:
         self._networks.clear()

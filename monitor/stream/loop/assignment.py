@@ -52,7 +52,7 @@ class Assignment:
         shared = Shared(setup, self._inputs, self._quota, self._directory, executor)
         self._restore = Restore(owned, kafka, shared)
         self._tasks: dict[int, PartitionTask] = {}
-        self._checkpointer = Checkpointer(kafka.member, self._directory, setup, status)
+        self._checkpointer = Checkpointer(kafka, shared, status)
         self._memory = MemoryLimit(setup.rules.limits, self._quota)
         self._probed = LONG_AGO
         self._checking_topics = Interval(_TOPIC_ID_INTERVAL)

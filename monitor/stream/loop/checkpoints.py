@@ -4,10 +4,10 @@ from collections.abc import Collection
 
 from monitor.clocks import LONG_AGO
 from monitor.status import DaemonStatus
-from monitor.stream.loop.setup import Setup
-from monitor.stream.loop.task import PartitionTask
-from monitor.stream.state.directory import UnitDirectory
-from monitor.stream.transport import Member, OutOfStep
+from monitor.stream.loop.connections import Connections
+from monitor.stream.loop.task import PartitionTask, Shared
+from monitor.stream.losses import check_same_topics
+from monitor.stream.transport import OutOfStep, Unavailable
 
 _BEHIND_SECONDS = 1.5  # A watermark that trails by three probes means a backlog.
 _MOST_UNSAVED_BYTES = 64_000_000  # Keeps a transaction well within its time-out.
@@ -20,12 +20,10 @@ _LONGEST_PAUSE_SECONDS = 30  # Bounds the work that is redone after a crash.
 class Checkpointer:
     """Decides when to checkpoint, and commits. Only then does the status show what was done."""
 
-    def __init__(
-        self, member: Member, directory: UnitDirectory | None, setup: Setup, status: DaemonStatus
-    ) -> None:
-        self._member, self._directory, self._status = member, directory, status
-        self._clock, self._interval = setup.clock, setup.pace.checkpoint_interval
-        self._setup = setup
+    def __init__(self, kafka: Connections, shared: Shared, status: DaemonStatus) -> None:
+        self._kafka, self._status, self._setup = kafka, status, shared.setup
+        self._directory, self._topic_ids = shared.directory, shared.inputs.ids
+        self._clock, self._interval = shared.setup.clock, shared.setup.pace.checkpoint_interval
         self._last = LONG_AGO
         self._took = 0.0
 
@@ -49,7 +47,8 @@ class Checkpointer:
             offsets = {p: offset for part in parts.values() for p, offset in part.offsets.items()}
             records += self._directory.take_records() if self._directory else []
             try:
-                self._member.commit(records, offsets)
+                self._check_inputs()
+                self._kafka.member.commit(records, offsets)
             except OutOfStep:
                 self._status.checkpoint_failures += 1
                 raise
@@ -58,3 +57,10 @@ class Checkpointer:
         self._last = self._clock.now()
         for number, part in parts.items():
             part.progress.show(self._status, number, self._setup)
+
+    def _check_inputs(self) -> None:
+        """A client goes on at its old offset in a topic that was made again, and says nothing."""
+        try:
+            check_same_topics(self._kafka.cluster, self._topic_ids)
+        except Unavailable as error:
+            raise OutOfStep(str(error)) from error

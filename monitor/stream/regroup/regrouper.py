@@ -75,9 +75,9 @@ class Regrouper:
             shared = self._topics, self._decoders, self._clock
             self._copying = Copying(self._cluster, self._reader, *shared)
             log.info("regrouping the input")
-        if self._checking.is_due(self._clock.now()):
-            self._copying.check_inputs()
         copied = self._copying.step()
+        if copied.records or self._checking.is_due(self._clock.now()):
+            self._copying.check_inputs()
         if copied.records:
             # The offset means nothing. It is there for the broker to check the generation.
             member.commit(copied.records, {self._token: 0})
