@@ -37,7 +37,8 @@ class Trajectory:
     @classmethod
     def ordered(cls, times: Floats, values: Floats) -> Self:
         """Copy readings into time order. Of two at one time, the first with a value stands."""
-        values = np.where(np.isfinite(values), values, np.nan)
+        values = values.copy()
+        values[np.isinf(values)] = np.nan
         if (times[1:] > times[:-1]).all():
             return cls(times.copy(), values)
         order = np.lexsort((np.isnan(values), times))

@@ -9,6 +9,7 @@ assembler.done(job, warned)
 
 from collections.abc import Iterator, Sequence
 
+from monitor.assembly import open_batch
 from monitor.assembly.block import Block
 from monitor.assembly.buffer import SERIES_BYTES
 from monitor.assembly.checks import Planner
@@ -42,7 +43,7 @@ class Assembler:
     ) -> None:
         self._rules = rules
         self._quota, self._outbox = quota or Quota(rules.limits), Outbox()
-        self._surroundings = Surroundings(rules, planner, self._quota, self._outbox)
+        self._surroundings = Surroundings(rules, planner, self._quota, self._outbox, lanes={})
         self._silence = SilenceTimer(rules.idle_timeout, now)
         self._units: dict[str, Unit] = {}
         self._timed: dict[str, Unit] = {}  # Those with a timer running. See `_with_timers`.
@@ -53,19 +54,21 @@ class Assembler:
 
     def add(self, reading: Reading, at: Instant, message: int = 0) -> None:
         """Take a reading. If it is refused, the refusal carries the number `message`."""
-        reading = without_padding(reading)
-        if self._gap:
-            self._age_gap(at.stamp)
-        try:
-            unit = self._units.get(reading.unit) or self._admit(
-                check_name("unit", reading.unit), at
-            )
-        except Rejected as error:
-            self._outbox.refusals.append(Refusal(message, error, reading.count))
-            return
+        unit = self._units.get(reading.unit)
+        if unit is None or not unit.add_next(reading, at):
+            reading = without_padding(reading)
+            if self._gap:
+                self._age_gap(at.stamp)
+            try:
+                unit = self._units.get(reading.unit) or self._admit(
+                    check_name("unit", reading.unit), at
+                )
+            except Rejected as error:
+                self._outbox.refusals.append(Refusal(message, error, reading.count))
+                return
+            unit.add(reading, at, message)
         self._outbox.heard.add(unit.name)
         self._silence.heard(unit.name, at.steady)
-        unit.add(reading, at, message)
 
     def add_plain(
         self, readings: Sequence[Plain | None], stamps: Sequence[KafkaTime], now: SteadyTime
@@ -74,15 +77,8 @@ class Assembler:
 
         Yields the index of each other one, which must be given to `add` before this goes on.
         """
-        units, heard, taken = self._units, set[str](), 0
-        for index, reading in enumerate(readings):
-            if reading is not None:
-                unit = units.get(reading.unit)
-                if unit is not None and unit.add_plain(reading, stamps[index], now):
-                    heard.add(unit.name)
-                    taken += 1
-                    continue
-            yield index
+        heard: set[str] = set()
+        taken = yield from open_batch.add_plain(self._surroundings.lanes, readings, stamps, heard)
         self._outbox.readings += taken
         self._outbox.heard |= heard
         for name in heard:

@@ -93,6 +93,11 @@ class ClockWatch:
         return self.offset, self._last_jump, self.notes, len(self._held), len(self._strays)
 
     @property
+    def is_calm(self) -> bool:
+        """Whether nothing here waits for the next reading."""
+        return not (self._held or self._strays or self.notes)
+
+    @property
     def last_plant_time(self) -> float:
         """The time of what came last, by the plant's clock."""
         times = (held.item.time for held in reversed(self._held))

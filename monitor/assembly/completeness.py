@@ -75,14 +75,20 @@ def _is_odd(silence: float, period: float, usual: float) -> bool:
 
 
 def _end_of_last_hole(readings: Readings) -> float:
-    times = _busiest_times(readings)
-    steps = np.diff(times)
-    if times.size < _FEWEST_READINGS or steps.max() <= _HOLE_SECONDS:
+    times = _busiest_as_sent(readings)
+    # Readings that came in small steps have no hole, which spares most batches the sorting.
+    if times.size < _FEWEST_READINGS or abs(times[1:] - times[:-1]).max() <= _HOLE_SECONDS:
         return -math.inf
+    times = np.unique(times)
+    steps = np.diff(times)
     is_hole = steps > max(_HOLE_PERIODS * float(np.median(steps)), _HOLE_SECONDS)
     return float(times[1:][is_hole].max(initial=-math.inf))
 
 
 def _busiest_times(readings: Readings) -> Floats:
+    return np.unique(_busiest_as_sent(readings))
+
+
+def _busiest_as_sent(readings: Readings) -> Floats:
     busiest = max(readings.sensors, key=readings.counts.__getitem__, default=None)
-    return np.empty(0) if busiest is None else np.unique(readings.of(busiest)[0])
+    return np.empty(0) if busiest is None else readings.of(busiest)[0]

@@ -1,6 +1,7 @@
 """A batch from its first reading to its verdict."""
 
 import math
+from collections.abc import Generator, Mapping, Sequence
 from typing import Any
 
 from msgspec.structs import replace
@@ -26,8 +27,9 @@ class OpenBatch(ReadingBuffer):
     """Owns one batch's readings, its state and its timers. It never leaves its unit."""
 
     __slots__ = (
-        "_most_readings", "_planner", "_rules", "about", "checks", "failure", "grace_ends",
-        "last_stamp", "name", "ordinal", "recipe", "serial", "start", "state", "unit",
+        "_lane_offset", "_lane_until", "_most_readings", "_planner", "_rules", "about", "checks",
+        "failure", "grace_ends", "last_stamp", "name", "ordinal", "recipe", "serial", "start",
+        "state", "unit",
     )  # fmt: skip
 
     def __init__(
@@ -128,24 +130,25 @@ class OpenBatch(ReadingBuffer):
 
     # Readings.
 
-    def add_plain(self, reading: Plain, time: float, stamp: KafkaTime) -> bool:
-        """Take the next value of a known sensor. False if the reading means more than that."""
-        series = self._series.get(reading.sensor)
-        if series is None or not 0 <= time - series[-2] <= JUMP:
-            return False
-        if self.count >= self._most_readings:
-            return False
-        if reading.phase is not None:
-            phase = self._series.get(PHASE + reading.phase)
-            if phase is None or phase[-2] != time:
-                return False
-        series.append(time)
-        series.append(reading.value)
-        self.count += 1
-        self.latest = time
+    def open_lane(self, clock_offset: float, until: KafkaTime) -> None:
+        """Let `add_plain` add to it, up to the stamp at which one of its unit's timers is due."""
+        self._lane_offset, self._lane_until = clock_offset, until
+
+    def add_next(self, reading: Reading, time: float, stamp: KafkaTime) -> int:
+        """Take the next values of known sensors. Returns how many: all of them, or none."""
+        all_series, values = self._series, reading.values or {reading.sensor or "": reading.value}
+        if time < self.start or self.count + len(values) >= self._most_readings:
+            return 0
+        for sensor in values:
+            series = all_series.get(sensor)
+            if series is None or not 0 <= time - series[-2] <= JUMP or sensor[0] == PHASE:
+                return 0
+        if reading.phase is not None and PHASE + reading.phase not in all_series:
+            return 0
+        self.store(reading, time)
         if stamp > self.last_stamp:
             self.last_stamp = stamp
-        return True
+        return len(values)
 
     def add(self, reading: Reading, time: float, at: Instant) -> int:
         """Store a message's values. Returns how many were kept."""
@@ -229,3 +232,41 @@ class OpenBatch(ReadingBuffer):
     def note_progress(self, sensor: str, time: float, at: Instant) -> None:
         count, name = len(self._series[sensor]) // 2, self._rules.rename.sensor(sensor)
         self.checks.passed(name, time, count, at.later(self._rules.grace))
+
+
+def add_plain(
+    lanes: Mapping[str, OpenBatch],
+    readings: Sequence[Plain | None],
+    stamps: Sequence[KafkaTime],
+    heard: set[str],
+) -> Generator[int, None, int]:
+    """`add_next` for the commonest message, written out since a call would double its cost.
+
+    `lanes` has the running batch of each unit that allows this. It yields the index of each
+    reading that means more than a next value, and returns how many it took.
+    """
+    others = 0
+    for index, reading in enumerate(readings):
+        if reading is not None and (batch := lanes.get(reading.unit)) is not None:
+            time, stamp = reading.time + batch._lane_offset, stamps[index]
+            series = batch._series.get(reading.sensor)
+            if (
+                series is not None
+                and batch.name == reading.batch
+                and 0.0 <= time - series[-2] <= JUMP
+                and time <= batch.checks.watch_from
+                and stamp <= batch._lane_until
+                and batch.count < batch._most_readings
+                and (reading.phase is None or batch.last_time(PHASE + reading.phase) == time)
+            ):
+                series.append(time)
+                series.append(reading.value)
+                batch.count += 1
+                batch.latest = time
+                if stamp > batch.last_stamp:
+                    batch.last_stamp = stamp
+                heard.add(batch.unit)
+                continue
+        others += 1
+        yield index
+    return len(readings) - others

@@ -9,15 +9,13 @@ from monitor.errors import Rejected
 from monitor.reading import Reading
 
 
-@dataclass(frozen=True, slots=True)
-class VerdictDue:
+class VerdictDue(NamedTuple):
     """A sealed batch that is to be judged."""
 
     batch: BatchSnapshot
 
 
-@dataclass(frozen=True, slots=True)
-class CheckDue:
+class CheckDue(NamedTuple):
     """A batch as it stood when it passed a point of its check plan."""
 
     batch: BatchSnapshot
@@ -54,8 +52,7 @@ def describe_step(seconds: float) -> str:
     return f"stepped forward by about {seconds:.0f} s"
 
 
-@dataclass(frozen=True, slots=True)
-class Ready:
+class Ready(NamedTuple):
     """What has come of the input since the last `Ready`."""
 
     # One at a time for each unit: its next comes once `Assembler.done` has had this one.
@@ -71,6 +68,8 @@ class Ready:
 
     def rejects(self) -> list[Refusal]:
         """The refusals to publish: one for each message, which is its first."""
+        if not self.refusals:
+            return []
         first: dict[object, Refusal] = {}
         for number, refusal in enumerate(self.refusals):
             is_of_message = refusal.held is None and refusal.message is not None

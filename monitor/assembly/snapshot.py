@@ -39,8 +39,7 @@ class Circumstances(msgspec.Struct, frozen=True, omit_defaults=True):
     notes: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True, slots=True)
-class BatchSnapshot:
+class BatchSnapshot(NamedTuple):
     """A batch that has no verdict yet. `finishing.to_batch` makes it fit for the method."""
 
     unit: str

@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import NamedTuple
 
 from monitor.assembly import completeness
@@ -24,7 +23,7 @@ from monitor.assembly.witness import UnitWitness
 from monitor.batch import Doubt
 from monitor.clocks import NEVER, NO_STAMP, Instant, KafkaTime, SteadyTime
 from monitor.errors import Rejected
-from monitor.reading import Plain, Reading
+from monitor.reading import Reading
 
 _POSTPONEMENT = 5.0  # Seconds until a check that had to wait is tried again.
 IsDue = Callable[[Instant], bool]
@@ -37,6 +36,7 @@ class Surroundings(NamedTuple):
     planner: Planner | None
     quota: Quota
     outbox: Outbox
+    lanes: dict[str, OpenBatch]  # By unit, for `open_batch.add_plain`.
 
 
 class Unit:
@@ -49,7 +49,7 @@ class Unit:
 
     def __init__(self, saved: UnitSnapshot, around: Surroundings, now: SteadyTime) -> None:
         rules = self._rules = around.rules
-        self.name, self._outbox = saved.name, around.outbox
+        self.name, self._outbox, self._lanes = saved.name, around.outbox, around.lanes
         self._batches = batches = BatchQueue(
             self.name, rules, around.planner, around.quota, self._note_batch
         )
@@ -67,12 +67,13 @@ class Unit:
         # What a refusal is to cite: the message in hand, and the held reading being placed.
         self._source: tuple[int | None, Reading | None] = None, None
         self._due_stamp, self.due = NO_STAMP, NEVER  # No timer is earlier, on either clock.
-        self._takes_plain = False
+        self._takes_plain = self._takes_by_tags = False  # Whether the short ways are open.
         for buffer in (*batches.unsealed(), *self._placement.by_tags.idle):
             self._clock.reached(buffer.latest, saved.clock.last_stamp)
         self.replan(now)
 
     def snapshot(self) -> UnitSnapshot:
+        self._catch_up_clock()
         return UnitSnapshot(
             name=self.name,
             serial=self._batches.serial,
@@ -89,23 +90,30 @@ class Unit:
 
     # Readings.
 
-    def add_plain(self, reading: Plain, stamp: KafkaTime, now: SteadyTime) -> bool:
-        """The short way for the next value in the running batch. False if it needs `add`."""
+    def add_next(self, reading: Reading, at: Instant) -> bool:
+        """The short way for the next values in the running batch. False if it needs `add`."""
         batch = self._batches.running
-        if batch is None or batch.name != reading.batch or stamp > self._due_stamp:
+        if batch is None or reading.time is None or at.stamp > self._due_stamp:
+            return False
+        if reading.batch is None:
+            if not self._takes_by_tags or batch.about.since is None:
+                return False
+        elif not self._takes_plain or reading.batch != batch.name:
+            return False
+        if reading.event or reading.samples or reading.recipe not in (None, batch.recipe):
             return False
         time = reading.time + self._clock.offset
-        if not self._takes_plain or not batch.add_plain(reading, time, stamp):
-            return False
-        if time > batch.checks.watch_from:
-            batch.note_progress(reading.sensor, time, Instant(stamp, now))
+        taken = batch.add_next(reading, time, at.stamp)
+        self._outbox.readings += taken
+        if taken and time > batch.checks.watch_from:
+            for sensor in reading.sensors:
+                batch.note_progress(sensor, time, at)
             self._note_batch(batch)
-        return True
+        return bool(taken)
 
     def add(self, reading: Reading, at: Instant, message: int) -> None:
-        clock, rule, running = self._clock, self._rules.batches, self._batches.running
-        if running and self._takes_plain:
-            clock.reached(running.latest, running.last_stamp)
+        clock, rule = self._clock, self._rules.batches
+        self._catch_up_clock()
         if reading.batch and reading.time is not None and reading.count:
             self._allow_for_skew(reading.batch, reading.time + clock.offset, at.stamp)
         if at.stamp > self._due_stamp:
@@ -120,11 +128,17 @@ class Unit:
             self.fire_timers(lambda timer: at.stamp > timer.stamp, at, message)
         elif clock.outline != outline or clock.due:
             self._note_timer(clock.due)
-            self._takes_plain = self._can_take_plain()
+            self._open_short_ways()
             self._outbox.note_change(self.name)
 
     def add_block(self, block: Block, at: Instant) -> None:
         self._placement.place_block(block, at)
+
+    def _catch_up_clock(self) -> None:
+        """The short ways pass the clock watch by."""
+        running = self._batches.running
+        if running and (self._takes_plain or self._takes_by_tags):
+            self._clock.reached(running.latest, running.last_stamp)
 
     def _time_of(self, reading: Reading, at: Instant) -> float:
         """An event with no time follows the readings. Before any, its stamp is the only hint."""
@@ -245,6 +259,7 @@ class Unit:
     def _note_batch(self, batch: OpenBatch) -> None:
         """More than its readings has changed, and so its timers may have."""
         self._note_timer(batch.grace_ends or batch.checks.timer)
+        self._open_short_ways()
         self._outbox.note_change(self.name)
 
     def _reset_timers(self) -> None:
@@ -252,11 +267,18 @@ class Unit:
         timers = [batch.grace_ends or batch.checks.timer for batch in self._batches.unsealed()]
         for timer in [self._clock.due] if self._clock.due else timers:
             self._note_timer(timer)
-        self._takes_plain = self._can_take_plain()
+        self._open_short_ways()
         self._outbox.note_change(self.name)
 
-    def _can_take_plain(self) -> bool:
-        return not (self._rules.batches.follows_tags or self._clock.due or self._clock.notes)
+    def _open_short_ways(self) -> None:
+        rule, is_calm = self._rules.batches, self._clock.is_calm
+        self._takes_plain = is_calm and not rule.follows_tags
+        self._takes_by_tags = is_calm and rule.by in ("tag", "flag", "events")
+        if self._takes_plain and self._batches.running:
+            self._lanes[self.name] = self._batches.running
+            self._batches.running.open_lane(self._clock.offset, self._due_stamp)
+        else:
+            self._lanes.pop(self.name, None)
 
     def _note_timer(self, timer: Instant | None) -> None:
         if timer:
@@ -277,7 +299,7 @@ class Unit:
                 return VerdictDue(batch.snapshot())
             if batch and not batch.checks.warned:
                 self._is_busy = True
-                return replace(job, batch=replace(job.batch, failure=batch.failure))
+                return job._replace(batch=batch.snapshot()) if batch.failure else job
         return None
 
     def done(self, job: Job, warned: bool) -> None:

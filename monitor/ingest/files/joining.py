@@ -1,7 +1,5 @@
 """The batches of several files as one history."""
 
-from dataclasses import replace
-
 import msgspec
 import numpy as np
 
@@ -71,7 +69,7 @@ class Joiner:
             if known not in taken:
                 names[name] = known
                 taken.add(known)
-        return replace(batch, readings=batch.readings.renamed(names)) if names else batch
+        return batch._replace(readings=batch.readings.renamed(names)) if names else batch
 
 
 def _joined(one: BatchSnapshot, other: BatchSnapshot) -> BatchSnapshot:
@@ -81,7 +79,7 @@ def _joined(one: BatchSnapshot, other: BatchSnapshot) -> BatchSnapshot:
     doubts += [doubt for doubt in second.circumstances.doubts if doubt.side == "end"]
     circumstances = msgspec.structs.replace(first.circumstances, doubts=tuple(doubts))
     readings = one.readings.followed_by(other.readings)
-    return replace(one, readings=readings, start=first.start, circumstances=circumstances)
+    return one._replace(readings=readings, start=first.start, circumstances=circumstances)
 
 
 def _continues(earlier: BatchSnapshot, batch: BatchSnapshot) -> bool:

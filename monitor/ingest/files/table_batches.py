@@ -1,7 +1,5 @@
 """A table's batches. The assembler cuts them, by the rules that it has for messages."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from monitor.assembly.readings import PHASE, Readings, Series, series_of
@@ -105,4 +103,4 @@ def _counted_from_zero(batch: BatchSnapshot) -> BatchSnapshot:
             counts_by_phase[phase].append(np.flatnonzero(np.isin(rows, phase_rows)))
     for phase, counts in counts_by_phase.items():
         series[PHASE + phase] = series_of(np.unique(np.concatenate(counts)).astype(float), 0.0)
-    return replace(batch, readings=Readings(series))
+    return batch._replace(readings=Readings(series))

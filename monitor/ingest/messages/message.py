@@ -57,7 +57,10 @@ class Decoder(ABC):
             return internal_fault(error)
 
     def decode_plain(self, values: Sequence[bytes | None]) -> list[Plain | None]:
-        """Many messages at once, quickly. Each that gives None has to go to `decode`."""
+        """Many messages at once, quickly. Each that gives None has to go to `decode`.
+
+        Times are not checked, so a reading may be used only if it closely follows one that was.
+        """
         return [None] * len(values)
 
     def check_size(self, value: bytes | None) -> bytes:

@@ -11,6 +11,8 @@ from monitor.ingest.moments import to_seconds
 from monitor.limits import Limits
 from monitor.reading import Plain, Reading, as_number, as_text
 
+_TRIES = 16  # A failure takes longer than three messages that decode.
+
 
 class NativeDecoder(Decoder):
     needs_envelope = False
@@ -30,8 +32,9 @@ class NativeDecoder(Decoder):
                 readings.extend(rest)
             except (msgspec.MsgspecError, UnicodeError, TypeError):
                 readings.append(None)
-        latest = self.latest
-        return [r if r is not None and r.time < latest else None for r in readings]
+                if len(readings) == _TRIES and not any(readings):  # This plant sends other forms.
+                    return super().decode_plain(values)
+        return readings
 
     def decode(self, message: Any) -> Sequence[Reading]:
         self.check_nesting(self.check_size(message))

@@ -30,6 +30,7 @@ from monitor.method.memory import NEW_UNIT, Baseline, UnitMemory
 from monitor.method.paper.charts import t_limit
 from monitor.method.reference import Reference, Step, Stored
 from monitor.method.renaming import renaming_notes
+from monitor.method.sampling import Sampling
 from monitor.method.whole_seconds import cut_times
 
 _KINDS_OF_VERSION_1: dict[str, dict[str, list[float]]] = {
@@ -141,7 +142,7 @@ class AutoReference(Reference):
 
     def traces(self, batch: Batch) -> dict[str, Trace]:
         batch = self.respelled(batch)
-        jump = jumps.jump_in(batch, self.plant.period, self._usual(batch, None))
+        jump = jumps.jump_in(batch, self.plant.period, self._unmoved)
         batch = self.plant.on_clock(jump.removed_from(batch) if jump else batch)
         (series, alignment), marks = self.plant.align(batch), self.plant.timeline.marks
         return {
@@ -175,10 +176,9 @@ class AutoReference(Reference):
     def _judge(self, batch: Batch, baseline: Baseline | None) -> _Judged:
         """First see to what may have gone wrong in the sending of its readings."""
         batch = self.respelled(batch)
-        samplings = {name: model.sampling for name, model in self.plant.sensors.items()}
         usual = self._usual(batch, baseline)
         doubts = self._confirmed_doubts(batch, usual)
-        if reason := cut_times(batch, samplings) or self.plant.unusable(batch):
+        if reason := cut_times(batch, self._samplings) or self.plant.unusable(batch):
             judged = _Judged(self.verdict(batch, reason=reason), None, baseline)
         elif doubts:
             judged = _Judged(self._judge_part(batch, doubts, usual, baseline), None, baseline)
@@ -191,10 +191,10 @@ class AutoReference(Reference):
         return judged
 
     def _usual(self, batch: Batch, baseline: Baseline | None) -> Usual:
-        features = Features.plain(np.zeros(self._layout.width))
-        if self._follower:
-            features = self._follower.expect(batch, features, baseline)
-        return Usual(self._panel, features.shift)
+        if not self._follower:
+            return self._unmoved
+        unmeasured = Features.plain(np.zeros(self._layout.width))
+        return Usual(self._panel, self._follower.expect(batch, unmeasured, baseline).shift)
 
     def _confirmed_doubts(self, batch: Batch, usual: Usual) -> list[Doubt]:
         if not batch.doubts or batch.start is None:
@@ -233,12 +233,11 @@ class AutoReference(Reference):
     def _is_misplaced(self, batch: Batch, part: Batch, point: float) -> bool:
         """Whether a running batch may look odd only for how its readings were sent."""
         plant, starts = self.plant, {d.weight for d in batch.doubts if d.side == "start"}
-        samplings = {name: model.sampling for name, model in plant.sensors.items()}
         cut = (batch.start or 0.0) + point
         return bool(
             "certain" in starts
             or (starts and partial.looks_joined_late(part, plant))
-            or cut_times(batch, samplings)
+            or cut_times(batch, self._samplings)
             or jumps.may_have_jumped(batch, plant.period, cut, plant.timeline.duration)
         )
 
@@ -288,6 +287,14 @@ class AutoReference(Reference):
     @cached_property
     def _panel(self) -> Panel:
         return Panel(self.panel, self._layout)
+
+    @cached_property
+    def _unmoved(self) -> Usual:
+        return Usual(self._panel, np.zeros(self._layout.width))
+
+    @cached_property
+    def _samplings(self) -> dict[str, Sampling]:
+        return {name: model.sampling for name, model in self.plant.sensors.items()}
 
     @cached_property
     def _early_panels(self) -> list[Panel]:

@@ -30,7 +30,8 @@ class Usual:
         return np.asarray((self._logs(durations) - self._log_lengths) / self._sd)
 
     def length_score(self, duration: float) -> float:
-        return float(self.length_scores([duration] * self._sd.size)[0])
+        log_length = math.log(duration + self._layout.plant.period)
+        return float((log_length - self._log_lengths[0]) / self._sd[0])
 
     def length_cause(self, index: int, durations: Sequence[float]) -> Cause:
         expected, observed = self._log_lengths[index], self._logs(durations)[index]

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,13 +27,12 @@ class Inputs(NamedTuple):
     failure: str | None  # Why the batch cannot be scored, if it cannot.
 
 
-@dataclass(frozen=True, slots=True)
-class Outcome:
+class Outcome(NamedTuple):
     """What a job found, and what is remembered of the unit after it."""
 
     events: list[Event]
     memories: Memories
-    traces: dict[str, Trace] = field(default_factory=dict)
+    traces: dict[str, Trace] = {}
     seconds: float = 0.0
     clock_jumps: tuple[float, ...] = ()  # Steps forward, which only the reference can tell.
 
@@ -49,7 +47,7 @@ def run_job(job: Job, inputs: Inputs, clock: Clock) -> Outcome:
         reason = f"batchmon failed on it ({type(error).__name__}); please report this"
         events: list[Event] = [] if isinstance(job, CheckDue) else [_unscored(job.batch, reason)]
         outcome = Outcome(events, inputs.memories)
-    return replace(outcome, seconds=clock.now() - began)
+    return outcome._replace(seconds=clock.now() - began)
 
 
 def _check(job: CheckDue, inputs: Inputs) -> Outcome:
