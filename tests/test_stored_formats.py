@@ -12,13 +12,16 @@ from monitor.assembly.rules import BatchRule
 from monitor.cli.settings import load_settings
 from monitor.limits import Limits
 from monitor.stream.readback.recent_events import RecentEvents
+from monitor.stream.regroup.position import Position
 from monitor.stream.state.directory import Sighting
 from monitor.stream.state.records import UnitRecord
 from monitor.stream.transport import Denied, Record
+from tests.support import gateway
 from tests.support.in_process import InProcess
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
 MID_BATCH = V1.with_name("v1-mid-batch")
+GATEWAY = V1.with_name("v2-gateway")
 V2 = V1.with_name("v2")
 VERDICTS = json.loads((V1 / "verdicts.json").read_text())
 
@@ -60,17 +63,33 @@ def test_the_topics_open_and_the_batch_in_them_is_finished():
     assert msgspec.msgpack.decode(loop.messages("units")[0].value, type=Sighting).version == 1
 
 
-def test_an_upgrade_in_mid_batch_publishes_what_the_release_went_on_to():
-    """The release saved a batch in each state, and each unit is named after its batch's."""
-    then = json.loads((MID_BATCH / "then.json").read_text())
-    loop = InProcess(V1 / "auto.json", grace=1000.0, limits=Limits(sensors_per_batch=5))
-    for record in records("state.json", MID_BATCH):
+def go_on_from(folder, loop):
+    """Restore a fixture and give the readings that followed. Returns what came of them then."""
+    then = json.loads((folder / "then.json").read_text())
+    for record in records("state.json", folder):
         loop.cluster.send(record)
     for _ in range(then.pop("messages_read")):
         loop.cluster.send(Record("p.readings", b"", b"read before the upgrade"))
-    for stamp, message in json.loads((MID_BATCH / "later-readings.json").read_text()):
+    for stamp, message in json.loads((folder / "later-readings.json").read_text()):
         loop.cluster.send(Record("p.readings", b"", json.dumps(message).encode(), 0, stamp))
     loop.catch_up()
+    return then
+
+
+def test_version_2_keeps_a_units_tags_idle_readings_and_a_clock_step_in_doubt():
+    loop = InProcess(GATEWAY / "auto.json", None, gateway.KEPWARE, grace=2.0, batches=gateway.RULE)
+    (stored,) = go_on_from(GATEWAY, loop)["verdicts"]
+    (verdict,) = loop.events("verdicts", 1)
+    assert {key: verdict[key] for key in stored} == pytest.approx(stored)
+    assert "stepped back" in verdict["summary"]
+    position = msgspec.json.decode((GATEWAY / "regroup.json").read_bytes(), type=Position)
+    assert position.offsets == {("p.readings", 0): 7}
+
+
+def test_an_upgrade_in_mid_batch_publishes_what_the_release_went_on_to():
+    """The release saved a batch in each state, and each unit is named after its batch's."""
+    loop = InProcess(V1 / "auto.json", grace=1000.0, limits=Limits(sensors_per_batch=5))
+    then = go_on_from(MID_BATCH, loop)
     for topic, stored in then.items():
         found = loop.events(topic, len(stored))
         in_order = (sorted(own, key=lambda event: event.get("id")) for own in (found, stored))

@@ -101,7 +101,7 @@ class Assembler:
         """All that was sent up to `watermark` has been added."""
         for unit in self._with_timers():
             if unit.due <= watermark:
-                unit.fire_timers(lambda timer: timer.steady <= watermark, Instant(NO_STAMP, now))
+                unit.fire_timers(lambda timer: timer.steady <= watermark, now)
         for name in self._silence.advance(watermark, now):
             if self._units[name].is_running:
                 reason = (

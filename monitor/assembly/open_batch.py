@@ -166,6 +166,7 @@ class OpenBatch(ReadingBuffer):
     def add_columns(self, columns: Columns, ordinal: bool, at: Instant) -> int:
         """Store readings from a table, or from where they were put before a late tag came."""
         first = min((float(times.min()) for times, _ in columns.values()), default=math.inf)
+        self.ordinal = self.ordinal or ordinal
         self._note_arrival(first, ordinal, at.stamp)
         if self.failure:
             return 0

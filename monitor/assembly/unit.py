@@ -1,22 +1,21 @@
 """One unit: its readings go past the clock watch into its batches, and its timers make jobs."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from monitor.assembly import completeness
 from monitor.assembly.batch_queue import BatchQueue
 from monitor.assembly.block import Block
 from monitor.assembly.checks import Planner
 from monitor.assembly.clock_watch import Admitted, ClockWatch, Item
-from monitor.assembly.lifecycle import BatchEvent, BatchState
+from monitor.assembly.jobs import IsDue, UnitJobs
+from monitor.assembly.lifecycle import BatchState
 from monitor.assembly.open_batch import OpenBatch
 from monitor.assembly.past import UnitPast
 from monitor.assembly.placement import Placement
 from monitor.assembly.quota import Quota
-from monitor.assembly.ready import CheckDue, ClockStep, Job, Outbox, Refusal, VerdictDue
-from monitor.assembly.rules import TRAILING, Rules
+from monitor.assembly.ready import ClockStep, Job, Outbox, Refusal
+from monitor.assembly.rules import Rules
 from monitor.assembly.snapshot import BatchSize, TagChange, UnitSnapshot
 from monitor.assembly.tags import split_tags
 from monitor.assembly.witness import UnitWitness
@@ -24,9 +23,6 @@ from monitor.batch import Doubt
 from monitor.clocks import NEVER, NO_STAMP, Instant, KafkaTime, SteadyTime
 from monitor.errors import Rejected
 from monitor.reading import Reading
-
-_POSTPONEMENT = 5.0  # Seconds until a check that had to wait is tried again.
-IsDue = Callable[[Instant], bool]
 
 
 class Surroundings(NamedTuple):
@@ -40,7 +36,7 @@ class Surroundings(NamedTuple):
 
 
 class Unit:
-    """Owns one unit's parts, its timers and its waiting jobs. Only its assembler holds it.
+    """Owns one unit's parts, and knows when its next timer is due.
 
     A timer is due when the unit sends a message stamped after it, or when the watermark passes
     it. The stamp makes a backlog come out as it would have live; the watermark serves a unit
@@ -62,8 +58,7 @@ class Unit:
         self._clock.start(
             UnitWitness(rules.batches, batches, past, self._placement), saved.clock, now
         )
-        self._jobs: deque[Job] = deque(VerdictDue(b.snapshot()) for b in batches if _is_sealed(b))
-        self._is_busy = False  # Whether the caller has one of its jobs.
+        self._jobs = UnitJobs(batches, past, self._placement)
         # What a refusal is to cite: the message in hand, and the held reading being placed.
         self._source: tuple[int | None, Reading | None] = None, None
         self._due_stamp, self.due = NO_STAMP, NEVER  # No timer is earlier, on either clock.
@@ -117,7 +112,7 @@ class Unit:
         if reading.batch and reading.time is not None and reading.count:
             self._allow_for_skew(reading.batch, reading.time + clock.offset, at.stamp)
         if at.stamp > self._due_stamp:
-            self.fire_timers(lambda timer: at.stamp > timer.stamp, at, message)
+            self.fire_timers(lambda timer: at.stamp > timer.stamp, at.steady, message)
         items: Iterable[Item] = [reading]
         if rule.follows_tags:
             items = split_tags(reading, rule, self._time_of(reading, at))
@@ -125,7 +120,7 @@ class Unit:
         for item in items:
             self._place(clock.admit(item, at), at.steady, message)
         if was_holding and not clock.due:  # Timers stood still meanwhile.
-            self.fire_timers(lambda timer: at.stamp > timer.stamp, at, message)
+            self.fire_timers(lambda timer: at.stamp > timer.stamp, at.steady, message)
         elif clock.outline != outline or clock.due:
             self._note_timer(clock.due)
             self._open_short_ways()
@@ -183,18 +178,16 @@ class Unit:
 
     # Timers.
 
-    def fire_timers(self, is_due: IsDue, at: Instant, message: int | None = None) -> None:
-        """`at` is the message or the watermark by which they are due."""
+    def fire_timers(self, is_due: IsDue, now: SteadyTime, message: int | None = None) -> None:
         if self._clock.due and is_due(self._clock.due):
-            self._place(self._clock.release(), at.steady, message)
+            self._place(self._clock.release(), now, message)
         if not self._clock.due:  # What is held may belong to a batch that is about to be judged.
-            self._seal_ended(is_due, at)
-            self._check_running(is_due, at)
+            self._jobs.seal_due(is_due, now)
+            self._jobs.check_if_due(is_due, now)
         self._reset_timers()
 
     def cut_grace(self) -> None:
-        for batch in list(self._batches.ending()):
-            self._seal(batch, BatchEvent.GRACE_OVER)
+        self._jobs.seal_ended()
         self._reset_timers()
 
     def close(self, doubt: Doubt | None, now: SteadyTime) -> None:
@@ -202,11 +195,9 @@ class Unit:
         if self._clock.due:
             self._place(self._clock.release(), now, None)
         self._place(self._clock.give_up_on_strays(), now, None)
-        self.cut_grace()
-        if batch := self._batches.running:
-            batch.doubt(*filter(None, [doubt]))
-            self._seal(batch, BatchEvent.WENT_SILENT)
-            self._reset_timers()
+        self._jobs.seal_ended()
+        self._jobs.seal_running(doubt)
+        self._reset_timers()
 
     def let_go_of_idle(self) -> None:
         self._source = None, None
@@ -215,46 +206,6 @@ class Unit:
     @property
     def is_running(self) -> bool:
         return self._batches.running is not None
-
-    def _seal_ended(self, is_due: IsDue, at: Instant) -> None:
-        """Those that are due, and any that ended before them, so that verdicts keep their order."""
-        ending = list(self._batches.ending())
-        while ending and not _is_over(ending[-1], is_due):
-            ending.pop()
-        for batch in ending:
-            if not batch.about.is_awaited and batch.grace_ends and self._looks_incomplete(batch):
-                batch.start_grace(Instant(batch.grace_ends.stamp, at.steady), is_awaited=True)
-            if not batch.about.is_awaited or _is_over(batch, is_due):
-                self._seal(batch, BatchEvent.GRACE_OVER)
-
-    def _looks_incomplete(self, batch: OpenBatch) -> bool:
-        if batch.about.since is None:
-            return batch.about.is_late
-        self._placement.bring_up_to_date(batch)
-        return completeness.looks_incomplete(batch.snapshot(), self._past.recent)
-
-    def _seal(self, batch: OpenBatch, event: BatchEvent) -> None:
-        self._placement.bring_up_to_date(batch)
-        if batch.about.since is not None:
-            batch.doubt(*completeness.doubts_from_silence(batch.snapshot(), self._past.recent))
-        self._batches.seal(batch, event)
-        sealed = batch.snapshot()
-        self._past.remember_batch(sealed, timed_out=event is BatchEvent.WENT_SILENT)
-        self._placement.sealed(batch)
-        self._jobs.append(VerdictDue(sealed))
-
-    def _check_running(self, is_due: IsDue, at: Instant) -> None:
-        batch = self._batches.running
-        if not (batch and batch.checks.timer and is_due(batch.checks.timer)):
-            return
-        self._placement.bring_up_to_date(batch)
-        so_far, point = batch.snapshot(), batch.checks.point_time(batch.start)
-        awaits_tags = self._placement.tags_trail and batch.latest < point + TRAILING
-        if awaits_tags or completeness.awaits_back_fill(so_far):
-            batch.checks.postpone(Instant(batch.last_stamp, at.steady).later(_POSTPONEMENT))
-        else:
-            self._jobs.append(CheckDue(so_far, batch.checks.take_due()))
-            batch.plan_checks()
 
     def _note_batch(self, batch: OpenBatch) -> None:
         """More than its readings has changed, and so its timers may have."""
@@ -282,32 +233,16 @@ class Unit:
 
     def _note_timer(self, timer: Instant | None) -> None:
         if timer:
-            self._due_stamp, self.due = (
-                min(self._due_stamp, timer.stamp),
-                min(self.due, timer.steady),
-            )
+            self._due_stamp = min(self._due_stamp, timer.stamp)
+            self.due = min(self.due, timer.steady)
 
     # Jobs.
 
     def next_job(self) -> Job | None:
-        """The next job, unless one is out. It knows what came of the checks before it."""
-        while self._jobs and not self._is_busy:
-            job = self._jobs.popleft()
-            batch = self._batches.with_serial(job.batch.serial)
-            if batch and isinstance(job, VerdictDue):
-                self._is_busy = True
-                return VerdictDue(batch.snapshot())
-            if batch and not batch.checks.warned:
-                self._is_busy = True
-                return job._replace(batch=batch.snapshot()) if batch.failure else job
-        return None
+        return self._jobs.next()
 
     def done(self, job: Job, warned: bool) -> None:
-        self._is_busy = False
-        if isinstance(job, VerdictDue):
-            self._batches.remove_judged(job.batch.serial)
-        elif batch := self._batches.with_serial(job.batch.serial):
-            batch.checks.checked(job.point, warned)
+        self._jobs.done(job, warned)
         self._outbox.note_change(self.name)
 
     def replan(self, now: SteadyTime) -> None:
@@ -323,7 +258,3 @@ class Unit:
 
 def _is_sealed(batch: OpenBatch) -> bool:
     return batch.state is BatchState.SEALED
-
-
-def _is_over(batch: OpenBatch, is_due: IsDue) -> bool:
-    return batch.grace_ends is not None and is_due(batch.grace_ends)

@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from monitor.batch import Batch, Doubt
+from monitor.events import Verdict
 from monitor.method.auto.plant_model import PlantModel
 from monitor.method.auto.timeline import span
 from monitor.method.auto.usual import Usual
@@ -20,6 +21,7 @@ _SHORT = {"possible": 3.0, "likely": 2.5}
 _LEEWAY = 0.15  # How far a reading may be from where the usual pace would put it, in positions.
 _OFFSETS = 50  # Places in the recipe at which a running batch may have been joined.
 _FITS = 4.0  # The mean squared standard score under which readings fit a place.
+_BETTER = 0.7  # A later place must also bring that down to this share of the start's.
 
 
 def confirmed_doubts(batch: Batch, plant: PlantModel, usual: Usual) -> list[Doubt]:
@@ -32,6 +34,12 @@ def confirmed_doubts(batch: Batch, plant: PlantModel, usual: Usual) -> list[Doub
         for doubt in batch.doubts
         if doubt.weight == "certain" or at_end.get(doubt.side, scores[0]) < -_SHORT[doubt.weight]
     ]
+
+
+def is_blamed_for_shortness(verdict: Verdict) -> bool:
+    """A batch in doubt may be only a little short, and yet alarm for the time that it lacks."""
+    first = verdict.causes[0] if verdict.causes else None
+    return bool(first and first.chart == "duration" and first.direction == "down")
 
 
 def departures(
@@ -50,11 +58,14 @@ def tests_made(plant: PlantModel) -> int:
     return STRETCHES * len(plant.sensors) + len(plant.timeline.phases) + 1
 
 
-def looks_joined_late(part: Batch, plant: PlantModel) -> bool:
+def looks_joined_late(part: Batch, plant: PlantModel, usual: Usual) -> bool:
     """Whether a running batch's readings fit a later place in the recipe than its start."""
     phases = plant.timeline.phases
     if phases and part.phases and phases.get(part.phases[0][1], 0.0) > 0:
         return True
+    if phases and len(part.phases) > 1:
+        first_phase = usual.length_scores(plant.timeline.align(part).durations)[1]
+        return bool(first_phase < -_SHORT["likely"])
     start, duration = span(part)[0], plant.timeline.duration or 1.0
     misfits = np.zeros(_OFFSETS)
     series = plant.series(part)
@@ -65,8 +76,8 @@ def looks_joined_late(part: Batch, plant: PlantModel) -> bool:
         for place, offset in enumerate(np.arange(_OFFSETS) / _OFFSETS if own.count else ()):
             at = positions + offset
             z = (own.values - np.interp(at, steps, middle)) / np.interp(at, steps, sd)
-            misfits[place] += np.nanmedian(np.minimum(abs(z), 1e6) ** 2) / len(series)
-    return bool(misfits[1:].min() < min(_FITS, misfits[0] / 2))
+            misfits[place] += np.nanmean(np.minimum(abs(z), GROSS) ** 2) / len(series)
+    return bool(misfits[1:].min() < min(_FITS, _BETTER * misfits[0]))
 
 
 def _odd_lengths(

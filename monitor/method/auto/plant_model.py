@@ -12,7 +12,7 @@ from monitor.method.auto.sensor_model import HeldOut, Measurement, SensorModel
 from monitor.method.auto.timeline import Alignment, Timeline, between, span
 from monitor.method.auto.warp import Warp
 from monitor.method.reference import Stored
-from monitor.method.sampling import NO_READINGS, Series, own_period
+from monitor.method.sampling import NO_READINGS, Sampling, Series, own_period
 
 FEWEST_READINGS = 8
 
@@ -35,6 +35,10 @@ class PlantModel(Stored):
     @cached_property
     def period(self) -> float:
         return float(np.median([sensor.sampling.period for sensor in self.sensors.values()]))
+
+    @cached_property
+    def samplings(self) -> dict[str, Sampling]:
+        return {name: sensor.sampling for name, sensor in self.sensors.items()}
 
     @property
     def time_unit(self) -> str:
@@ -92,7 +96,7 @@ class PlantModel(Stored):
         return None if self.unusable(part) else self.on_clock(part)
 
     def series(self, batch: Batch) -> dict[str, Series]:
-        return {name: model.sampling.series(batch, name) for name, model in self.sensors.items()}
+        return {name: sampling.series(batch, name) for name, sampling in self.samplings.items()}
 
     def align(self, batch: Batch, *, running: bool = False) -> tuple[dict[str, Series], Alignment]:
         """Each sensor's readings at its own period, and where in the recipe they fall."""

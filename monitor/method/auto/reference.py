@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Collection
-from functools import cached_property
-from typing import Literal, NamedTuple, Self
+from functools import cached_property, partial
+from typing import Literal, Self
 
 import msgspec
 import numpy as np
 from pydantic import Field, model_validator
 
-from monitor.batch import Batch, CheckPlan, Doubt, Floats
+from monitor.batch import Batch, CheckPlan, Floats
 from monitor.events import Drift, EarlyWarning, SensorScore, Trace, Verdict
 from monitor.method import wording
-from monitor.method.auto import jumps, partial
+from monitor.method.auto import jumps
 from monitor.method.auto.calibration import Calibration
 from monitor.method.auto.charts import KINDS
 from monitor.method.auto.charts.dynamics import Dynamics
@@ -20,18 +20,16 @@ from monitor.method.auto.diagnosis import Diagnosis
 from monitor.method.auto.distance import DistanceChart
 from monitor.method.auto.drift import DriftChart, DriftLayout, Movement
 from monitor.method.auto.following import Follower
-from monitor.method.auto.jumps import Jump
 from monitor.method.auto.layout import Features, Layout
 from monitor.method.auto.panel import Outcome, Panel, PanelModel
 from monitor.method.auto.plant_model import Observation, PlantModel
+from monitor.method.auto.triage import Judged, Triage, is_misplaced
 from monitor.method.auto.usual import Usual
 from monitor.method.auto.wander import Wander
 from monitor.method.memory import NEW_UNIT, Baseline, UnitMemory
 from monitor.method.paper.charts import t_limit
 from monitor.method.reference import Reference, Step, Stored
 from monitor.method.renaming import renaming_notes
-from monitor.method.sampling import Sampling
-from monitor.method.whole_seconds import cut_times
 
 _KINDS_OF_VERSION_1: dict[str, dict[str, list[float]]] = {
     name: {} for name in ("level", "missing", "stuck", "noise", "dynamics", "shape", "duration")
@@ -44,14 +42,6 @@ class EarlyChecks(Stored):
     shares: list[float]
     panels: list[PanelModel]
     calibration: Calibration
-
-
-class _Judged(NamedTuple):
-    """A verdict, the panel's outcome if it has one, and the unit's baseline after it."""
-
-    verdict: Verdict
-    outcome: Outcome | None
-    baseline: Baseline | None
 
 
 class AutoReference(Reference):
@@ -91,10 +81,10 @@ class AutoReference(Reference):
         return self.plant.timeline.phases
 
     def score(self, batch: Batch) -> Verdict:
-        return self._judge(batch, None).verdict
+        return self._judge(batch, NEW_UNIT).verdict
 
     def follow(self, batch: Batch, memory: UnitMemory) -> Step:
-        verdict, outcome, baseline = self._judge(batch, memory.baseline)
+        verdict, outcome, baseline = self._judge(batch, memory)
         if outcome is None or verdict.status == "unscored":
             return Step(verdict, None, memory)
         far = slow = None
@@ -124,7 +114,9 @@ class AutoReference(Reference):
             features = self._follower.expect(batch, features, memory.baseline)
         outcome = panel.judge(features)
         p_value = self.early.calibration.p_value(outcome.score)
-        if p_value >= self.alpha or self._is_misplaced(batch, part, plan.points[point]):
+        if p_value >= self.alpha:
+            return None
+        if is_misplaced(batch, part, plan.points[point], self.plant, self._unmoved):
             return None
         causes = Diagnosis(panel, seen, outcome).causes()
         renamed = renaming_notes(part, causes, self.sensor_names, ())
@@ -173,22 +165,15 @@ class AutoReference(Reference):
             verdict.sensors[name] = self._sensor_score(name, measured.reason, outcome)
         return verdict
 
-    def _judge(self, batch: Batch, baseline: Baseline | None) -> _Judged:
-        """First see to what may have gone wrong in the sending of its readings."""
-        batch = self.respelled(batch)
-        usual = self._usual(batch, baseline)
-        doubts = self._confirmed_doubts(batch, usual)
-        if reason := cut_times(batch, self._samplings) or self.plant.unusable(batch):
-            judged = _Judged(self.verdict(batch, reason=reason), None, baseline)
-        elif doubts:
-            judged = _Judged(self._judge_part(batch, doubts, usual, baseline), None, baseline)
-        elif jump := jumps.jump_in(batch, self.plant.period, usual):
-            judged = self._judge_across(jump, batch, baseline)
-        else:
-            judged = self._judge_whole(batch, baseline)
-        judged.verdict.partial = bool(doubts)
-        self.with_notes(judged.verdict, batch)
-        return judged
+    def _judge(self, batch: Batch, memory: UnitMemory) -> Judged:
+        batch, baseline = self.respelled(batch), memory.baseline
+        points = range(len(self.early.shares)) if self.early else ()
+
+        def first_warning(part: Batch) -> EarlyWarning | None:
+            return next(filter(None, (self.check(part, point, memory) for point in points)), None)
+
+        usual, on_panel = self._usual(batch, baseline), partial(self._on_panel, baseline=baseline)
+        return Triage(self, self.plant, self.batches, usual, on_panel, first_warning).judge(batch)
 
     def _usual(self, batch: Batch, baseline: Baseline | None) -> Usual:
         if not self._follower:
@@ -196,59 +181,14 @@ class AutoReference(Reference):
         unmeasured = Features.plain(np.zeros(self._layout.width))
         return Usual(self._panel, self._follower.expect(batch, unmeasured, baseline).shift)
 
-    def _confirmed_doubts(self, batch: Batch, usual: Usual) -> list[Doubt]:
-        if not batch.doubts or batch.start is None:
-            return []
-        return partial.confirmed_doubts(self.plant.on_clock(batch), self.plant, usual)
-
-    def _judge_part(
-        self, batch: Batch, doubts: list[Doubt], usual: Usual, baseline: Baseline | None
-    ) -> Verdict:
-        seen = self.plant.on_clock(batch)
-        tests, freedom = partial.tests_made(self.plant), self.batches - 1
-        departures = partial.departures(seen, doubts, self.plant, usual)
-        found = [(own.chance(tests, freedom), own.cause) for own in departures]
-        found = [(chance, cause) for chance, cause in found if chance < self.alpha]
-        if self.early and all(doubt.side == "end" for doubt in doubts):
-            memory = UnitMemory(baseline=baseline)
-            checks = (self.check(batch, point, memory) for point in range(len(self.early.shares)))
-            if warning := next(filter(None, checks), None):
-                found += [(warning.p_value, cause) for cause in warning.causes]
-        return self.partial_verdict(batch, doubts, found)
-
-    def _judge_across(self, jump: Jump, batch: Batch, baseline: Baseline | None) -> _Judged:
-        judged, seconds = self._judge_whole(jump.removed_from(batch), baseline), jump.seconds
-        if jumps.is_clock_step(jump, batch, self.plant.timeline.duration):
-            judged.verdict.clock_jump = seconds
-            judged.verdict.noting(f"the unit's clock stepped forward by about {seconds:.0f} s")
-            return judged
-        why = (
-            f"all its times jump {seconds:.0f} s, so either the unit's clock stepped forward "
-            "or the batch stood still with nothing logged"
-        )
-        if judged.verdict.status == "alarm":
-            return judged._replace(verdict=judged.verdict.noting(why))
-        return _Judged(self.verdict(batch, reason=f"{why}; the rest is normal"), None, baseline)
-
-    def _is_misplaced(self, batch: Batch, part: Batch, point: float) -> bool:
-        """Whether a running batch may look odd only for how its readings were sent."""
-        plant, starts = self.plant, {d.weight for d in batch.doubts if d.side == "start"}
-        cut = (batch.start or 0.0) + point
-        return bool(
-            "certain" in starts
-            or (starts and partial.looks_joined_late(part, plant))
-            or cut_times(batch, self._samplings)
-            or jumps.may_have_jumped(batch, plant.period, cut, plant.timeline.duration)
-        )
-
-    def _judge_whole(self, batch: Batch, baseline: Baseline | None) -> _Judged:
+    def _on_panel(self, batch: Batch, baseline: Baseline | None) -> Judged:
         seen = self.plant.observe(self.plant.on_clock(batch))
         features = self._layout.measure(seen)
         if self._follower:
             outcome, baseline = self._follower.judge(batch, features, baseline, self._limit)
         else:
             outcome = self._panel.judge(features)
-        return _Judged(self.explain(batch, seen, outcome), outcome, baseline)
+        return Judged(self.explain(batch, seen, outcome), outcome, baseline)
 
     def _drift_event(self, verdict: Verdict, movements: list[Movement]) -> Drift:
         causes = [cause for movement in movements for cause in movement.causes]
@@ -291,10 +231,6 @@ class AutoReference(Reference):
     @cached_property
     def _unmoved(self) -> Usual:
         return Usual(self._panel, np.zeros(self._layout.width))
-
-    @cached_property
-    def _samplings(self) -> dict[str, Sampling]:
-        return {name: model.sampling for name, model in self.plant.sensors.items()}
 
     @cached_property
     def _early_panels(self) -> list[Panel]:
