@@ -10,6 +10,7 @@ kept until its next reading shows which clock it is on. The tags among them wait
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
@@ -222,8 +223,7 @@ class ClockWatch:
 
     def _step_back(self, is_in_batch: bool) -> list[Admitted]:
         """Make the first item from the new clock follow the head. Returns the strays."""
-        times = _times_of(held.item for held in self._held)
-        first = min(time for time in times if time > times[0] - JUMP)
+        first = _first_time([held.item for held in self._held])
         strays = [
             own for own in self._strays if 0 <= first - (own.item.time or 0.0) < _STRAY_SECONDS
         ]
@@ -250,6 +250,17 @@ class ClockWatch:
             return item
         time = ReadingTime(item.time + self.offset)
         return item._replace(time=time) if isinstance(item, TagChange) else replace(item, time=time)
+
+
+def _first_time(items: list[Item]) -> float:
+    """The earliest of their times, but for wild ones that came once the readings had begun."""
+    counts = Counter(s for item in items if isinstance(item, Reading) for s in item.sensors)
+    busiest = counts.most_common(1)[0][0]
+    begun = next(
+        i for i, own in enumerate(items) if isinstance(own, Reading) and busiest in own.sensors
+    )
+    first = min(_times_of(items[: begun + 1]))
+    return min(time for time in _times_of(items) if time > first - JUMP)
 
 
 def _times_of(items: Iterable[Item]) -> list[float]:

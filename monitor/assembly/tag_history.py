@@ -5,11 +5,12 @@ from bisect import bisect_left, bisect_right
 from operator import attrgetter
 from typing import NamedTuple
 
-from monitor.assembly.rules import BatchRule, longest_blank
+from monitor.assembly.rules import TRAILING, BatchRule, longest_blank
 from monitor.assembly.snapshot import PhaseChanges, TagRun, TagsSnapshot
 
 # Of each tag, beyond what open batches need. A batch that comes later than this is rejected.
 RUNS_KEPT = 64
+_REPEATS_KEPT = 4  # More in a row are a gateway's routine, and are folded into one run.
 _time, _since = attrgetter("time"), attrgetter("since")
 
 
@@ -61,7 +62,13 @@ class TagHistory:
         place = bisect_right(runs, time, key=_time)
         before = runs[place - 1] if place else None
         if before and self._is_same(role, before.value, value):
-            runs[place - 1] = before._replace(last=max(before.last, time))
+            # A repeat after a long pause is kept apart, since a late tag may yet come between.
+            earlier = runs[max(place - _REPEATS_KEPT, 0) : place]
+            repeats = sum(self._is_same(role, run.value, value) for run in earlier)
+            if time > before.last + TRAILING and repeats < _REPEATS_KEPT:
+                runs.insert(place, TagRun(time, value, time))
+            else:
+                runs[place - 1] = before._replace(last=max(before.last, time))
             return False
         runs.insert(place, TagRun(time, value, time))
         if before and before.last > time:  # The earlier value was repeated after this one.

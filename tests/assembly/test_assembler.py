@@ -256,3 +256,10 @@ def test_a_run_of_samples_is_cut_where_the_tag_changes():
     stream = [tags(0, lot="A"), tags(10, lot="B"), tags(20, lot=""), samples]
     plant = Driven(stream, batches=BatchRule(by="tag", tag="lot")).flush()
     assert (lengths(plant), plant.idle_readings) == ([("A", 5), ("B", 10)], 5)
+
+
+def test_ends_that_all_come_before_their_ids_still_end_each_batch():
+    ends = [tags(DATE + time, lot="") for time in (-100, 100, 300)]
+    ids = [tags(DATE, lot="A"), tags(DATE + 200, lot="B")]
+    plant = Driven([*ends, *ids, *run(None, 0, 400)], batches=BatchRule(by="tag", tag="lot"))
+    assert (lengths(plant.flush()), plant.idle_readings) == ([("A", 100), ("B", 100)], 200)

@@ -119,3 +119,14 @@ def merged(*partitions):
 def test_odd_times_hold_up_no_partition(partitions, order):
     stamp = {9e9: 1.5, None: 2000}
     assert merged(*([(t, stamp.get(t, 2000)) for t in own] for own in partitions)) == order
+
+
+def test_units_on_different_clocks_are_each_merged_in_their_own_order():
+    merger, order = TimeMerger(), {"R1": [], "R2": []}
+    for second in range(600):
+        for unit, clock in (("R1", 1.7e9), ("R2", 1.7e9 - 7200)):
+            merger.add(second % 3, [Reading(unit, time=clock + second)], 1.8e9, (unit, second))
+    while head := merger.peek():
+        merger.take(head[0])
+        order[head[1][0]].append(head[1][1])
+    assert order == {"R1": list(range(600)), "R2": list(range(600))}
