@@ -70,6 +70,7 @@ class DaemonStatus:
     problems: Problems = field(default_factory=Problems)
     # Input not yet regrouped, by topic and partition, on the instance that does the copying.
     regroup_lag: dict[tuple[str, int], int] = field(default_factory=dict)
+    regroup_stalled: bool = False
     checkpoint_failures: int = 0
     rejects: Counter[str] = field(default_factory=Counter)  # By reason.
     verdicts: Counter[str] = field(default_factory=Counter)  # By status.

@@ -1,10 +1,7 @@
-"""The way into assembly: give it readings and the time, and ask what is ready.
+"""The way into assembly.
 
-assembler.add(reading, at, message)
-assembler.advance(watermark, now)
-ready = assembler.ready()
-...  # Publish its refusals, note the units to save, and run its jobs.
-assembler.done(job, warned)
+Give it readings with `add` and the time with `advance`, and then ask what is `ready`. Publish the
+refusals, note the units to save, run each job, and tell it when that is `done`.
 """
 
 from collections.abc import Iterator, Sequence

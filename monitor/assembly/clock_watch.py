@@ -207,7 +207,11 @@ class ClockWatch:
             suspects = Suspects(readings, self._seconds_to_arrive(), resumed_at, is_cut_short)
             known = self._witness.known(self.head)
         if known and has_stepped_back(suspects, known):
-            strays = self._step_back(is_in_batch=known.running is not None)
+            is_in_batch = known.running is not None and readings[0].batch in (
+                None,
+                known.running[0],
+            )
+            strays = self._step_back(is_in_batch)
         else:
             strays = self.give_up_on_strays()
         released = [*strays, *map(self._admitted, self._take_held())]

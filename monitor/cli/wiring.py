@@ -147,7 +147,8 @@ def regrouping(settings: Settings, running: Running, stop: threading.Event) -> I
         yield
         return
     setup, status = running.setup, running.server.status
-    regrouper = Regrouper(cluster_of(settings), setup.topics, setup.decoders, setup.clock, status)
+    shared = setup.topics, setup.decoders, setup.clock, status, settings.stall_timeout
+    regrouper = Regrouper(cluster_of(settings), *shared)
     with ThreadPoolExecutor(1, "regroup") as pool:
         outcome = pool.submit(regrouper.run, stop)
         outcome.add_done_callback(lambda _: stop.set())

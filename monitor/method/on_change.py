@@ -12,6 +12,8 @@ _SETTINGS_SHARE = 0.5  # With fewer distinct values than this share, they are se
 _MOSTLY_BEFORE = 0.9  # The share of batches in which a value set beforehand sends nothing.
 # A sensor whose first reading usually comes this far into a batch needs its value from before.
 _LATE_START = 0.05
+_SOME = 0.25  # The share of the batches that must show a sensor's whole course, to learn it from.
+_SPARSE = 0.25  # A setting has under this share of the busiest sensor's readings.
 
 
 def learn_samplings(names: Sequence[str], batches: Sequence[Batch]) -> dict[str, Sampling]:
@@ -38,7 +40,7 @@ def stepping_sensors(batches: Sequence[Batch]) -> set[str]:
     busiest = max(most.values(), default=0)
     if batches[0].ordinal or busiest < 2 * FEW_READINGS:
         return set()
-    sparse = [name for name, size in most.items() if size <= busiest / 4]
+    sparse = [name for name, size in most.items() if size <= _SPARSE * busiest]
     return {name for name in sparse if _is_stepping(name, batches)}
 
 
@@ -51,7 +53,7 @@ def _is_stepping(name: str, batches: Sequence[Batch]) -> bool:
         np.append([batch.carried[name]] if name in batch.carried else [], own)
         for batch, own in zip(batches, within, strict=True)
     ]
-    if np.mean([own.size > 0 for own in known]) < 0.5:
+    if np.mean([own.size > 0 for own in known]) < 2 * _SOME:
         return False
     every, changes = np.concatenate(within), np.concatenate([np.diff(own) for own in known])
     is_settings = np.unique(every).size <= max(_SETTINGS_SHARE * every.size, 2)
@@ -59,7 +61,7 @@ def _is_stepping(name: str, batches: Sequence[Batch]) -> bool:
 
 
 def _carrying(name: str, sampling: Sampling, batches: Sequence[Batch]) -> Sampling:
-    if sampling.fill != "hold" or np.mean([name in batch.carried for batch in batches]) < 0.5:
+    if sampling.fill != "hold" or np.mean([name in batch.carried for batch in batches]) < _SOME:
         return sampling
     is_late = np.median([_share_before_first(batch, name) for batch in batches]) > _LATE_START
     return sampling.model_copy(update={"carries": True}) if is_late or sampling.steps else sampling

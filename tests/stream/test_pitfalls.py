@@ -17,7 +17,7 @@ from monitor.stream.clients.options import KafkaOptions
 from monitor.stream.transport import OutOfStep, Record
 from producers.replay import encode, readings_of
 from tests.support.faults import PLANT
-from tests.support.rig import both_clients, expected_events, get, until
+from tests.support.rig import both_clients, expected_events, get, open_transaction, until
 
 TIMED_OUT = Doubt("end", "likely", "the idle timeout closed it after 2 s of silence")
 
@@ -34,16 +34,6 @@ def delete_input(rig):
         admin.delete_records(
             {TopicPartition(*partition): rig.cluster.end_offsets([partition])[partition]}
         )
-
-
-def open_transaction(rig, topic, records):
-    producer = KafkaProducer(bootstrap_servers=rig.bootstrap, transactional_id=f"x{rig.prefix}")
-    producer.init_transactions()
-    producer.begin_transaction()
-    for key, value in records:
-        producer.send(topic, value, key, partition=0)
-    producer.flush()
-    return producer
 
 
 def joined_member(cluster, rig):

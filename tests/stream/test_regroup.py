@@ -10,10 +10,10 @@ from monitor.ingest.messages.merging import TimeMerger
 from monitor.reading import Reading
 from monitor.stream.transport import Record
 from producers.plant import Fault
-from producers.replay import readings_of
+from producers.replay import encode, readings_of
 from tests.support import gateway
 from tests.support.faults import PLANT
-from tests.support.rig import batchmon, both_clients, expected_events, until
+from tests.support.rig import batchmon, both_clients, expected_events, get, open_transaction, until
 
 UNITS = "L1.R1", "L1.R2"
 
@@ -73,6 +73,18 @@ def test_regrouping_goes_on_from_where_the_daemon_had_come(rig):
     rig.start("--regroup")
     rig.assert_exactly(expected_events(rig.reference, batches))
     assert rig.events("rejects") == []
+
+
+def test_a_regrouper_that_an_open_transaction_holds_up_is_not_ready(rig):
+    daemon = rig.start("--regroup", stall_timeout=3).ready()
+    blocker = open_transaction(
+        rig, rig.topics.readings[0], map(encode, readings_of(PLANT.batch(100)))
+    )
+    until(lambda: "regrouping has stalled" in daemon.log and get(f"{daemon.url}/readyz")[0] == 503)
+    blocker.commit_transaction()
+    blocker.close()
+    rig.assert_exactly(expected_events(rig.reference, [PLANT.batch(100)]))
+    daemon.ready()
 
 
 def test_inspect_says_when_it_is_needed_and_fit_takes_it(rig, tmp_path):

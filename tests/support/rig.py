@@ -12,6 +12,7 @@ from contextlib import closing
 
 import msgspec
 import pytest
+from kafka import KafkaProducer
 from prometheus_client.parser import text_string_to_metric_families
 
 from deploy.broker.local import free_port
@@ -65,6 +66,16 @@ def expected_events(reference, batches):
     """What `batchmon score` gives, by id."""
     history = Judge([Route(load_reference(reference))]).history(batches)
     return {e.id: json.loads(msgspec.json.encode(e)) for _, events in history for e in events}
+
+
+def open_transaction(rig, topic, records):
+    producer = KafkaProducer(bootstrap_servers=rig.bootstrap, transactional_id=f"x{rig.prefix}")
+    producer.init_transactions()
+    producer.begin_transaction()
+    for key, value in records:
+        producer.send(topic, value, key, partition=0)
+    producer.flush()
+    return producer
 
 
 class Instance:

@@ -196,9 +196,13 @@ class KafkaCluster:
 
     @contextmanager
     def _probing(self) -> Iterator[Any]:
-        with self._connecting():
-            self._prober = self._prober or self._consumer(committed=False)
-            yield self._prober
+        try:
+            with self._connecting():
+                self._prober = self._prober or self._consumer(committed=False)
+                yield self._prober
+        except Unavailable:
+            self.close()  # After a leader is lost, a client can go on asking the wrong broker.
+            raise
 
     @contextmanager
     def _administering(self) -> Iterator[Any]:

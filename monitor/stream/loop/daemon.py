@@ -118,6 +118,7 @@ class Daemon:
             self._assignment.resume()
         else:
             self._prepare()
+            self._kafka.cluster.end_offsets([*self._owned, (self._setup.topics.units, 0)])
         log.info("Kafka is back")
         self._status.kafka_up = True
         has_tasks = self._assignment is not None
@@ -144,7 +145,9 @@ class Daemon:
             self._undergo(DaemonEvent.RESTORED)
         assignment.probe_if_due()
         is_running = self.state is DaemonState.RUNNING and self._kafka.member.joined
-        self._status.ready = is_running and not assignment.is_stalled
+        self._status.ready = is_running and not (
+            assignment.is_stalled or self._status.regroup_stalled
+        )
         assignment.process()
         assignment.checkpoint_if_due()
 

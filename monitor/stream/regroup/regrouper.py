@@ -35,10 +35,12 @@ class Regrouper:
         decoders: Mapping[str, Decoder],
         clock: Clock,
         status: DaemonStatus,
+        stall_timeout: float,
     ) -> None:
         assert topics.regroup
         self._cluster, self._topics, self._decoders = cluster, topics, decoders
         self._clock, self._status = clock, status
+        self._stall_timeout, self._progressed = stall_timeout, clock.now()
         self._token = topics.regroup, 0
         self._has_token = False
         self._copying: Copying | None = None
@@ -57,6 +59,7 @@ class Regrouper:
                         log.warning("regrouping again from the last commit", extra=about)
                     self._copying = None
                     stop.wait(_PAUSE_WHILE_AWAY)
+                self._show_stall()
         finally:
             for client in self._made:
                 client.close()
@@ -69,6 +72,8 @@ class Regrouper:
             self._has_token, self._copying = self._token in owned, None
             self._status.regroup_lag = {}
         if not self._has_token:
+            if member.joined:
+                self._progressed = self._clock.now()
             return
         if self._copying is None:
             member.settle(self._topics.own)
@@ -82,7 +87,19 @@ class Regrouper:
             # The offset means nothing. It is there for the broker to check the generation.
             member.commit(copied.records, {self._token: 0})
             report_rejects(copied.rejects, self._status, self._clock.now())
-        self._status.regroup_lag = self._copying.lag
+        lag = self._status.regroup_lag = self._copying.lag
+        if copied.records or not any(lag.values()):
+            self._progressed = self._clock.now()
+
+    def _show_stall(self) -> None:
+        """The daemon's own input then just looks quiet, so it could not tell."""
+        is_stalled = self._clock.now() > self._progressed + self._stall_timeout
+        self._status.regroup_stalled = is_stalled
+        if is_stalled:
+            why = "regrouping has stalled: look for an outage, or an open transaction on the input"
+            self._status.problems.report("regroup", why)
+        else:
+            self._status.problems.clear("regroup")
 
     @cached_property
     def _member(self) -> Member:
