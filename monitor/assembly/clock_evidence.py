@@ -4,7 +4,7 @@ Back-fill fills a gap in what the unit has sent, and a replay repeats what it ha
 from a clock that has stepped do neither: they contradict it, or lie before all of it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from monitor.reading import Reading, as_number
 FEWEST_READINGS = 5  # Of one sensor. Fewer are stragglers, or wild times.
 _MOSTLY = 0.8  # The share of readings that must rise in time for a step, or repeat for a replay.
 _NO_ROOM = 1.5  # Periods. Between two readings as close as this, none was missing.
+_CROWDED_READINGS = 2  # One new value in such a place may be a correction.
 _SAME_TIME = 1e-3  # Seconds. Adding a clock's offset rounds a time, but by far less.
 # Readings come as they are measured if they take at least this share of their span to arrive,
 _LIVE_PACE = 0.5
@@ -36,12 +37,19 @@ class Known(NamedTuple):
     head: float
 
 
+class Resumed(NamedTuple):
+    """A message that came after the readings with old times, and went on past the head."""
+
+    time: float
+    sensors: Collection[str]
+
+
 class Suspects(NamedTuple):
     """The readings with old times, and how their coming ended."""
 
     readings: Sequence[Reading]
     seconds_to_arrive: float
-    resumed_at: float | None  # The time of a reading that then went on from the head.
+    resumed: Resumed | None
     is_cut_short: bool  # More of them are probably on their way.
 
 
@@ -61,18 +69,22 @@ def has_stepped_back(suspects: Suspects, known: Known) -> bool:
         return False
 
     first, last = float(times.min()), float(times.max())
+    period = float(np.median(np.diff(np.unique(times))))
+    contradicts = False in samples or _crowd(times, earlier.times) >= _CROWDED_READINGS
     is_out_of_place = (
-        False in samples
-        or _crowd(times, earlier.times) >= FEWEST_READINGS - 1
-        or last < _earliest(known) - TRAILING
+        contradicts
+        or _lies_before_all(first, last, period, known)
         or (not suspects.is_cut_short and _is_far_before_own_batch(suspects, last, known))
     )
-    period = float(np.median(np.diff(np.unique(times))))
-    resumed_at = suspects.resumed_at
-    if known.running and resumed_at is not None and resumed_at - last > FEWEST_READINGS * period:
+    resumed = suspects.resumed
+    if known.running and resumed and resumed.time - last > FEWEST_READINGS * period:
+        pause = resumed.time - known.head
+        is_seamless = sensor in resumed.sensors and pause <= FEWEST_READINGS * period
+        if contradicts and not is_seamless:
+            return True  # The new clock has passed the head during one of the unit's pauses.
         # The unit carried on where it was. If these fit the pause exactly, the clock was away.
         is_amid_batches = any(span.first < first < span.last for span in known.spans)
-        misfit = abs((resumed_at - known.head) - (last - first + 2 * period))
+        misfit = abs(pause - (last - first + 2 * period))
         fits_the_pause = misfit <= _FITTING_SHARE * (last - first) + period
         return (is_out_of_place or is_amid_batches) and fits_the_pause
     is_live = suspects.seconds_to_arrive >= max(_LIVE_PACE * (last - first), _LIVE_SECONDS)
@@ -136,9 +148,12 @@ def _fills_a_gap(sensor: str, time: float, known: Known) -> bool:
     return any(times.size and times.min() < time < times.max() for times in own)
 
 
-def _earliest(known: Known) -> float:
+def _lies_before_all(first: float, last: float, period: float, known: Known) -> bool:
+    """Back-fill from before the unit was first heard would end where the rest begins."""
     firsts = [float(times.min()) for buffer in known.buffers for _, times, _ in buffer.each()]
-    return min([*firsts, *(span.first for span in known.spans)], default=known.head)
+    earliest = min([*firsts, *(span.first for span in known.spans)], default=known.head)
+    joins_on = earliest - TRAILING <= last <= earliest + FEWEST_READINGS * period
+    return first < earliest - TRAILING and not joins_on
 
 
 def _is_far_before_own_batch(suspects: Suspects, last: float, known: Known) -> bool:

@@ -16,7 +16,13 @@ from typing import NamedTuple, Protocol
 
 from msgspec.structs import replace
 
-from monitor.assembly.clock_evidence import FEWEST_READINGS, Known, Suspects, has_stepped_back
+from monitor.assembly.clock_evidence import (
+    FEWEST_READINGS,
+    Known,
+    Resumed,
+    Suspects,
+    has_stepped_back,
+)
 from monitor.assembly.ready import describe_step
 from monitor.assembly.rules import TRAILING
 from monitor.assembly.snapshot import ClockSnapshot, Held, TagChange
@@ -121,7 +127,8 @@ class ClockWatch:
             if item.time is None or _is_end(item) or item.time + self.offset <= self.head:
                 self._hold(item, at)
                 return self._release(None, True) if self._held_values >= _MOST_HELD else []
-            released = self._release(item.time + self.offset, False)
+            sensors = item.sensors if isinstance(item, Reading) else ()
+            released = self._release(Resumed(item.time + self.offset, sensors), False)
         if item.time is not None and not _is_end(item):
             self._retire_offset(item.time)
             if self._is_suspect(item, item.time + self.offset):
@@ -129,7 +136,7 @@ class ClockWatch:
                 return released
             released += self.give_up_on_strays()
             self._advance(item.time + self.offset)
-            self._last_stamp = at.stamp
+            self._last_stamp = max(self._last_stamp, at.stamp)
         return [*released, Admitted(self._shifted(item), at.stamp, False)]
 
     def release(self) -> list[Admitted]:
@@ -171,7 +178,7 @@ class ClockWatch:
 
     def _retire_offset(self, time: float) -> None:
         """Once the plant's own times are past the head again, they need no help."""
-        if self.offset > JUMP and time > self.head - self._disorder:
+        if self.offset > JUMP and time > self.head:
             if time < self.head + JUMP and self._witness.known(self.head).running:
                 self._report(self.offset)  # No pause explains that: the clock was put right.
             self.offset = 0.0
@@ -199,12 +206,12 @@ class ClockWatch:
         by_stamps = self._held[-1].stamp - self._held[0].stamp if self._stamps_run_on() else 0.0
         return max(by_stamps, self._last_held - self._first_held)
 
-    def _release(self, resumed_at: float | None, is_cut_short: bool) -> list[Admitted]:
+    def _release(self, resumed: Resumed | None, is_cut_short: bool) -> list[Admitted]:
         items = (self._shifted(held.item) for held in self._held)
         readings = [item for item in items if isinstance(item, Reading)]
         known = None
         if sum(reading.count for reading in readings) >= FEWEST_READINGS:
-            suspects = Suspects(readings, self._seconds_to_arrive(), resumed_at, is_cut_short)
+            suspects = Suspects(readings, self._seconds_to_arrive(), resumed, is_cut_short)
             known = self._witness.known(self.head)
         if known and has_stepped_back(suspects, known):
             is_in_batch = known.running is not None and readings[0].batch in (

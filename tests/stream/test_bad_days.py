@@ -47,6 +47,7 @@ DAYS = {
     "clock back into an old batch": (clock_moved(GOOD, AT_B - 50, -300), "in_control", "back by"),
     "clock reset to 1970": (clock_moved(WITH_HOT, AT_B - 50, -AT_B), "alarm", "clock stepped"),
     "clock back in a batch": (clock_moved(GOOD, AT_B + 70, -3600), "in_control", "least 3600 s"),
+    "clock back into a pause": (clock_moved(GOOD, AT_B + 70, -500), "in_control", "least 500 s"),
     "clock back twice": (
         clock_moved(clock_moved(GOOD, AT_B + 40, -3600), AT_B + 100, -900),
         "in_control",
@@ -171,3 +172,12 @@ def test_a_config_maps_new_names_to_the_old(gateway_reference, no_waiting):
             "summary"
         ]
     )
+
+
+def test_back_fill_that_is_stamped_as_it_was_measured_is_no_clock_step(
+    gateway_reference, no_waiting
+):
+    rows = stored_and_forwarded(GOOD, AT_B - 50, AT_B + 60, AT_B + 100)
+    loop = InProcess(gateway_reference, HandClock(), gateway.KEPWARE, batches=gateway.RULE)
+    play(loop, [row._replace(sent=row.time) for row in rows], is_live=False)
+    assert [verdict["summary"] for verdict in loop.events("verdicts")] == ["in control"] * 4

@@ -207,6 +207,7 @@ class SensorChart(ChartKind):
         inside &= np.isfinite(measured.deviations)
         if not inside.any():
             return self.cause(0.0, 0.0, "has no known value")
+        inside &= abs(measured.deviations) >= abs(measured.deviations[inside]).max() / 2
         middle = np.flatnonzero(inside)[measured.deviations[inside].argsort()[inside.sum() // 2]]
         now = float(measured.series.values[middle])
         usual = now - float(measured.deviations[middle])
