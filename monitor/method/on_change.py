@@ -8,7 +8,11 @@ from monitor.batch import Batch, Floats
 from monitor.method.sampling import FEW_READINGS, Sampling
 
 _MOST_REPEATS = 0.1  # Of its values. A gateway sends all again when it reconnects.
-_SETTINGS_SHARE = 0.5  # With fewer distinct values than this share, they are settings, not samples.
+# Its values are settings, not samples, if it has this few in all,
+_FEW_SETTINGS = 12
+# or if it has few readings in a batch, and under this share of all of them are distinct.
+_SETTINGS_SHARE = 0.5
+_EVEN_STEPS = 0.1  # How much a scan's steps may differ, as a share of its period.
 _MOSTLY_BEFORE = 0.9  # The share of batches in which a value set beforehand sends nothing.
 # A sensor whose first reading usually comes this far into a batch needs its value from before.
 _LATE_START = 0.05
@@ -56,8 +60,20 @@ def _is_stepping(name: str, batches: Sequence[Batch]) -> bool:
     if np.mean([own.size > 0 for own in known]) < 2 * _SOME:
         return False
     every, changes = np.concatenate(within), np.concatenate([np.diff(own) for own in known])
-    is_settings = np.unique(every).size <= max(_SETTINGS_SHARE * every.size, 2)
+    distinct, usual_count = np.unique(every).size, np.median([own.size for own in within])
+    is_settings = distinct <= _FEW_SETTINGS or (
+        usual_count < FEW_READINGS and distinct <= _SETTINGS_SHARE * every.size
+    )
+    if distinct > 2 and _is_scanned(name, batches):
+        return False
     return bool(is_settings and changes.size and np.mean(changes == 0) <= _MOST_REPEATS)
+
+
+def _is_scanned(name: str, batches: Sequence[Batch]) -> bool:
+    """Whether its readings come at even steps, as those of a slow sensor do."""
+    steps = [np.diff(batch.sensors[name].times) for batch in batches if name in batch.sensors]
+    is_even = [own.size > 1 and np.ptp(own) <= _EVEN_STEPS * own.mean() for own in steps]
+    return bool(np.mean(is_even) > 0.5)
 
 
 def _carrying(name: str, sampling: Sampling, batches: Sequence[Batch]) -> Sampling:

@@ -1,4 +1,4 @@
-"""Batches that were not seen whole, or whose times cannot be taken as they are."""
+"""Batches that were seen in part, or have odd times or sparse sensors."""
 
 from dataclasses import replace
 
@@ -148,3 +148,15 @@ def test_a_laboratory_sample_is_not_carried_into_the_next_batch():
     reference = fit(sampled(n, values[n + 1], values[n]) for n in range(40)).reference
     assert reference.score(sampled(100, 90.0, 99.0)).causes[0].sensor == "assay"
     assert reference.score(sampled(101, 99.0, 90.0)).status == "in_control"
+
+
+@pytest.mark.parametrize("period", [5, 40])
+def test_a_slowly_scanned_sensor_with_coarse_values_is_no_setting(period):
+    def scanned(number):
+        batch, rng = made(number), np.random.default_rng(number)
+        times = np.arange(batch.start, batch.end, period)
+        slow = Trajectory(times, rng.normal(50, 5, times.size).round())
+        return replace(batch, sensors={**batch.sensors, "slow": slow})
+
+    sampling = fit(map(scanned, range(40))).reference.plant.sensors["slow"].sampling
+    assert (sampling.steps, sampling.period) == (False, period)
