@@ -48,6 +48,7 @@ class Suspects(NamedTuple):
     """The readings with old times, and how their coming ended."""
 
     readings: Sequence[Reading]
+    cuts_a_sealed_batch: bool  # A tag among them would.
     seconds_to_arrive: float
     resumed: Resumed | None
     is_cut_short: bool  # More of them are probably on their way.
@@ -73,6 +74,7 @@ def has_stepped_back(suspects: Suspects, known: Known) -> bool:
     contradicts = False in samples or _crowd(times, earlier.times) >= _CROWDED_READINGS
     is_out_of_place = (
         contradicts
+        or suspects.cuts_a_sealed_batch
         or _lies_before_all(first, last, period, known)
         or (not suspects.is_cut_short and _is_far_before_own_batch(suspects, last, known))
     )
@@ -149,10 +151,12 @@ def _fills_a_gap(sensor: str, time: float, known: Known) -> bool:
 
 
 def _lies_before_all(first: float, last: float, period: float, known: Known) -> bool:
-    """Back-fill from before the unit was first heard would end where the rest begins."""
+    """Back-fill from before the unit was first heard would end where its running batch begins."""
     firsts = [float(times.min()) for buffer in known.buffers for _, times, _ in buffer.each()]
     earliest = min([*firsts, *(span.first for span in known.spans)], default=known.head)
-    joins_on = earliest - TRAILING <= last <= earliest + FEWEST_READINGS * period
+    joins_on = (
+        known.running is not None and abs(known.running[1] - last) <= FEWEST_READINGS * period
+    )
     return first < earliest - TRAILING and not joins_on
 
 

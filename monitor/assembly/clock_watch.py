@@ -11,7 +11,7 @@ kept until its next reading shows which clock it is on. The tags among them wait
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple, Protocol
 
 from msgspec.structs import replace
@@ -49,6 +49,9 @@ class Witness(Protocol):
     def is_out_of_turn(self, item: Item, time: float, head: float) -> bool:
         """Whether an item that is behind the head is also behind its own source."""
 
+    def cuts_a_sealed_batch(self, change: TagChange) -> bool:
+        """Whether it would end or begin a batch in the midst of one that is over."""
+
     def period(self) -> float: ...
 
     def known(self, head: float) -> Known: ...
@@ -78,7 +81,7 @@ class ClockWatch:
         self._held: list[Held] = []
         self._strays: list[Held] = []
         self._held_values = 0
-        self._held_times: dict[str, float] = {}  # The last, by sensor.
+        self._held_times: dict[str, float] = {}  # The last, by sensor or tag.
         self._period = 0.0
         self._first_held = self._last_held = SteadyTime(0.0)
 
@@ -127,8 +130,7 @@ class ClockWatch:
             if item.time is None or _is_end(item) or item.time + self.offset <= self.head:
                 self._hold(item, at)
                 return self._release(None, True) if self._held_values >= _MOST_HELD else []
-            sensors = item.sensors if isinstance(item, Reading) else ()
-            released = self._release(Resumed(item.time + self.offset, sensors), False)
+            released = self._release(Resumed(item.time + self.offset, _sources(item)), False)
         if item.time is not None and not _is_end(item):
             self._retire_offset(item.time)
             if self._is_suspect(item, item.time + self.offset):
@@ -157,9 +159,10 @@ class ClockWatch:
 
     def _goes_back_again(self, item: Item) -> bool:
         """Then what is held is one story, and what follows is another."""
-        if item.time is None or isinstance(item, TagChange):
+        if item.time is None or _is_end(item):
             return False
-        return any(item.time < self._held_times.get(s, -math.inf) - JUMP for s in item.sensors)
+        first = self._held[0].item.time or -math.inf
+        return any(item.time < self._held_times.get(own, first) - JUMP for own in _sources(item))
 
     def _is_suspect(self, item: Item, time: float) -> bool:
         if time >= self.head - self._disorder:
@@ -187,8 +190,8 @@ class ClockWatch:
         if not self._held:
             self._period = min(self._witness.period(), _LONGEST_PERIOD)
             self._first_held, self._held_times = at.steady, {}
-        if isinstance(item, Reading) and item.time is not None:
-            self._held_times |= dict.fromkeys(item.sensors, item.time)
+        if item.time is not None:
+            self._held_times |= dict.fromkeys(_sources(item), item.time)
         self._held.append(Held(item, at.stamp))
         self._held_values += max(item.count, 1) if isinstance(item, Reading) else 1
         self._last_held = at.steady
@@ -207,18 +210,19 @@ class ClockWatch:
         return max(by_stamps, self._last_held - self._first_held)
 
     def _release(self, resumed: Resumed | None, is_cut_short: bool) -> list[Admitted]:
-        items = (self._shifted(held.item) for held in self._held)
+        items = [self._shifted(held.item) for held in self._held]
         readings = [item for item in items if isinstance(item, Reading)]
         known = None
         if sum(reading.count for reading in readings) >= FEWEST_READINGS:
-            suspects = Suspects(readings, self._seconds_to_arrive(), resumed, is_cut_short)
+            changes = (item for item in items if isinstance(item, TagChange))
+            cuts = any(map(self._witness.cuts_a_sealed_batch, changes))
+            suspects = Suspects(readings, cuts, self._seconds_to_arrive(), resumed, is_cut_short)
             known = self._witness.known(self.head)
         if known and has_stepped_back(suspects, known):
-            is_in_batch = known.running is not None and readings[0].batch in (
-                None,
-                known.running[0],
+            running = known.running
+            strays = self._step_back(
+                running is not None and readings[0].batch in (None, running[0])
             )
-            strays = self._step_back(is_in_batch)
         else:
             strays = self.give_up_on_strays()
         released = [*strays, *map(self._admitted, self._take_held())]
@@ -261,6 +265,10 @@ class ClockWatch:
             return item
         time = ReadingTime(item.time + self.offset)
         return item._replace(time=time) if isinstance(item, TagChange) else replace(item, time=time)
+
+
+def _sources(item: Item) -> Collection[str]:
+    return item.sensors if isinstance(item, Reading) else (f"\0{item.role}",)
 
 
 def _first_time(items: list[Item]) -> float:

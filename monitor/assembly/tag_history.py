@@ -47,6 +47,11 @@ class TagHistory:
         place = bisect_right(runs, time, key=_time)
         return runs[place - 1].value if place else None
 
+    def denies(self, role: str, time: float, value: str | None) -> bool:
+        """Whether it knows of another value at that time."""
+        is_known = time >= self.first_time(role)
+        return is_known and not self._is_same(role, self.value_at(role, time), value)
+
     def stretch_at(self, time: float) -> Stretch:
         return self._stretches[bisect_right(self._stretches, time, key=_since) - 1]
 

@@ -11,6 +11,7 @@ from monitor.assembly.past import UnitPast
 from monitor.assembly.placement import Placement
 from monitor.assembly.rules import TRAILING, BatchRule
 from monitor.assembly.snapshot import Span, TagChange
+from monitor.assembly.tags import meaning_of
 from monitor.reading import Reading
 
 # In a file no batch is sealed before the end. Older ones than these count as if they were.
@@ -37,6 +38,13 @@ class UnitWitness:
             return False
         sensors = item.sensors
         return not sensors or any(time < self._last_time(s) - self._rule.disorder for s in sensors)
+
+    def cuts_a_sealed_batch(self, change: TagChange) -> bool:
+        if change.role != "batch":
+            return False
+        values, spans = meaning_of(change, self._rule, 0.0), self._past.recent.spans
+        is_news = any(self._placement.history.denies("batch", change.time, x) for x in values)
+        return is_news and any(span.first < change.time < span.last for span in spans)
 
     def period(self) -> float:
         periods = (buffer.recent_period() for buffer in self._buffers())

@@ -22,6 +22,7 @@ from tests.support.rig import expected_events
 A, B, C, D = (rows_of(number) for number in (100, 101, 102, 103))
 HOT = rows_of(101, [Fault("level", size=15)])
 AT_B, AT_C = start_of(101), start_of(102)
+COOLING = next(row.time for row in B if row.value == "cool")
 GOOD, WITH_HOT = A + B + C + D, A + HOT + C + D
 
 
@@ -48,8 +49,13 @@ DAYS = {
     "clock reset to 1970": (clock_moved(WITH_HOT, AT_B - 50, -AT_B), "alarm", "clock stepped"),
     "clock back in a batch": (clock_moved(GOOD, AT_B + 70, -3600), "in_control", "least 3600 s"),
     "clock back into a pause": (clock_moved(GOOD, AT_B + 70, -500), "in_control", "least 500 s"),
+    "clock back into a judged batch": (
+        clock_moved(A + B, COOLING - 10, -360),
+        "in_control",
+        "least 360 s",
+    ),
     "clock back twice": (
-        clock_moved(clock_moved(GOOD, AT_B + 40, -3600), AT_B + 100, -900),
+        clock_moved(clock_moved(GOOD, AT_B + 40, -3600), COOLING - 0.5, -900),
         "in_control",
         "least 3600 s; the unit's clock stepped back by at least 900 s",
     ),
