@@ -153,7 +153,7 @@ def _fills_a_gap(sensor: str, time: float, known: Known) -> bool:
 def _lies_before_all(first: float, last: float, period: float, known: Known) -> bool:
     """Back-fill from before the unit was first heard would end where its running batch begins."""
     firsts = [float(times.min()) for buffer in known.buffers for _, times, _ in buffer.each()]
-    earliest = min([*firsts, *(span.first for span in known.spans)], default=known.head)
+    earliest = min([*firsts, *(span.first for span in known.spans)], default=first)
     joins_on = (
         known.running is not None and abs(known.running[1] - last) <= FEWEST_READINGS * period
     )
