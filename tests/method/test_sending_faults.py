@@ -63,6 +63,14 @@ def test_what_was_seen_can_still_alarm(plant, seen, fault, chart):
     assert chart in [cause.chart for cause in verdict.causes]
 
 
+@pytest.mark.parametrize("seen", [(0.5, 1), (0, 0.5)])
+def test_a_partial_batch_is_drawn_where_it_belongs(plant, seen):
+    reference, batch = plant
+    is_drawn = np.isfinite(reference.traces(part(batch(100), *seen))["temp"].values)
+    places = np.flatnonzero(is_drawn) / is_drawn.size
+    assert (places.min(), places.max()) == pytest.approx(seen, abs=0.06)
+
+
 def test_a_doubt_that_the_batch_does_not_bear_out_changes_only_the_summary(plant):
     reference, batch = plant
     for whole in (batch(100), batch(101, Fault("dynamics"))):

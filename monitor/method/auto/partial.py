@@ -12,7 +12,7 @@ import numpy as np
 from monitor.batch import Batch, Doubt
 from monitor.events import Verdict
 from monitor.method.auto.plant_model import PlantModel
-from monitor.method.auto.timeline import span
+from monitor.method.auto.timeline import Alignment, span
 from monitor.method.auto.usual import Usual
 from monitor.method.departures import GROSS, STRETCHES, Departure, Places, worst_stretch
 
@@ -52,6 +52,20 @@ def departures(
         band, shift = plant.sensors[name].band, usual.level_shift(name)
         found += worst_stretch(name, band, series.times, series.values, places, shift)
     return sorted(found, key=lambda departure: -departure.z)
+
+
+def likeliest_alignment(batch: Batch, doubts: list[Doubt], plant: PlantModel) -> Alignment:
+    """For drawing. At an end that is cut, it is taken to have gone at the usual pace."""
+    cut, timeline = {doubt.side for doubt in doubts}, plant.timeline
+    alignment = timeline.align(batch, running="end" in cut)
+    if "start" in cut:
+        times, positions = alignment.times, alignment.positions
+        phase_start = timeline.phases.get(batch.phases[0][1], 0.0) if batch.phases else 0.0
+        positions[0] = max(
+            positions[1] - (times[1] - times[0]) / (timeline.duration or 1), phase_start
+        )
+        positions[1:] = np.maximum(positions[1:], positions[0])
+    return alignment
 
 
 def tests_made(plant: PlantModel) -> int:

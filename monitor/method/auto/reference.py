@@ -22,6 +22,7 @@ from monitor.method.auto.drift import DriftChart, DriftLayout, Movement
 from monitor.method.auto.following import Follower
 from monitor.method.auto.layout import Features, Layout
 from monitor.method.auto.panel import Outcome, Panel, PanelModel
+from monitor.method.auto.partial import confirmed_doubts, likeliest_alignment
 from monitor.method.auto.plant_model import Observation, PlantModel
 from monitor.method.auto.triage import Judged, Triage, is_misplaced
 from monitor.method.auto.usual import Usual
@@ -137,6 +138,8 @@ class AutoReference(Reference):
         jump = jumps.jump_in(batch, self.plant.period, self._unmoved)
         batch = self.plant.on_clock(jump.removed_from(batch) if jump else batch)
         (series, alignment), marks = self.plant.align(batch), self.plant.timeline.marks
+        if batch.doubts and (doubts := confirmed_doubts(batch, self.plant, self._unmoved)):
+            alignment = likeliest_alignment(batch, doubts, self.plant)
         return {
             name: self.plant.sensors[name].band.trace(alignment.place(own.times), own.values, marks)
             for name, own in series.items()
