@@ -32,9 +32,8 @@ class ReadingBuffer:
         self._series: dict[str, Series] = {}
         self._cuts: list[Cut] = []
         self.count = 0  # Of all that is stored.
-        self.latest = (
-            -math.inf
-        )  # Of the reading that came last, so that a wild time does not stick.
+        # Of the reading that came last, so that a wild time does not stick.
+        self.latest = -math.inf
 
     def load(self, saved: Readings, latest: float) -> None:
         self._series = {own.series: array("d", own.pairs) for own in saved.since({})}

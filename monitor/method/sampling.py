@@ -36,9 +36,8 @@ class Series:
     repeat_end: int
     other_rate: str | None = None
     filled: str | None = None
-    is_partly_unknown: bool = (
-        False  # It reports on change, and its value at the start is not known.
-    )
+    # It reports on change, and its value at the start is not known.
+    is_partly_unknown: bool = False
 
 
 class Sampling(Stored):

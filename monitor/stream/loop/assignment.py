@@ -26,9 +26,7 @@ IDLE_POLL = 0.1  # Seconds that a poll may wait when nothing else is due.
 _EXPECTANT_POLL = 0.025  # While a verdict is near, a poll adds no more than this to its delay.
 _DIRECTORY_INTERVAL = 0.2  # Well within the grace period, so a split is known by the verdict.
 _JOB_SECONDS_A_TURN = 0.5  # Then what the jobs have found so far can be committed.
-_TOPIC_ID_INTERVAL = (
-    2.0  # How soon it is noticed that an input was deleted while it was being read.
-)
+_TOPIC_ID_INTERVAL = 2.0  # How soon it is noticed that an input was deleted under us.
 _FORGETTING_INTERVAL = 3600.0
 
 
