@@ -142,3 +142,21 @@ def test_units_on_different_clocks_are_each_merged_in_their_own_order():
         merger.take(head[0])
         order[head[1][0]].append(head[1][1])
     assert order == {"R1": list(range(600)), "R2": list(range(600))}
+
+
+@pytest.mark.parametrize("stepped", [UNITS, UNITS[:1]], ids=["one clock", "a clock each"])
+def test_a_clock_step_in_a_backlog_leaves_each_unit_in_order_however_it_is_keyed(stepped):
+    rows = day()
+    for seed in range(25):
+        rng, merger, partitions = random.Random(seed), TimeMerger(), {}
+        after, by = gateway.start_of(101) + rng.uniform(0, 640), rng.choice([600, 3600, 86400])
+        count = rng.choice([2, 3, 6])
+        for row in rows:
+            time = row.time - by * (row.sent > after and row.unit in stepped)
+            partition = partitions.setdefault((row.unit, row.tag), rng.randrange(count))
+            merger.add(partition, [Reading(row.unit, time=time)], 1.8e9, row)
+        sent = {unit: [] for unit in UNITS}
+        while head := merger.peek():
+            merger.take(head[0])
+            sent[head[1].unit].append(head[1].sent)
+        assert all(own == sorted(own) for own in sent.values()), seed
