@@ -118,13 +118,22 @@ class Batch:
         return hashlib.sha256(identity.encode()).hexdigest()[:24]
 
 
+# What an early warning is about. A batch gets at most one of each.
+Concern = Literal["readings", "overrun"]
+Concerns = frozenset[Concern]
+
+
 @dataclass(frozen=True, slots=True)
 class CheckPlan:
     """When a running batch is checked: once every one of `sensors` has passed each point.
 
     Points are seconds since the batch's first reading or, if `by_count`, readings of a sensor.
+    `shortest` has the seconds of the shortest good batch (under None) and of each phase.
     """
 
     points: tuple[float, ...]
     sensors: frozenset[str]
     by_count: bool = False
+    concerns: Concerns = frozenset(("readings",))
+    shortest: Mapping[str | None, float] = field(default_factory=dict)
+    usual_seconds: float | None = None

@@ -5,14 +5,19 @@ from typing import Literal
 
 import msgspec
 
-from monitor.batch import Batch
+from monitor.batch import Batch, Concern
+from monitor.errors import InputError
 
+LONGEST_NOTE = 1000
 Status = Literal["in_control", "alarm", "unscored"]
 Chart = Literal["dynamics", "noise", "level", "shape", "duration", "sensor_health"]
 
 
 class Cause(msgspec.Struct, kw_only=True):
-    """One thing that changed. `sensor` is None for the batch as a whole (its duration)."""
+    """One thing that changed. `sensor` is None for the batch as a whole (its duration).
+
+    If it has a place, that is from `since` to `until`, in time into the batch.
+    """
 
     sensor: str | None
     chart: Chart
@@ -21,7 +26,25 @@ class Cause(msgspec.Struct, kw_only=True):
     phase: str | None = None
     expected: float | None = None
     observed: float | None = None
+    since: float | None = None
+    until: float | None = None
     summary: str = ""
+
+
+class Measure(msgspec.Struct):
+    """A figure of a batch in the plant's own units, with the range that good batches keep to."""
+
+    value: float
+    low: float | None = None
+    high: float | None = None
+
+
+class Episode(msgspec.Struct, kw_only=True):
+    """Alarms in a row on one unit, with a like cause. `id` is the first one's."""
+
+    id: str
+    alarms: int
+    summary: str
 
 
 class SensorScore(msgspec.Struct, kw_only=True):
@@ -34,6 +57,8 @@ class SensorScore(msgspec.Struct, kw_only=True):
     t_limit: float | None = None
     residual_z: float | None = None
     reason: str | None = None
+    level: Measure | None = None
+    noise: Measure | None = None
 
 
 class _Event(msgspec.Struct, kw_only=True, tag_field="kind"):
@@ -49,6 +74,11 @@ class _Event(msgspec.Struct, kw_only=True, tag_field="kind"):
     @property
     def kind(self) -> str:
         return str(self.__struct_config__.tag)
+
+    @property
+    def batch_id(self) -> str:
+        """The id of its batch's verdict."""
+        return self.id.partition("-")[0]
 
     @property
     def state(self) -> str:
@@ -74,6 +104,9 @@ class Verdict(_Event, kw_only=True, tag="verdict"):
     notes: list[str] = []  # What was odd in how its readings came. The summary ends with them.
     partial: bool = False  # Whether some of the batch was not seen.
     clock_jump: float | None = None  # Seconds that were taken out, for a clock's step forward.
+    duration: Measure | None = None
+    time_unit: str = "s"  # Of that, and of the causes' places: or "readings", with no clock.
+    episode: Episode | None = None  # From the second alarm of one.
 
     def noting(self, *notes: str) -> "Verdict":
         self.notes += notes
@@ -112,6 +145,7 @@ class EarlyWarning(_Event, kw_only=True, tag="early_warning"):
 
     progress: float
     p_value: float
+    about: Concern = "readings"
 
 
 class Drift(_Event, kw_only=True, tag="drift"):
@@ -122,6 +156,28 @@ class Drift(_Event, kw_only=True, tag="drift"):
 
 
 Event = Verdict | EarlyWarning | Drift
+
+
+class Mark(msgspec.Struct, kw_only=True, tag_field="kind", tag="mark"):
+    """A person's finding on a judged batch. `id` is its verdict's."""
+
+    schema: int = 1
+    id: str
+    unit: str
+    batch: str
+    mark: Literal["good", "bad"]
+    note: str | None = None
+
+    @classmethod
+    def of(cls, verdict_id: str, unit: str, batch: str, word: str, note: str | None) -> "Mark":
+        """Raises `InputError`."""
+        if word not in ("good", "bad"):
+            raise InputError(f"{word!r} is no mark; say good or bad")
+        if len(note or "") > LONGEST_NOTE:
+            raise InputError(f"a note has at most {LONGEST_NOTE} characters; shorten it")
+        note = (note or "").strip().encode(errors="replace").decode() or None
+        finding: Literal["good", "bad"] = "good" if word == "good" else "bad"
+        return cls(id=verdict_id, unit=unit, batch=batch, mark=finding, note=note)
 
 
 class Reject(msgspec.Struct, kw_only=True, tag_field="kind", tag="reject"):
@@ -139,13 +195,16 @@ class Reject(msgspec.Struct, kw_only=True, tag_field="kind", tag="reject"):
 class Trace(msgspec.Struct, kw_only=True):
     """A trajectory thinned for drawing, on even steps from the batch's start to its end.
 
-    `low` and `high` bound good batches at the same steps. `phases` is (step, name).
+    `low` and `high` bound good batches at the same steps. `phases` is (step, name). `times` has
+    how far into the batch each step lies; the first release gave none.
     """
 
     values: list[float | None]
     low: list[float] = []
     high: list[float] = []
     phases: list[tuple[int, str]] = []
+    times: list[float] = []
+    time_unit: str = "s"
 
 
 class Traces(msgspec.Struct):
@@ -153,3 +212,18 @@ class Traces(msgspec.Struct):
 
     version: int
     sensors: dict[str, Trace]
+
+
+class RunningBatch(msgspec.Struct, kw_only=True):
+    """A record of the live topic, keyed by unit. `elapsed` and `usual` are in `time_unit`."""
+
+    version: int = 1
+    id: str  # That its verdict will have.
+    unit: str
+    batch: str
+    phase: str | None = None
+    elapsed: float = 0.0
+    usual: float | None = None
+    time_unit: str = "s"
+    heard: float = 0.0  # When the unit's last message arrived, in epoch seconds.
+    traces: dict[str, Trace] = {}

@@ -1,13 +1,17 @@
 """Which reference judges a batch, and the events that follow. Shared by files and the daemon."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
-from monitor.batch import Batch, CheckPlan
-from monitor.events import Drift, EarlyWarning, Event, Trace, Verdict
+from msgspec.structs import replace
+
+from monitor.batch import Batch, CheckPlan, Concerns
+from monitor.events import Drift, EarlyWarning, Event, RunningBatch, Trace, Verdict
+from monitor.method import episodes
 from monitor.method.memory import NEW_UNIT, UnitMemory
-from monitor.method.reference import Reference
+from monitor.method.reference import ALL_POINTS, Checked, Reference
+from monitor.method.views import plain_view
 
 # What is remembered of one unit, by the hash of the reference that each part belongs to.
 Memories = dict[str, UnitMemory]
@@ -40,17 +44,36 @@ class Judge:
         return reference.check_plan(ordinal=ordinal) if reference else None
 
     def check(
-        self, batch: Batch, memories: Memories, first: int, stop: int | None = None
-    ) -> EarlyWarning | None:
-        """The earliest warning among the plan's points from `first` up to `stop`."""
+        self,
+        batch: Batch,
+        memories: Memories,
+        points: range = ALL_POINTS,
+        warned: Concerns = frozenset(),
+        bookmark: object = None,
+    ) -> Checked:
+        """The first warning of each concern that it has not been `warned` of."""
         reference = self.reference_for(batch.unit, batch.recipe)
-        plan = reference.check_plan(ordinal=batch.ordinal) if reference else None
-        if reference and plan:
-            memory = memories.get(reference.hash, NEW_UNIT)
-            for point in range(len(plan.points))[first:stop]:
-                if warning := reference.check(batch, point, memory):
-                    return warning
-        return None
+        if reference is None:
+            return Checked([])
+        memory = memories.get(reference.hash, NEW_UNIT)
+        return reference.check(batch, points, memory, warned, bookmark)
+
+    def check_silence(
+        self, batch: Batch, memories: Memories, seconds: float, expects_end: bool
+    ) -> EarlyWarning | None:
+        reference = self.reference_for(batch.unit, batch.recipe)
+        if reference is None:
+            return None
+        memory = memories.get(reference.hash, NEW_UNIT)
+        return reference.check_silence(batch, seconds, expects_end, memory)
+
+    def with_marks(self, memories: Memories, is_good: Mapping[str, bool]) -> Memories:
+        """A unit's memories in the light of its marks, which go by verdict id."""
+        references = {route.reference.hash: route.reference for route in self.routes}
+        return {
+            key: references[key].with_marks(memory, is_good) if key in references else memory
+            for key, memory in memories.items()
+        }
 
     def finish(self, batch: Batch, memories: Memories) -> list[Event]:
         """The verdict, then a drift event if this batch shows one. It updates `memories`."""
@@ -62,21 +85,32 @@ class Judge:
         for replaced in memories.keys() - {route.reference.hash for route in self.routes}:
             del memories[replaced]
         step = reference.follow(batch, memories.get(reference.hash, NEW_UNIT))
-        memories[reference.hash] = step.memory
+        streak = episodes.continued(step.memory.streak, step.verdict, reference.takes_marks)
+        memories[reference.hash] = replace(step.memory, streak=streak)
         return [step.verdict, step.drift] if step.drift else [step.verdict]
 
     def traces(self, batch: Batch) -> dict[str, Trace]:
         reference = self.reference_for(batch.unit, batch.recipe)
         return reference.traces(batch) if reference else {}
 
-    def history(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, list[Event]]]:
-        """The events that the daemon would publish for these batches, taken in this order."""
+    def view(self, batch: Batch) -> RunningBatch:
+        reference = self.reference_for(batch.unit, batch.recipe)
+        return reference.view(batch) if reference else plain_view(batch)
+
+    def history(
+        self, batches: Iterable[Batch], is_good: Mapping[str, bool] | None = None
+    ) -> Iterator[tuple[Batch, list[Event]]]:
+        """The events that the daemon would publish for these batches, taken in this order.
+
+        `is_good` has marks, by batch `id`. Each is applied just after its batch's verdict.
+        """
         units: dict[str, Memories] = {}
         for batch in batches:
             memories = units.setdefault(batch.unit, {})
-            warning = self.check(batch, memories, 0)
-            events = self.finish(batch, memories)
-            yield batch, [warning, *events] if warning else events
+            events = [*self.check(batch, memories).warnings, *self.finish(batch, memories)]
+            if is_good and batch.id in is_good:
+                units[batch.unit] = self.with_marks(memories, {batch.id: is_good[batch.id]})
+            yield batch, events
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ Counts and events appear here once their checkpoint has been committed.
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 import msgspec
 
-from monitor.events import Event, Trace, Verdict
+from monitor.events import Event, Mark, RunningBatch, Trace, Verdict
 from monitor.problems import Problems
 
 SignalKind = Literal["alarm", "early_warning", "drift", "unscored"]
@@ -88,3 +88,11 @@ class Archive(Protocol):
 
     def traces(self, verdict_id: str) -> dict[str, Trace]:
         """The trajectories behind a verdict in `recent`; empty once they have expired."""
+
+    def running(self) -> Mapping[str, tuple[float, RunningBatch]]:
+        """By unit, as of the last call of `recent`, and with when each was published."""
+
+    def marks(self) -> Mapping[str, Mark]:
+        """By verdict id, as of the last call of `recent`."""
+
+    def write_mark(self, mark: Mark) -> None: ...

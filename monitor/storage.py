@@ -36,7 +36,7 @@ def load_reference(path: str | os.PathLike[str]) -> Reference:
     if not isinstance(content, dict) or content.get("format") != "batchmon-reference":
         raise InputError(f"{path} is not a batchmon reference; {fix}")
     method = _METHODS.get(str(content.get("method")))
-    if content.get("version") not in (1, 2) or method is None:
+    if content.get("version") not in (1, 2, 3) or method is None:
         raise InputError(
             f"the reference {path} has version {content.get('version')} and method "
             f"{content.get('method')}, which this batchmon cannot read; upgrade batchmon"

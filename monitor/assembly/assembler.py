@@ -16,9 +16,9 @@ from monitor.assembly.readings import READING_BYTES
 from monitor.assembly.ready import Job, Outbox, Ready, Refusal
 from monitor.assembly.rules import Rules
 from monitor.assembly.silence import SilenceTimer
-from monitor.assembly.snapshot import BatchSize, UnitSnapshot
+from monitor.assembly.snapshot import BatchSize, BatchSnapshot, UnitSnapshot
 from monitor.assembly.unit import Surroundings, Unit
-from monitor.batch import Doubt
+from monitor.batch import Concerns, Doubt
 from monitor.clocks import NEVER, NO_STAMP, Instant, KafkaTime, SteadyTime
 from monitor.errors import Rejected
 from monitor.reading import Plain, Reading
@@ -99,7 +99,11 @@ class Assembler:
         for unit in self._with_timers():
             if unit.due <= watermark:
                 unit.fire_timers(lambda timer: timer.steady <= watermark, now)
-        for name in self._silence.advance(watermark, now):
+        if not self._silence.advance(watermark, now):
+            return
+        for unit in self._units.values():
+            unit.look_at_silence(self._silence.caught_up)
+        for name in self._silence.timed_out():
             if self._units[name].is_running:
                 reason = (
                     f"the idle timeout closed it after {self._rules.idle_timeout:g} s of silence"
@@ -123,8 +127,8 @@ class Assembler:
         jobs = (self._units[name].next_job() for name in self._outbox.changed)
         return self._outbox.drain(tuple(filter(None, jobs)))
 
-    def done(self, job: Job, warned: bool = False) -> None:
-        """A job has been run. `warned` says that a check gave a warning."""
+    def done(self, job: Job, warned: Concerns = frozenset()) -> None:
+        """A job has been run. `warned` is what a check has warned of."""
         self._units[job.batch.unit].done(job, warned)
 
     def replan(self, now: SteadyTime) -> None:
@@ -139,6 +143,9 @@ class Assembler:
 
     def snapshot(self, unit: str) -> UnitSnapshot:
         return self._units[unit].snapshot()
+
+    def running_batch(self, unit: str) -> BatchSnapshot | None:
+        return self._units[unit].running_batch() if unit in self._units else None
 
     def restore(self, saved: UnitSnapshot, now: SteadyTime) -> None:
         self._quota.admit_restored(len(saved.batches))

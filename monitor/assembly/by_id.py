@@ -52,7 +52,8 @@ class IdPlacer:
             doubts = tuple(doubt for doubt in batch.about.doubts if doubt.side != "start")
             batch.learn(has_start_event=True, doubts=doubts)
         elif batch is self._batches.running or batch.about.is_late:
-            batch.learn(is_late=False, usual_delay=batch.last_stamp - batch.latest)
+            usual_delay = batch.last_stamp - batch.latest
+            batch.learn(is_late=False, has_end_event=True, usual_delay=usual_delay)
             self._batches.end(batch, at)
 
     def _uses_id_again(self, reading: Reading, last: float) -> bool:

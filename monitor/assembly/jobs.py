@@ -1,5 +1,6 @@
 """Decides what follows when a batch's timer is due, and hands out the jobs that come of it."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 
@@ -9,9 +10,9 @@ from monitor.assembly.lifecycle import BatchEvent, BatchState
 from monitor.assembly.open_batch import OpenBatch
 from monitor.assembly.past import UnitPast
 from monitor.assembly.placement import Placement
-from monitor.assembly.ready import CheckDue, Job, VerdictDue
+from monitor.assembly.ready import CheckDue, Job, SilenceDue, VerdictDue
 from monitor.assembly.rules import TRAILING
-from monitor.batch import Doubt
+from monitor.batch import Concerns, Doubt
 from monitor.clocks import Instant, SteadyTime
 
 IsDue = Callable[[Instant], bool]
@@ -56,13 +57,27 @@ class UnitJobs:
         if not (batch and batch.checks.timer and is_due(batch.checks.timer)):
             return
         self._placement.bring_up_to_date(batch)
-        so_far, point = batch.snapshot(), batch.checks.point_time(batch.start)
-        awaits_tags = self._placement.tags_trail and batch.latest < point + TRAILING
-        if awaits_tags or completeness.awaits_back_fill(so_far):
+        so_far, stop = batch.snapshot(), None
+        if not completeness.awaits_back_fill(so_far):
+            stop = batch.checks.take_due(self._settled(batch))
+        if stop is None:
             batch.checks.postpone(Instant(batch.last_stamp, now).later(_POSTPONEMENT))
-        else:
-            self._waiting.append(CheckDue(so_far, batch.checks.take_due()))
-            batch.plan_checks()
+            return
+        if self._waiting and isinstance(self._waiting[-1], CheckDue):
+            self._waiting.pop()  # This check, or that batch's verdict, takes in its points too.
+        self._waiting.append(CheckDue(so_far, stop))
+        batch.resume_checks(now)
+
+    def look_at_silence(self, caught_up: float) -> bool:
+        """`caught_up` counts the seconds in which readings could have been seen. True for a job."""
+        batch = self._batches.running
+        seconds = batch.checks.silence_due(batch.count, caught_up) if batch else None
+        if not (batch and seconds and batch.count):
+            return False
+        self._placement.bring_up_to_date(batch)
+        expects_end = batch.about.has_start_event or self._past.recent.ended_promptly
+        self._waiting.append(SilenceDue(batch.snapshot(), seconds, expects_end))
+        return True
 
     def next(self) -> Job | None:
         """The next job, unless one is out. It knows what came of the checks before it."""
@@ -72,17 +87,35 @@ class UnitJobs:
             if batch and isinstance(job, VerdictDue):
                 self._is_busy = True
                 return VerdictDue(batch.snapshot())
-            if batch and not batch.checks.warned:
-                self._is_busy = True
-                return job._replace(batch=batch.snapshot()) if batch.failure else job
+            if batch and batch.checks.plan:  # Otherwise its checks are over, or its verdict's.
+                self._is_busy, checks = True, batch.checks
+                so_far = job.batch._replace(checks_done=checks.done, warned=checks.warned)
+                return job._replace(batch=so_far)
         return None
 
-    def done(self, job: Job, warned: bool) -> None:
+    def done(self, job: Job, warned: Concerns) -> None:
         self._is_busy = False
         if isinstance(job, VerdictDue):
             self._batches.remove_judged(job.batch.serial)
         elif batch := self._batches.with_serial(job.batch.serial):
-            batch.checks.checked(job.point, warned)
+            batch.checks.checked(job.stop if isinstance(job, CheckDue) else 0, warned)
+
+    def _settled(self, batch: OpenBatch) -> float:
+        """The time up to which no tag that is still on its way could change the batch.
+
+        A punctual unit's tags are taken at their word, except once its phase or the batch has
+        lasted as long as a good one may. There, the first to come late would raise a warning.
+        """
+        about, shortest = batch.about, batch.checks.plan.shortest if batch.checks.plan else {}
+        if self._placement.tags_trail:
+            return batch.latest - TRAILING
+        may_change = math.inf
+        if about.since is not None:
+            may_change = batch.start + shortest.get(None, math.inf)
+        if about.phase_changes:
+            began, phase = about.phase_changes[-1]
+            may_change = min(may_change, began + shortest.get(phase or "", math.inf))
+        return min(max(may_change, batch.latest - TRAILING), batch.latest)
 
     def _looks_incomplete(self, batch: OpenBatch) -> bool:
         if batch.about.since is None:

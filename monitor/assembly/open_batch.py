@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from monitor.assembly import lifecycle
 from monitor.assembly.buffer import ReadingBuffer
-from monitor.assembly.checks import DEAD_SENSOR_WAIT, CheckSchedule, Planner
+from monitor.assembly.checks import CheckSchedule, Planner
 from monitor.assembly.clock_watch import JUMP
 from monitor.assembly.lifecycle import BatchEvent, BatchState
 from monitor.assembly.readings import PHASE, Columns, count_of
@@ -60,10 +60,7 @@ class OpenBatch(ReadingBuffer):
         batch.state, batch.failure, batch.about = saved.state, saved.failure, saved.circumstances
         batch.recipe, batch.ordinal = saved.recipe, saved.ordinal
         batch.start, batch.last_stamp = saved.start, saved.last_stamp
-        check_due = None
-        if saved.check_due is not None:
-            check_due = Instant(saved.check_due, SteadyTime(now + rules.grace + DEAD_SENSOR_WAIT))
-        batch.checks = CheckSchedule(saved.checks_done, saved.warned, check_due)
+        batch.checks = CheckSchedule(saved.checks_done, saved.warned)
         if saved.grace_ends is not None:
             batch.grace_ends = Instant(saved.grace_ends, SteadyTime(now + batch._grace))
         return batch
@@ -84,7 +81,6 @@ class OpenBatch(ReadingBuffer):
             grace_ends=self.grace_ends.stamp if self.grace_ends else None,
             checks_done=self.checks.done,
             warned=self.checks.warned,
-            check_due=self.checks.timer.stamp if self.checks.timer else None,
             circumstances=self.about,
         )
 
@@ -227,8 +223,9 @@ class OpenBatch(ReadingBuffer):
     def resume_checks(self, now: SteadyTime) -> None:
         """Plan afresh, and see which sensors have passed the next point already."""
         self.plan_checks()
-        for name, series in self._series.items():
-            self.note_progress(name, series[-2], Instant(NO_STAMP, now))
+        at = Instant(self.last_stamp or NO_STAMP, now)  # The first release did not save it.
+        for name, series in self._series.items() if self.checks.watch_from < math.inf else ():
+            self.note_progress(name, series[-2], at)
 
     def note_progress(self, sensor: str, time: float, at: Instant) -> None:
         count, name = len(self._series[sensor]) // 2, self._rules.rename.sensor(sensor)

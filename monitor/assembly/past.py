@@ -14,6 +14,7 @@ from monitor.limits import Limits
 from monitor.reading import Reading, as_number
 
 _VALUES_KEPT = 4  # Of each sensor, so that a batch that comes a little late finds its own.
+_PROMPT_SECONDS = 15.0  # From a batch's last reading to the tag that ends it.
 _LIVELY_READINGS = 8  # The sensor that varies most in so many last readings gives the sample.
 
 
@@ -67,7 +68,10 @@ class UnitPast:
             known |= {sensor: (time, math.nan) for sensor, (time, _) in last_values.items()}
         self.remember_values(known)
         spans = (*self.recent.spans, *_span_of(batch, last_values))[-max(most, RUNS_KEPT) :]
-        self.recent = replace(self.recent, spans=spans, timed_out=timed_out)
+        is_prompt = about.has_end_event or about.until - batch.latest < _PROMPT_SECONDS
+        self.recent = replace(
+            self.recent, spans=spans, timed_out=timed_out, ended_promptly=is_prompt
+        )
         if last_values and about.until < math.inf:
             last_phase = about.phase_changes[-1][1] if about.phase_changes else None
             self.recent = replace(self.recent, silences=silences_of(batch), last_phase=last_phase)

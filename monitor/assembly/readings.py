@@ -102,6 +102,20 @@ class Readings:
             if count > before:
                 yield Piece(name, before, self._series[name][2 * before : 2 * count].tobytes())
 
+    def thinned(self, most: int) -> "Readings":
+        """About so many of each series, with its last. It copies no others."""
+        strides = {name: count // most + 1 for name, count in self.counts.items()}
+        series = {}
+        for name, own in self._series.items():
+            stop, step = 2 * self.counts[name], 2 * strides[name]
+            series[name] = series_of(np.array(own[0:stop:step]), own[1:stop:step])
+            series[name] += own[stop - 2 : stop] if (stop - 2) % step else own[:0]
+        cuts = [
+            cut._replace(counts={n: -(-count // strides[n]) for n, count in cut.counts.items()})
+            for cut in self.cuts
+        ]
+        return Readings(series, cuts)
+
     def renamed(self, names: Mapping[str, str]) -> "Readings":
         return Readings.from_columns({names.get(name, name): self.of(name) for name in self.counts})
 

@@ -16,13 +16,24 @@ class VerdictDue(NamedTuple):
 
 
 class CheckDue(NamedTuple):
-    """A batch as it stood when it passed a point of its check plan."""
+    """A running batch, to be checked from its first point not yet done up to `stop`."""
 
     batch: BatchSnapshot
-    point: int
+    stop: int
 
 
-Job = VerdictDue | CheckDue
+class SilenceDue(NamedTuple):
+    """A running batch that has had no reading for so many seconds, and may have overrun.
+
+    `expects_end` says that this unit tells promptly when a batch is over.
+    """
+
+    batch: BatchSnapshot
+    seconds: float
+    expects_end: bool
+
+
+Job = VerdictDue | CheckDue | SilenceDue
 
 
 class Refusal(NamedTuple):

@@ -17,6 +17,7 @@ class SilenceTimer:
         self._silent_since: dict[str, float] = {}
         self._watermark = now
         self._next_sweep: float = LONG_AGO
+        self.caught_up = 0.0  # Seconds in all.
 
     def heard(self, unit: str, now: SteadyTime) -> None:
         self._silent_since[unit] = now
@@ -24,14 +25,19 @@ class SilenceTimer:
     def forget(self, unit: str) -> None:
         self._silent_since.pop(unit, None)
 
-    def advance(self, watermark: SteadyTime, now: SteadyTime) -> list[str]:
-        """Returns the units that have been silent for the timeout."""
+    def advance(self, watermark: SteadyTime, now: SteadyTime) -> bool:
+        """Returns whether it is time to look at every unit."""
         step, self._watermark = watermark - self._watermark, watermark
         if step > _LONGEST_USUAL_STEP:
             for unit, since in self._silent_since.items():
                 self._silent_since[unit] = min(since + step, now)
+        else:
+            self.caught_up += step
         if watermark < self._next_sweep:
-            return []
+            return False
         self._next_sweep = watermark + min(_SWEEP_INTERVAL, self._timeout / _SWEEPS_A_TIMEOUT)
-        cutoff = watermark - self._timeout
+        return True
+
+    def timed_out(self) -> list[str]:
+        cutoff = self._watermark - self._timeout
         return [unit for unit, since in self._silent_since.items() if since <= cutoff]

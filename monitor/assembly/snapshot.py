@@ -14,7 +14,7 @@ import msgspec
 
 from monitor.assembly.lifecycle import BatchState
 from monitor.assembly.readings import LastValues, Readings
-from monitor.batch import Doubt
+from monitor.batch import Concerns, Doubt
 from monitor.clocks import KafkaTime
 from monitor.reading import Reading, Value
 
@@ -28,6 +28,7 @@ class Circumstances(msgspec.Struct, frozen=True, omit_defaults=True):
     until: float = math.inf
     is_named: bool = False  # Its readings name it themselves, so no tag can take them from it.
     has_start_event: bool = False
+    has_end_event: bool = False
     is_late: bool = False  # It came after a later batch had begun, and has not ended yet.
     is_awaited: bool = False  # Its grace period was lengthened, since it looked incomplete.
     first_stamp: KafkaTime | None = None
@@ -55,8 +56,7 @@ class BatchSnapshot(NamedTuple):
     failure: str | None  # Why its readings were dropped, if they were.
     grace_ends: KafkaTime | None
     checks_done: int
-    warned: bool
-    check_due: KafkaTime | None
+    warned: Concerns
     circumstances: Circumstances
 
 
@@ -105,6 +105,7 @@ class Recent(msgspec.Struct, frozen=True, omit_defaults=True):
     silences: tuple[float, float] = (0.0, 0.0)
     last_phase: str | None = None
     timed_out: bool = False
+    ended_promptly: bool = False  # A message ended it, soon after its last reading.
     gap: str | None = None  # Why input was lost, until the unit has shown where it stands.
 
 

@@ -16,10 +16,10 @@ from monitor.assembly.placement import Placement
 from monitor.assembly.quota import Quota
 from monitor.assembly.ready import ClockStep, Job, Outbox, Refusal
 from monitor.assembly.rules import Rules
-from monitor.assembly.snapshot import BatchSize, TagChange, UnitSnapshot
+from monitor.assembly.snapshot import BatchSize, BatchSnapshot, TagChange, UnitSnapshot
 from monitor.assembly.tags import split_tags
 from monitor.assembly.witness import UnitWitness
-from monitor.batch import Doubt
+from monitor.batch import Concerns, Doubt
 from monitor.clocks import NEVER, NO_STAMP, Instant, KafkaTime, SteadyTime
 from monitor.errors import Rejected
 from monitor.reading import Reading
@@ -79,6 +79,11 @@ class Unit:
             tags=self._placement.snapshot(),
             clock=self._clock.snapshot(),
         )
+
+    def running_batch(self) -> BatchSnapshot | None:
+        if batch := self._batches.running:
+            self._placement.bring_up_to_date(batch)
+        return batch.snapshot() if batch else None
 
     def sizes(self) -> list[BatchSize]:
         return [BatchSize(b.unit, b.name, b.serial, b.bytes, _is_sealed(b)) for b in self._batches]
@@ -186,6 +191,10 @@ class Unit:
             self._jobs.check_if_due(is_due, now)
         self._reset_timers()
 
+    def look_at_silence(self, caught_up: float) -> None:
+        if not self._clock.due and self._jobs.look_at_silence(caught_up):
+            self._outbox.note_change(self.name)
+
     def cut_grace(self) -> None:
         self._jobs.seal_ended()
         self._reset_timers()
@@ -241,7 +250,7 @@ class Unit:
     def next_job(self) -> Job | None:
         return self._jobs.next()
 
-    def done(self, job: Job, warned: bool) -> None:
+    def done(self, job: Job, warned: Concerns) -> None:
         self._jobs.done(job, warned)
         self._outbox.note_change(self.name)
 

@@ -21,6 +21,7 @@ _OWN = [
     Flag("intercept", bool, "Whether the model has phi0.", None, ("--intercept/--no-intercept",)),
     Flag("coefficients", str, "Those to chart, or `significant`. Default all.", "phi1,..."),
     Flag("exclude", list[str], "Batches to leave out.", "BATCH,..."),
+    Flag("marks", Path, "A table of batch and mark. Bad batches are left out.", "FILE"),
     Flag("fixed", bool, "Keep the reference fixed: follow no wander, and judge all units alike."),
     Flag("keep_outliers", bool, "Learn from gross outliers too, instead of setting them aside."),
     flags.REPORT,
@@ -35,30 +36,46 @@ def fit(
     ] = None,
 ) -> None:
     """Learn a reference from good batches, in files or in the topic's history."""
-    from monitor.cli import terminal, wiring
+    from monitor.cli import marks, terminal, wiring
     from monitor.method import fitting
+    from monitor.method.reference import Finding
     from monitor.storage import save_reference, write_whole
+    from monitor.stream.transport import Denied
 
     if settings.output is None:
         raise InputError("say where to write the reference, as in -o reference.json")
-    wiring.refuse_overwriting(files or [], settings.output, settings.report)
+    wiring.refuse_overwriting(
+        [*(files or []), *filter(None, [settings.marks])], settings.output, settings.report
+    )
     intake = wiring.from_files_or_topic(settings, files)
+    try:
+        is_good = marks.in_topic(settings, intake.batches)
+    except (ConnectionError, Denied) as error:  # The batches were read, so this is not fatal.
+        terminal.tell(f"Warning: the marks in Kafka were not read: {error}", "yellow")
+        is_good = {}
+    is_good |= marks.in_file(settings, intake.batches)
+    bad = [batch for batch in intake.batches if is_good.get(batch.id) is False]
+    kept = [batch for batch in intake.batches if is_good.get(batch.id, True)]
+    # A name that only a bad batch has needs no excluding, and would be refused as unknown.
+    gone = {batch.name for batch in bad} - {batch.name for batch in kept}
     chosen = settings.coefficients
     with terminal.progress("Learning") as advance:
         result = fitting.fit(
-            intake.batches,
+            kept,
             method=settings.method,
             alpha=settings.alpha,
             order=settings.order,
             intercept=settings.intercept,
             coefficients="significant" if chosen == ("significant",) else chosen,
-            exclude=settings.exclude,
+            exclude=set(settings.exclude) - gone,
             fixed=settings.fixed,
             keep_outliers=settings.keep_outliers,
             progress=advance,
         )
+    result.left_out[:0] = [Finding(unit=b.unit, batch=b.name, why="marked bad") for b in bad]
     save_reference(result.reference, settings.output)
-    _show(result)
+    _show_findings(result)
+    _show_residual_tests(result)
     terminal.say(f"Wrote {settings.output} (reference {result.reference.hash}).")
     if settings.report:
         from monitor.observe.report import fit_report
@@ -67,10 +84,33 @@ def fit(
         terminal.say(f"Wrote {settings.report}.")
 
 
-def _show(result: "FitResult") -> None:
+def _show_findings(result: "FitResult") -> None:
+    from monitor.cli.terminal import say
+
+    say(result.headline)
+    for warning in result.warnings:
+        say(f"Warning: {warning}", "yellow")
+    for note in result.notes:
+        say(note)
+    for finding in result.left_out[:20]:
+        say(f"Left out: batch {finding.batch} ({finding.why})")
+    if len(result.left_out) > 20:
+        say(f"Left out: {len(result.left_out) - 20} more, listed by --report")
+    for finding in result.set_aside:
+        say(f"Set aside: batch {finding.batch} ({finding.why})")
+    aside = {(finding.unit, finding.batch) for finding in result.set_aside}
+    if abnormal := [v for v in result.abnormal if (v.unit, v.batch) not in aside]:
+        due = len(result.verdicts) * result.reference.alpha
+        say(f"{len(abnormal)} look abnormal ({due:.1f} would by chance); --exclude the bad ones:")
+        for verdict in abnormal[:10]:
+            say(f"  batch {verdict.batch}: {verdict.summary}")
+
+
+def _show_residual_tests(result: "FitResult") -> None:
     from monitor.cli.terminal import say, show_table
 
-    say("Shares of the good batches, at the 5% level (* marks a charted coefficient):")
+    say()
+    say("Residual tests: shares of the good batches, at the 5% level (* is a charted coefficient).")
     show_table(
         ["sensor", "model", "pass Ljung-Box", "pass Shapiro-Wilk", "significant"],
         (
@@ -89,19 +129,3 @@ def _show(result: "FitResult") -> None:
             for name, checks in result.sensors.items()
         ),
     )
-    for finding in result.left_out[:20]:
-        say(f"Left out: batch {finding.batch} ({finding.why})")
-    if len(result.left_out) > 20:
-        say(f"Left out: {len(result.left_out) - 20} more, listed by --report")
-    for finding in result.set_aside:
-        say(f"Set aside: batch {finding.batch} ({finding.why})")
-    aside = {(finding.unit, finding.batch) for finding in result.set_aside}
-    if abnormal := [v for v in result.abnormal if (v.unit, v.batch) not in aside]:
-        due = len(result.verdicts) * result.reference.alpha
-        say(f"{len(abnormal)} look abnormal ({due:.1f} would by chance); --exclude the bad ones:")
-        for verdict in abnormal[:10]:
-            say(f"  batch {verdict.batch}: {verdict.summary}")
-    for note in result.notes:
-        say(note)
-    for warning in result.warnings:
-        say(f"Warning: {warning}", "yellow")

@@ -18,6 +18,7 @@ _OWN = [
     Flag("json", bool, "Print one verdict a line as JSON, and nothing else on stdout."),
     Flag("alarms", Path, "Write alarms, early warnings and drift as JSON Lines.", "FILE"),
     Flag("fail_on_alarm", bool, "Exit 1 if any batch alarms."),
+    Flag("marks", Path, "A table of batch and mark, to try the verdicts against.", "FILE"),
     flags.REPORT,
 ]
 
@@ -30,19 +31,21 @@ def score(
     """Judge the batches in files, exactly as the daemon would."""
     import msgspec
 
-    from monitor.cli import terminal, wiring
+    from monitor.cli import marks, terminal, wiring
     from monitor.events import Event, Verdict
     from monitor.judge import Judge, Route
     from monitor.storage import load_reference, write_whole
+    from monitor.trial import trial_lines
 
     references = settings.reference_files
     judge = Judge([Route(load_reference(f.path), f.unit, f.recipe) for f in references])
-    inputs = [*files, *(file.path for file in references)]
+    inputs = [*files, *(file.path for file in references), *filter(None, [settings.marks])]
     wiring.refuse_overwriting(inputs, settings.report, settings.alarms)
     intake = wiring.from_files(settings, files)
+    is_good = marks.in_file(settings, intake.batches)
     events: list[Event] = []
     with terminal.progress("Scoring") as advance:
-        for done, (_, own) in enumerate(judge.history(intake.batches)):
+        for done, (_, own) in enumerate(judge.history(intake.batches, is_good)):
             advance(done, len(intake.batches))
             events += own
     verdicts = [event for event in events if isinstance(event, Verdict)]
@@ -50,8 +53,7 @@ def score(
         sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(verdicts))
         sys.stdout.flush()
     else:
-        for event in events:
-            terminal.show_event(event)
+        terminal.show_events(events)
     counts = Counter(event.state for event in events)
     terminal.tell(", ".join(f"{n} {state.replace('_', ' ')}" for state, n in counts.most_common()))
     if settings.alarms:
@@ -62,5 +64,7 @@ def score(
 
         write_whole(settings.report, score_report(events, intake.batches, judge, intake.notes))
         terminal.tell(f"Wrote {settings.report}.")
+    for line in trial_lines(events, is_good) if settings.marks else ():
+        (terminal.tell if settings.json_lines else terminal.say)(line)
     if settings.fail_on_alarm and counts["alarm"]:
         raise typer.Exit(1)

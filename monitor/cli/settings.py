@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field, ValidationError, field_validator
+from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from monitor.assembly.renames import Renames
@@ -14,6 +14,7 @@ from monitor.ingest.files.options import FileOptions
 from monitor.ingest.messages.mapping import Mapping
 from monitor.limits import Limits
 from monitor.options import explained
+from monitor.secret_files import read_secret
 from monitor.storage import ReferenceFile
 from monitor.stream.clients.options import KafkaOptions
 from monitor.stream.topics import TopicOptions
@@ -34,6 +35,7 @@ class Settings(FileOptions):
     until: str | None = None
     output: Path | None = None
     report: Path | None = None
+    marks: Path | None = None
 
     reference: tuple[str, ...] = ()
     references: tuple[ReferenceFile, ...] = ()
@@ -46,6 +48,9 @@ class Settings(FileOptions):
     client: Literal["kafka-python", "confluent"] = "kafka-python"
     http: str = "127.0.0.1:9464"
     page: bool = True
+    page_token: SecretStr | None = None
+    page_token_file: Path | None = None
+    page_hosts: tuple[str, ...] = ()
     regroup: bool = False
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     grace: float = Field(Rules.grace, ge=0)
@@ -62,7 +67,9 @@ class Settings(FileOptions):
     kafka: KafkaOptions = KafkaOptions()
     limits: Limits = Limits()
 
-    @field_validator("order", "coefficients", "exclude", "ignore", "missing", mode="before")
+    @field_validator(
+        "order", "coefficients", "exclude", "ignore", "missing", "page_hosts", mode="before"
+    )
     @classmethod
     def _with_commas(cls, given: object, info: Any) -> object:
         if info.field_name == "missing" and isinstance(given, list | tuple):
@@ -82,6 +89,14 @@ class Settings(FileOptions):
     @property
     def rules(self) -> Rules:
         return Rules(self.grace, self.idle_timeout, self.batches, self.limits, self.rename)
+
+    @property
+    def token(self) -> str | None:
+        """That marking a batch on the page asks for."""
+        token = read_secret("page_token", self.page_token, self.page_token_file)
+        if self.page_token_file and not token:
+            raise InputError(f"page_token_file {self.page_token_file} is empty; put a token in it")
+        return token
 
     @property
     def reference_files(self) -> list[ReferenceFile]:
@@ -137,6 +152,8 @@ def _read(path: Path) -> dict[str, Any]:
     listed = content.get("references")
     for table in [content, content.get("kafka"), *(listed if isinstance(listed, list) else [])]:
         for key, value in table.items() if isinstance(table, dict) else ():
-            if isinstance(value, str) and (key in ("reference", "path") or key.endswith("_file")):
+            if isinstance(value, str) and (
+                key in ("reference", "path", "marks") or key.endswith("_file")
+            ):
                 table[key] = str(path.parent / value)
     return content

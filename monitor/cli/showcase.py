@@ -18,23 +18,27 @@ from monitor.batch import Batch
 from monitor.cli import terminal, wiring
 from monitor.cli.settings import Settings
 from monitor.events import Event, Verdict
+from monitor.ingest.messages.message import Message
 from monitor.method.fitting import fit
 from monitor.observe.logs import log_to_stderr
 from monitor.observe.report import score_report
 from monitor.storage import save_reference, write_whole
 from monitor.stream.clients.in_process import InProcessCluster
 from monitor.stream.topics import Topics, partitions_of
-from monitor.stream.transport import Cluster, Reader, Unavailable
+from monitor.stream.transport import Cluster, Reader, Record, Unavailable
 from producers.plant import Fault, Plant
-from producers.replay import readings_of
+from producers.replay import encode, paced, readings_of
 
 _GOOD_BATCHES = 100
 _FAULTS = ("dynamics:temp", "level:ph", "noise:pressure", "shape:temp", "stuck:ph", "duration")
 _ROUND = 4 * len(_FAULTS)
+_SECONDS_BEFORE = 600 * (_GOOD_BATCHES + _ROUND)  # So that the first live batch starts about now.
+# After one round, batches are sent slowly enough to be watched. The first has this fault.
+_LIVE_FAULT, _LIVE_SPEED = "shape:temp:9", 25.0
 
 
 def run_showcase(settings: Settings, keep_running: bool) -> None:
-    plant = Plant(length=300)
+    plant = Plant(length=300, start=float(int(time.time()) - _SECONDS_BEFORE))
     terminal.say(f"Learning from {_GOOD_BATCHES} good batches of a simulated reactor.")
     with terminal.progress("Learning (the first run also compiles)") as advance:
         reference = fit(map(plant.batch, range(_GOOD_BATCHES)), progress=advance).reference
@@ -59,7 +63,8 @@ def run_showcase(settings: Settings, keep_running: bool) -> None:
             batches, events = list[Batch](), list[Event]()
             try:
                 with suppress(KeyboardInterrupt):
-                    for batch, own_events in _stream(plant, ours, topics, running, keep_running):
+                    stream = _stream(plant, ours, topics, running, keep_running, server.url)
+                    for batch, own_events in stream:
                         if len(batches) < 1000:
                             batches.append(batch)
                             events += own_events
@@ -80,39 +85,56 @@ def _for_demo(settings: Settings, reference: Path) -> Settings:
             socket.create_server(("127.0.0.1", 9464)).close()
         except OSError:
             changes["http"] = "127.0.0.1:0"
-    kept = {"bootstrap", "kafka", "prefix", "http", "report", "client"}
+    kept = {"bootstrap", "kafka", "prefix", "http", "report", "client", "page_token", "page_hosts"}
     return Settings.model_validate({name: getattr(settings, name) for name in kept} | changes)
 
 
 def _stream(
-    plant: Plant, cluster: Cluster, topics: Topics, running: Future[None], endless: bool
+    plant: Plant, cluster: Cluster, topics: Topics, running: Future[None], endless: bool, url: str
 ) -> Iterator[tuple[Batch, list[Event]]]:
-    with closing(cluster.reader()) as reader:
+    with closing(cluster.reader()) as reader, closing(cluster.writer()) as writer:
         reader.seek(cluster.end_offsets(partitions_of(cluster, topics.verdicts, topics.alarms)))
-        for index in count() if endless else range(_ROUND):
-            faults = [Fault.parse(_FAULTS[index // 4 % len(_FAULTS)])] if index % 4 == 3 else []
-            batch = plant.batch(_GOOD_BATCHES + index, faults, unit=f"R{index // 4 % 2 + 1}")
-            for fault in faults:
-                where = "" if fault.kind == "duration" else f" in {fault.sensor}"
-                terminal.say(f"-- {batch.name} is given a {fault.kind} fault{where}", "dim")
-            wiring.send(cluster, topics, readings_of(batch, "values"))
-            events = _await_verdict(reader, batch, running)
-            for event in events:
-                terminal.show_event(event)
-            yield batch, events
-            time.sleep(0.15 if index < _ROUND else 2)
+        for index in count() if endless else range(_ROUND + 1):
+            batch, events = _next_batch(plant, index), dict[str, Event]()
+            readings = readings_of(batch, "values")
+            if index >= _ROUND:
+                terminal.say(f"-- {batch.name} is running now: watch it at {url}/", "dim")
+                readings = paced([batch], "values", _LIVE_SPEED)
+            for reading in readings:
+                writer.send(Record(topics.readings[0], *encode(reading)))
+                if index >= _ROUND:
+                    _show_new(reader.poll(0), events)
+            _await_verdict(reader, batch, running, events)
+            yield batch, list(events.values())
+            time.sleep(0.15)
 
 
-def _await_verdict(reader: Reader, batch: Batch, running: Future[None]) -> list[Event]:
-    events: dict[str, Event] = {}
+def _next_batch(plant: Plant, index: int) -> Batch:
+    faults = [_FAULTS[index // 4 % len(_FAULTS)]] if index % 4 == 3 else []
+    parsed = [Fault.parse(text) for text in ([_LIVE_FAULT] if index == _ROUND else faults)]
+    batch = plant.batch(_GOOD_BATCHES + index, parsed, unit=f"R{index // 4 % 2 + 1}")
+    for fault in parsed:
+        where = "" if fault.kind == "duration" else f" in {fault.sensor}"
+        terminal.say(f"-- {batch.name} is given a {fault.kind} fault{where}", "dim")
+    return batch
+
+
+def _await_verdict(
+    reader: Reader, batch: Batch, running: Future[None], events: dict[str, Event]
+) -> None:
     deadline = time.monotonic() + 40
-    while not isinstance(events.get(batch.id), Verdict):
+    while batch.id not in events:
         if running.done():
             running.result()
         if time.monotonic() > deadline:
             raise Unavailable(f"no verdict came for {batch.name}; try a --prefix not used before")
-        for message in reader.poll(0.1):
-            event = msgspec.json.decode(message.value or b"", type=Event)
-            if event.batch == batch.name or not isinstance(event, Verdict):
-                events[event.id] = event
-    return sorted(events.values(), key=lambda event: event.kind != "early_warning")
+        _show_new(reader.poll(0.1), events)
+
+
+def _show_new(messages: list[Message], events: dict[str, Event]) -> None:
+    """An alarm comes on two topics, and is shown from that of the verdicts."""
+    pairs = ((m.topic, msgspec.json.decode(m.value or b"", type=Event)) for m in messages)
+    once = [e for topic, e in pairs if not isinstance(e, Verdict) or topic.endswith(".verdicts")]
+    for event in sorted(once, key=lambda event: event.kind != "early_warning"):
+        events[event.id] = event
+        terminal.show_event(event)

@@ -50,6 +50,16 @@ def show_event(event: "Event") -> None:
     say(line, _STYLES.get(state, "yellow"))
 
 
+def show_events(events: Sequence["Event"]) -> None:
+    """Each episode is told once, after its last alarm."""
+    episodes = {event.id: getattr(event, "episode", None) for event in events}
+    last_alarms = {episode.id: own for own, episode in episodes.items() if episode}
+    for event in events:
+        show_event(event)
+        if (episode := episodes[event.id]) and last_alarms[episode.id] == event.id:
+            say(f"{'':<12} {'episode':<14}{episode.summary}.", "yellow")
+
+
 @contextmanager
 def progress(what: str) -> Iterator[Callable[[int, int], None]]:
     console = Console(stderr=True)

@@ -109,6 +109,7 @@ def send(cluster: Cluster, topics: Topics, readings: Iterable[Reading]) -> int:
 @contextmanager
 def serving(settings: Settings, cluster: Cluster, pages_cluster: Cluster) -> Iterator[Running]:
     """A daemon that is ready to run. The page has clients of its own, on its own threads."""
+    from monitor.observe.access import Access
     from monitor.observe.metrics import metrics_for
     from monitor.observe.page import Page
     from monitor.observe.server import Server
@@ -122,8 +123,10 @@ def serving(settings: Settings, cluster: Cluster, pages_cluster: Cluster) -> Ite
     status, topics, decoders = DaemonStatus(), topics_of(settings), decoders_of(settings)
     address = addresses(settings.http)[0]
     references = References(settings.reference_files, status)
-    page = Page(status, RecentEvents(pages_cluster, topics)) if settings.page else None
-    server = Server(address, status, metrics_for(status, settings.metric_units), page)
+    access = Access(address[0], settings.page_hosts, settings.token)
+    archive = RecentEvents(pages_cluster, topics)
+    page = Page(status, archive, access.allows_marks) if settings.page else None
+    server = Server(address, status, metrics_for(status, settings.metric_units), page, access)
     pace = Pace(settings.checkpoint_interval, settings.stall_timeout)
     if topics.regrouped:
         # A copy may be somewhat longer than the message that it was made from.

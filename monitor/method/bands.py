@@ -1,6 +1,7 @@
 """The course that good batches take, and trajectories thinned to be drawn over it."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from monitor.method.reference import Stored
 
 MAX_STEPS = 120
 BAND_SDS = 3
+GROSS = 5.0  # Standard deviations, which no good batch's reading should reach.
 _LEAST_SD = 0.002  # Of the range of a sensor's course, where good batches happen to agree exactly.
 _ROUNDING = 1e-6  # Of its size, for one that never varied at all.
 
@@ -64,10 +66,31 @@ class Band(Stored):
         least = max(_LEAST_SD * np.ptp(bounds), _ROUNDING * abs(bounds).max(), 1e-100)
         return np.asarray(np.maximum((bounds[1] - bounds[0]) / (2 * BAND_SDS), least))
 
+    @cached_property
+    def _gross_bounds(self) -> tuple[Floats, Floats]:
+        margin = (GROSS - BAND_SDS) * self.sds()
+        return self.low - margin, self.high + margin
+
     def trace(
         self, positions: Floats, values: Floats, phases: Sequence[tuple[float, str]] = ()
     ) -> Trace:
         steps = len(self.low)
         marks = [(round(position * (steps - 1)), name) for position, name in phases]
-        thinned = thin(positions, values, steps).tolist()
-        return Trace(values=thinned, low=self.low, high=self.high, phases=marks)
+        thinned = thin(positions, values, steps)
+        _keep_excursions(thinned, positions, values, *self._gross_bounds)
+        return Trace(values=thinned.tolist(), low=self.low, high=self.high, phases=marks)
+
+
+@compiled
+def _keep_excursions(
+    thinned: Floats, positions: Floats, values: Floats, low: Floats, high: Floats
+) -> None:
+    """A spike that falls between two steps must still show."""
+    last, furthest = thinned.size - 1, np.zeros(thinned.size)
+    for i in range(values.size):
+        before = max(min(int(positions[i] * last), last - 1), 0)
+        below = min(low[before], low[before + 1]) - values[i]
+        beyond = max(below, values[i] - max(high[before], high[before + 1]))
+        step = max(min(round(positions[i] * last), last), 0)
+        if beyond > furthest[step]:
+            thinned[step], furthest[step] = values[i], beyond

@@ -8,9 +8,8 @@ from scipy import special
 from monitor.batch import Floats
 from monitor.events import Cause
 from monitor.method import wording
-from monitor.method.bands import BAND_SDS, Band
+from monitor.method.bands import BAND_SDS, GROSS, Band
 
-GROSS = 5.0  # Standard deviations.
 STRETCHES = 10  # Of what was seen. Each is judged by its median, as if that were one reading.
 
 

@@ -2,22 +2,24 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from monitor.batch import Batch, CheckPlan, Doubt, plain_name
+from monitor.batch import Batch, CheckPlan, Concerns, Doubt, plain_name
 from monitor.errors import InputError
-from monitor.events import Cause, Drift, EarlyWarning, Trace, Verdict
+from monitor.events import Cause, Drift, EarlyWarning, RunningBatch, Trace, Verdict
 from monitor.method import wording
 from monitor.method.memory import NEW_UNIT, UnitMemory
 from monitor.method.renaming import renaming_notes
+from monitor.method.views import plain_view
 
 # Called with (done, total) during long work.
 Progress = Callable[[int, int], None]
+ALL_POINTS = range(1 << 30)  # Of any check plan.
 
 
 class Stored(BaseModel):
@@ -34,11 +36,20 @@ class Step(NamedTuple):
     memory: UnitMemory
 
 
+class Checked(NamedTuple):
+    """What some checks found. The bookmark only saves the batch's next check some work."""
+
+    warnings: list[EarlyWarning]
+    bookmark: object = None
+
+
 class Reference(Stored, ABC):
     """What good batches look like, and the limits that a new batch is held to."""
 
+    takes_marks: ClassVar[bool] = False  # Whether marks move a unit's baseline.
+
     format: Literal["batchmon-reference"] = "batchmon-reference"
-    version: Literal[1, 2] = 1  # The oldest format that holds it.
+    version: Literal[1, 2, 3] = 1  # The oldest format that holds it.
     alpha: float = Field(gt=0, lt=1)
 
     @cached_property
@@ -66,6 +77,10 @@ class Reference(Stored, ABC):
     def traces(self, batch: Batch) -> dict[str, Trace]:
         """Each of the batch's trajectories with the band of good batches, for drawing."""
 
+    def view(self, batch: Batch) -> RunningBatch:
+        """A running batch as the page shows it."""
+        return plain_view(batch)
+
     def follow(self, batch: Batch, memory: UnitMemory) -> Step:
         """Judge a unit's next batch in the light of its earlier ones."""
         return Step(self.score(batch), None, memory)
@@ -74,9 +89,29 @@ class Reference(Stored, ABC):
         """When to check a running batch, if this method does so."""
         return None
 
-    def check(self, batch: Batch, point: int, memory: UnitMemory = NEW_UNIT) -> EarlyWarning | None:
-        """Check a batch at one point of the plan, using no reading from beyond that point."""
+    def check(
+        self,
+        batch: Batch,
+        points: range,
+        memory: UnitMemory = NEW_UNIT,
+        warned: Concerns = frozenset(),
+        bookmark: object = None,
+    ) -> Checked:
+        """Check a batch at these points of the plan, each using no reading from beyond it.
+
+        `warned` is what it has been warned of, and `bookmark` what its last check gave.
+        """
+        return Checked([])
+
+    def check_silence(
+        self, batch: Batch, seconds: float, expects_end: bool, memory: UnitMemory
+    ) -> EarlyWarning | None:
+        """Whether a batch that has sent nothing for so long has overrun."""
         return None
+
+    def with_marks(self, memory: UnitMemory, is_good: Mapping[str, bool]) -> UnitMemory:
+        """A unit's memory in the light of its marks, which go by verdict id."""
+        return memory
 
     def respelled(self, batch: Batch) -> Batch:
         """The batch with its sensors spelled as here, where only case or spacing differs."""
@@ -183,6 +218,14 @@ class FitResult:
     set_aside: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def headline(self) -> str:
+        """What was learned from, which shows at a glance if the files were misread."""
+        reference, learned = self.reference, len(self.verdicts) - len(self.set_aside)
+        sensors, phases = list(reference.sensor_names), list(reference.phase_names)
+        said = f"Learned from {learned} good batches. It watches {wording.listed(sensors, 8)}."
+        return said + f" The phases are {wording.listed(phases, 8)}." * bool(phases)
 
     @property
     def abnormal(self) -> list[Verdict]:

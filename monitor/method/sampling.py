@@ -20,6 +20,7 @@ FEW_READINGS = 8  # Readings; fewer say nothing of a rate.
 _LARGEST = 1e100  # Squares of larger values would overflow.
 _MOST_STEPS = 1_000_000  # Points for a setting: more than a week's at one a second.
 _ROUNDING = 1e-3  # Of a period.
+_STUCK_SHARE = 0.2  # Shorter runs, if there are many, are a historian filling in.
 NO_READINGS = Trajectory(np.empty(0), np.empty(0))
 
 
@@ -38,6 +39,11 @@ class Series:
     filled: str | None = None
     # It reports on change, and its value at the start is not known.
     is_partly_unknown: bool = False
+
+    @property
+    def is_filled_in(self) -> bool:
+        """Whether its runs of one value are a historian's doing, and not a stuck sensor's."""
+        return bool(self.filled) and self.longest_repeat <= _STUCK_SHARE * self.count
 
 
 class Sampling(Stored):
@@ -85,6 +91,13 @@ class Sampling(Stored):
         if not differs:
             return None
         return f"sampled every {own:.3g} s, but the reference every {self.period:.3g} s"
+
+    def held(self, batch: Batch, sensor: str, times: Floats) -> Floats:
+        """The value that stands at each of these times, or NaN before any is known."""
+        own = batch.sensors.get(sensor, NO_READINGS)
+        carried = batch.carried.get(sensor, np.nan) if self.carries else np.nan
+        latest = own.times.searchsorted(times + self.period * _ROUNDING)
+        return np.append(carried, own.values)[latest]
 
     def series(self, batch: Batch, sensor: str) -> Series:
         """Lay out one sensor of a batch."""

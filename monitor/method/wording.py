@@ -5,6 +5,8 @@ from collections.abc import Iterable
 
 from monitor.batch import Doubt
 
+_LONGEST_IN_SECONDS, _LONGEST_IN_MINUTES = 600.0, 7200.0
+
 
 def change(before: float, after: float) -> str:
     """Such as "rose from 0.20 to 0.58", with digits enough to show the difference."""
@@ -17,6 +19,18 @@ def change(before: float, after: float) -> str:
 
 def amount(value: float) -> str:
     return f"{abs(value):.0f}" if 1000 <= abs(value) < 1e12 else f"{abs(value):.3g}"
+
+
+def span(time: float, unit: str = "s") -> str:
+    """Such as "0.64 s", "47 s", "12 min 30 s" or "3 h 20 min". Any other unit is counted."""
+    if unit != "s" or time < _LONGEST_IN_SECONDS:
+        decimals = 0 if time >= 10 or not time else 1 - math.floor(math.log10(time))
+        return f"{time:.{decimals}f} {unit}"
+    if time < _LONGEST_IN_MINUTES:
+        minutes, seconds = divmod(round(time), 60)
+        return f"{minutes} min" + f" {seconds} s" * bool(seconds)
+    hours, minutes = divmod(round(time / 60), 60)
+    return f"{hours} h" + f" {minutes} min" * bool(minutes)
 
 
 def some(phrases: list[str], most: int = 3) -> str:

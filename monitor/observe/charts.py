@@ -1,100 +1,129 @@
-"""The control charts and trajectories that the page and the reports share."""
+"""The control charts that the page and the reports share. They have a point for each batch."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from markupsafe import Markup
 
-from monitor.events import SensorScore, Trace, Verdict
+from monitor.events import Measure, SensorScore, Verdict
 from monitor.method.paper.charts import residual_ewma
+from monitor.observe.axes import Axis, is_moment
 from monitor.observe.svg import Plot
 
 Link = Callable[[Verdict], str | None]
 Values = Sequence[float | None]
-_FEW = 150  # With more batches than this, only alarms get a mark.
+_FEW = 150  # With more batches than this, only those beyond a limit get a mark.
+_MOST_TIPS = 1000
 _NO_SCORE = SensorScore()
+_LONGER_UNITS = (("h", 3600.0), ("min", 60.0))
+_UNITS_FILLED = 3  # A duration is given in the longest unit of which it has this many.
+
+
+class _Series(NamedTuple):
+    values: Values
+    low: Values | None
+    high: Values
 
 
 def overall_chart(verdicts: Sequence[Verdict], link: Link) -> Markup:
     def odds(chance: float | None) -> float | None:
         return None if chance is None else 1 / max(chance, 1e-12)
 
-    title = "All charts together: one good batch in this many looks as odd"
-    values, limits = [odds(v.p_value) for v in verdicts], [odds(v.alpha) for v in verdicts]
+    title = "How unusual each batch was: 100 means as rare as 1 good batch in 100"
+    series = _Series([odds(v.p_value) for v in verdicts], None, [odds(v.alpha) for v in verdicts])
     alarms = [verdict.status == "alarm" for verdict in verdicts]
-    return _control_chart(title, verdicts, values, limits, link, alarms=alarms, log=True)
+    return _control_chart(title, verdicts, series, link, alarms=alarms)
+
+
+def duration_chart(verdicts: Sequence[Verdict], link: Link) -> Markup:
+    lengths = [verdict.duration.value for verdict in verdicts if verdict.duration]
+    usual = float(np.median(lengths or [0.0]))
+    fitting = (own for own in _LONGER_UNITS if usual >= _UNITS_FILLED * own[1])
+    unit, size = next(fitting, ("s", 1.0))
+    if any(verdict.time_unit != "s" for verdict in verdicts):
+        unit, size = "readings", 1.0
+    measures = [verdict.duration for verdict in verdicts]
+    return _measure_chart(f"Duration ({unit})", verdicts, measures, link, size)
 
 
 def sensor_charts(verdicts: Sequence[Verdict], sensor: str, link: Link) -> list[Markup]:
     scores = [verdict.sensors.get(sensor, _NO_SCORE) for verdict in verdicts]
-    t2, limits = [score.t2 for score in scores], [score.t2_limit for score in scores]
-    charts = [_control_chart(f"{sensor}: T²", verdicts, t2, limits, link, log=True)]
+    noises = [score.noise for score in scores]
+    charts = [
+        _measure_chart(f"{sensor}: level", verdicts, [score.level for score in scores], link),
+        _measure_chart(f"{sensor}: noise (standard deviation)", verdicts, noises, link),
+    ]
+    if any(score.t2 is not None for score in scores):
+        series = _Series([s.t2 for s in scores], None, [s.t2_limit for s in scores])
+        charts.append(_control_chart(f"{sensor}: T²", verdicts, series, link))
     limits = [score.t_limit for score in scores]
     for name in dict.fromkeys(name for score in scores for name in score.t):
-        t = [score.t.get(name) for score in scores]
-        charts.append(_control_chart(f"{sensor}: t of {name}", verdicts, t, limits, link))
+        series = _about_zero([score.t.get(name) for score in scores], limits)
+        charts.append(_control_chart(f"{sensor}: t of {name}", verdicts, series, link))
     if any(score.residual_z is not None for score in scores):
         alpha = next(verdict.alpha for verdict in verdicts if verdict.alpha)
         smooth, bounds = residual_ewma([score.residual_z or 0.0 for score in scores], alpha=alpha)
         title = f"{sensor}: EWMA of the residual mean (for comparison; raises no alarm)"
-        charts.append(_control_chart(title, verdicts, smooth.tolist(), bounds.tolist(), link))
+        series = _about_zero(smooth.tolist(), bounds.tolist())
+        charts.append(_control_chart(title, verdicts, series, link))
     return charts
 
 
-def trace_chart(sensor: str, trace: Trace) -> Markup:
-    plot = Plot(
-        sensor, len(trace.values), np.array([*trace.values, *trace.low, *trace.high], float)
-    )
-    plot.band(trace.low, trace.high)
-    for step, phase in trace.phases:
-        plot.divide(step, phase)
-    plot.line(np.array(trace.values, float))
-    plot.ends("start", "end of the batch")
-    return plot.figure()
-
-
-def deviation_chart(sensor: str, trace: Trace) -> Markup:
-    """On a steep course the band is too thin to see, so this takes the course away."""
-    low, high = np.array(trace.low), np.array(trace.high)
-    middle = (low + high) / 2
-    off = Trace(
-        values=(np.array(trace.values, float) - middle).tolist(),
-        low=(low - middle).tolist(),
-        high=(high - middle).tolist(),
-        phases=trace.phases,
-    )
-    return trace_chart(f"{sensor}, less its usual course", off)
-
-
 def autocorrelation_chart(title: str, values: Sequence[float]) -> Markup:
-    plot = Plot(title, len(values), [*values, -0.2, 1.0])
+    plot = Plot(title, Axis.between(len(values), "lag 1", f"lag {len(values)}"), [*values, -0.2, 1])
     plot.line(np.zeros(len(values)), "limit")
     plot.line(values)
     plot.points([(i, r, f"lag {i + 1}: {r:.2f}", None) for i, r in enumerate(values)], "dot")
-    plot.ends("lag 1", f"lag {len(values)}")
     return plot.figure()
+
+
+def _about_zero(values: Values, limits: Values) -> _Series:
+    return _Series(values, [None if limit is None else -limit for limit in limits], limits)
+
+
+def _measure_chart(
+    title: str,
+    verdicts: Sequence[Verdict],
+    measures: Sequence[Measure | None],
+    link: Link,
+    unit: float = 1.0,
+) -> Markup:
+    if not any(measures):
+        return Markup()
+    rows = [(own.value, own.low, own.high) if own else (None,) * 3 for own in measures]
+    return _control_chart(
+        title, verdicts, _Series(*(np.array(rows, float).T / unit).tolist()), link
+    )
 
 
 def _control_chart(
     title: str,
     verdicts: Sequence[Verdict],
-    values: Values,
-    limits: Values,
+    series: _Series,
     link: Link,
-    *,
     alarms: Sequence[bool] | None = None,
-    log: bool = False,
 ) -> Markup:
-    """A log chart has an upper limit only; the others have one either side of zero."""
-    y, upper = np.array(values, float), np.array(limits, float)
-    bounds = [upper] if log else [upper, -upper]
-    plot = Plot(title, len(verdicts), np.concatenate([y, *bounds]), log=log)
+    """One with no lower limit is on a log scale."""
+    y, high = np.array(series.values, float), np.array(series.high, float)
+    bounds = [high] if series.low is None else [high, np.array(series.low, float)]
+    plot = Plot(title, _axis(verdicts), np.concatenate([y, *bounds]), log=series.low is None)
     for bound in bounds:
         plot.line(bound, "limit")
     plot.line(y)
-    beyond = np.abs(y) > upper if alarms is None else np.array(alarms)
+    beyond = (y > high) | (y < bounds[-1]) * (series.low is not None)
+    beyond = beyond if alarms is None else np.array(alarms)
     for kind, chosen in (("dot", ~beyond & (len(verdicts) <= _FEW)), ("alarm", beyond)):
         marked = ((i, verdicts[i]) for i in np.flatnonzero(chosen).tolist())
         plot.points([(i, y[i], f"{v.batch}: {v.summary}", link(v)) for i, v in marked], kind)
-    plot.ends(verdicts[0].batch, verdicts[-1].batch)
+    if len(verdicts) <= _MOST_TIPS:
+        plot.tips(y, [f"{v.batch}: {value:.5g}" for v, value in zip(verdicts, y, strict=True)])
     return plot.figure()
+
+
+def _axis(verdicts: Sequence[Verdict]) -> Axis:
+    """By the clock, if the batches have one and it has run forward."""
+    ends = [verdict.end or 0.0 for verdict in verdicts]
+    if len(ends) > 1 and is_moment(ends[0]) and is_moment(ends[-1]) and min(np.diff(ends)) > 0:
+        return Axis.clock(ends)
+    return Axis.between(len(verdicts), verdicts[0].batch, verdicts[-1].batch)

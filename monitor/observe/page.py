@@ -1,103 +1,152 @@
-"""The daemon's read-only page."""
+"""The daemon's page: what each address shows, and the marking of batches."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-from monitor.events import Event, Verdict
+from monitor.errors import InputError
+from monitor.events import Mark, Verdict
+from monitor.observe import board
+from monitor.observe.board import Row
+from monitor.observe.export import verdicts_csv
 from monitor.observe.rendering import render, sensors_by_blame
 from monitor.status import Archive, DaemonStatus, UnitStatus
 
 _ROWS = 50
-_UNITS = 500
+_UNITS, _UNITS_DRAWN = 500, 24
 _SYMPTOMS = 10
+_KAFKA_AWAY = "Kafka does not answer. This page will try again."
+
+
+class Reply(NamedTuple):
+    code: int
+    text: str
+    kind: str = "text/html"
+    headers: Mapping[str, str] = {}
 
 
 class Page:
     """Links are relative, so that it works behind a proxy that adds a path."""
 
-    def __init__(self, status: DaemonStatus, archive: Archive) -> None:
-        self._status, self._archive = status, archive
+    def __init__(self, status: DaemonStatus, archive: Archive, allows_marks: bool = False) -> None:
+        self._status, self._archive, self._allows_marks = status, archive, allows_marks
 
-    def get(self, path: str, query: Mapping[str, str]) -> tuple[int, str]:
+    def get(self, path: str, query: Mapping[str, str]) -> Reply:
+        if path not in ("/", "/unit", "/batch", "/latest", "/search", "/verdicts.csv"):
+            return self.notice(404, "There is no such page.")
         try:
-            if path == "/":
-                return 200, self._overview()
+            rows = board.rows_of(self._archive)
             if path == "/unit":
-                return self._unit(query.get("name", ""), query.get("sensor"))
+                return self._unit(list(rows.values()), query.get("name", ""), query.get("sensor"))
             if path == "/batch":
-                return self._batch(query.get("id", ""))
+                return self._batch(rows, query.get("id", "").partition("-")[0])
             if path == "/latest":
-                return self._latest(query.get("unit", ""), query.get("kind", "alarm"))
+                return self._latest(rows, query.get("unit", ""), query.get("kind", "alarm"))
         except ConnectionError:
-            return 503, self._notice("Kafka does not answer. This page will try again.")
-        return 404, self._notice("There is no such page.")
+            return self.notice(503, _KAFKA_AWAY)
+        wanted, unit = query.get("q", "").strip(), query.get("unit")
+        found = [row for row in rows.values() if _matches(row, wanted) and unit in (None, row.unit)]
+        if path == "/verdicts.csv":
+            download = {"Content-Disposition": 'attachment; filename="verdicts.csv"'}
+            return Reply(200, verdicts_csv(found), "text/csv", download)
+        return self._search(found, wanted) if path == "/search" else self._overview(rows)
 
-    def _overview(self) -> str:
-        recent, live = self._archive.recent(), self._live_units()
-        last = {event.unit: (at, event) for at, event in recent if isinstance(event, Verdict)}
-        calm = {name for name, (_, verdict) in last.items() if verdict.status == "in_control"}
-        names = sorted(live.keys() | last.keys(), key=lambda name: (name in calm, name))
+    def mark(self, verdict_ids: Sequence[str], word: str, note: str) -> Reply:
+        """The caller has checked that this is allowed."""
+        try:
+            rows = board.rows_of(self._archive)
+            chosen = [rows[own] for own in verdict_ids if own in rows and rows[own].verdict]
+            if not chosen or len(chosen) < len(verdict_ids):
+                return self.notice(
+                    404, "That batch has no recent verdict; use batchmon mark.", False
+                )
+            for mark in [Mark.of(row.id, row.unit, row.batch, word, note) for row in chosen]:
+                self._archive.write_mark(mark)
+        except InputError as error:
+            return self.notice(400, f"The mark was not recorded: {error}.", False)
+        except ConnectionError:
+            return self.notice(503, "Kafka does not answer. Go back and mark it again.", False)
+        return Reply(303, "", headers={"Location": _link(chosen[0])})
+
+    def notice(self, code: int, text: str, refreshes: bool = True) -> Reply:
+        values = {"title": "batchmon", "text": text, "refreshes": refreshes}
+        return Reply(code, self._render("notice.html", **values).text)
+
+    def _overview(self, rows: dict[str, Row]) -> Reply:
+        cards = board.cards_of(list(rows.values()), self._units_here()).values()
+        in_order = sorted(cards, key=lambda card: (-card.urgency, card.name))
         return self._render(
             "overview.html",
             title="Units",
-            units=[
-                (name, live.get(name), *last.get(name, (None, None))) for name in names[:_UNITS]
-            ],
-            more=max(len(names) - _UNITS, 0),
-            entries=[entry for entry in recent[::-1] if entry[1].state != "in_control"][:_ROWS],
+            cards=in_order[:_UNITS],
+            drawn=_UNITS_DRAWN,
+            more=max(len(in_order) - _UNITS, 0),
+            groups=board.grouped([r for r in reversed(rows.values()) if r.is_notable])[:_ROWS],
         )
 
-    def _unit(self, name: str, sensor: str | None) -> tuple[int, str]:
-        entries = [entry for entry in self._archive.recent() if entry[1].unit == name]
-        live = self._live_units().get(name)
-        if not entries and not live:
-            return 404, self._notice(f"Nothing recent is known of unit {name}.")
-        verdicts = [event for _, event in entries if isinstance(event, Verdict)]
+    def _unit(self, rows: list[Row], name: str, sensor: str | None) -> Reply:
+        rows = [row for row in rows if row.unit == name]
+        card = board.cards_of(rows, self._units_here()).get(name)
+        if card is None:
+            return self.notice(404, f"Nothing recent is known of unit {name}.")
+        verdicts = [row.verdict for row in card.judged if row.verdict]
         sensors = sensors_by_blame(verdicts)
-        return 200, self._render(
+        return self._render(
             "unit.html",
             title=f"Unit {name}",
-            name=name,
-            live=live,
+            card=card,
             verdicts=verdicts,
             sensors=sensors,
             sensor=sensor if sensor in sensors else next(iter(sensors), None),
-            entries=entries[::-1][:_ROWS],
+            groups=board.grouped(rows[::-1])[:_ROWS],
         )
 
-    def _batch(self, event_id: str) -> tuple[int, str]:
-        verdict_id = event_id.partition("-")[0]
-        events = [e for _, e in self._archive.recent() if e.id.partition("-")[0] == verdict_id]
-        if not events:
-            return 404, self._notice("This batch is not among the recent ones; see the topics.")
-        verdict = next((event for event in events if isinstance(event, Verdict)), None)
-        return 200, self._render(
+    def _batch(self, rows: dict[str, Row], verdict_id: str) -> Reply:
+        if (row := rows.get(verdict_id)) is None:
+            return self.notice(404, "This batch is not among the recent ones; see the topics.")
+        groups = board.grouped([own for own in reversed(rows.values()) if own.unit == row.unit])
+        return self._render(
             "batch.html",
-            title=f"Batch {events[0].batch}",
-            unit=events[0].unit,
-            verdict=verdict,
-            others=[event for event in events if event is not verdict],
-            traces=self._archive.traces(verdict_id) if verdict else {},
+            title=f"Batch {row.batch}",
+            row=row,
+            group=next(group for group in groups if any(own is row for own in group.rows)),
+            traces=self._archive.traces(verdict_id) if row.verdict else {},
         )
 
-    def _latest(self, unit: str, kind: str) -> tuple[int, str]:
+    def _latest(self, rows: dict[str, Row], unit: str, kind: str) -> Reply:
         """Where an alert leads, since a metric's labels cannot name a batch."""
-        for _, event in reversed(self._archive.recent()):
-            if event.unit == unit and event.state == kind:
-                return self._batch(event.id)
-        return 200, self._overview()
+        for row in reversed(rows.values()):
+            events = filter(None, [row.verdict, row.drift, *row.warnings])
+            if row.unit == unit and any(event.state == kind for event in events):
+                return self._batch(rows, row.id)
+        return self._overview(rows)
 
-    def _live_units(self) -> dict[str, UnitStatus]:
+    def _search(self, found: list[Row], wanted: str) -> Reply:
+        # The newest first, but an exact match before all.
+        newest = sorted(found, key=lambda row: row.batch.casefold() == wanted.casefold())[::-1]
+        groups, more = [board.Group([row]) for row in newest[:_ROWS]], max(len(found) - _ROWS, 0)
+        return self._render("search.html", title="Search", wanted=wanted, groups=groups, more=more)
+
+    def _units_here(self) -> dict[str, UnitStatus]:
         partitions = dict(self._status.partitions).values()
         return {name: unit for p in partitions for name, unit in dict(p.units).items()}
 
-    def _notice(self, text: str) -> str:
-        return self._render("notice.html", title="batchmon", text=text)
+    def _render(self, template: str, **values: object) -> Reply:
+        symptoms = [unit.symptom for unit in self._units_here().values() if unit.symptom]
+        shared = {
+            "status": self._status,
+            "problems": [*self._status.problems.texts(), *symptoms[:_SYMPTOMS]],
+            "link": _link,
+            "allows_marks": self._allows_marks,
+            "refreshes": True,
+            "wanted": "",
+            "strip_length": board.STRIP_LENGTH,
+        }
+        return Reply(200, render(template, **shared | values))
 
-    def _render(self, template: str, **values: object) -> str:
-        symptoms = [unit.symptom for unit in self._live_units().values() if unit.symptom]
-        problems = [*self._status.problems.texts(), *symptoms[:_SYMPTOMS]]
-        return render(template, status=self._status, problems=problems, link=_link, **values)
+
+def _matches(row: Row, wanted: str) -> bool:
+    return wanted.casefold() in row.batch.casefold() or wanted == row.id
 
 
-def _link(event: Event) -> str:
-    return f"batch?id={event.id}"
+def _link(of: Row | Verdict) -> str:
+    return f"batch?id={of.id}"

@@ -52,5 +52,6 @@ def _report(
         details=[(v, judge.traces(by_id[v.id]) if v.id in by_id else {}) for v in shown],
         undetailed=max(len(odd) - len(shown), 0),
         events=events,
+        episodes={v.episode.id: v for v in verdicts if v.episode}.values(),
         link=lambda event: links.get(event.id),
     )

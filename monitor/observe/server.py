@@ -4,6 +4,8 @@ import logging
 import socket
 import threading
 import time
+from collections.abc import Callable
+from email.message import Message as Headers
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from socketserver import TCPServer
 from typing import Any
@@ -12,11 +14,14 @@ from urllib.parse import parse_qsl
 from prometheus_client import CollectorRegistry, generate_latest
 
 from monitor.errors import InputError
-from monitor.observe.page import Page
+from monitor.observe.access import Access, is_loopback
+from monitor.observe.page import Page, Reply
 from monitor.status import DaemonStatus
 
 log = logging.getLogger(__name__)
-_TEXT = "text/plain; charset=utf-8"
+_TEXT = "text/plain"
+_OK, _PAGE_OFF = Reply(200, "ok\n", _TEXT), Reply(404, "the page is turned off\n", _TEXT)
+_LONGEST_FORM = 64_000  # Bytes.
 
 
 class Server(ThreadingHTTPServer):
@@ -26,8 +31,10 @@ class Server(ThreadingHTTPServer):
         status: DaemonStatus,
         registry: CollectorRegistry,
         page: Page | None,
+        access: Access,
     ) -> None:
         self.status, self.registry, self.page = status, registry, page
+        self.access = access
         self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
         try:
             super().__init__(address, _Handler)
@@ -46,20 +53,39 @@ class Server(ThreadingHTTPServer):
     def handle_error(self, request: Any, client_address: Any) -> None:
         log.debug("a request was cut short", exc_info=True)
 
-    def answer(self, target: str) -> tuple[int, str, bytes]:
+    def answer(self, target: str, headers: Headers) -> Reply:
         path, _, query = target.partition("?")
         if path == "/metrics":
-            return 200, "text/plain; version=0.0.4; charset=utf-8", generate_latest(self.registry)
+            return Reply(200, generate_latest(self.registry).decode(), "text/plain; version=0.0.4")
         if path == "/healthz":
             alive = time.monotonic() < self.status.alive_until
-            return (200, _TEXT, b"ok\n") if alive else (503, _TEXT, b"the loop is stuck\n")
+            return _OK if alive else Reply(503, "the loop is stuck\n", _TEXT)
         if path == "/readyz":
-            why = b"joining, restoring or stalled\n" if self.status.kafka_up else b"Kafka is away\n"
-            return (200, _TEXT, b"ok\n") if self.status.ready else (503, _TEXT, why)
+            why = "joining, restoring or stalled\n" if self.status.kafka_up else "Kafka is away\n"
+            return _OK if self.status.ready else Reply(503, why, _TEXT)
         if self.page is None:
-            return 404, _TEXT, b"the page is turned off\n"
-        code, html = self.page.get(path, dict(parse_qsl(query)))
-        return code, "text/html; charset=utf-8", html.encode(errors="replace")
+            return _PAGE_OFF
+        return self._for_another_host(headers) or self.page.get(path, dict(parse_qsl(query)))
+
+    def answer_form(self, target: str, headers: Headers, body: bytes) -> Reply:
+        if self.page is None:
+            return _PAGE_OFF
+        if refusal := self._for_another_host(headers):
+            return refusal
+        if target != "/mark":
+            return Reply(405, "only /mark takes a form\n", _TEXT, {"Allow": "GET, HEAD"})
+        fields = parse_qsl(body.decode(errors="replace"))
+        form = dict(fields)
+        if why := self.access.refusal_to_mark(headers, form.get("token", "")):
+            return self.page.notice(403, why, refreshes=False)
+        ids = [value for name, value in fields if name == "id"]
+        return self.page.mark(ids, form.get("mark", ""), form.get("note", ""))
+
+    def _for_another_host(self, headers: Headers) -> Reply | None:
+        if is_loopback(str(self.server_address[0])) and not self.access.is_own_host(headers):
+            fix = "use localhost, or add this name to page_hosts"
+            return Reply(403, f"the page answers only to its own host names; {fix}\n", _TEXT)
+        return None
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -67,21 +93,40 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 10
 
     def do_GET(self) -> None:
-        try:
-            code, kind, body = self.server.answer(self.path)
-        except Exception:
-            log.exception("a request failed")
-            code, kind, body = 500, _TEXT, b"batchmon failed on this request; see its log\n"
-        self.send_response(code)
-        self.send_header("Content-Type", kind)
-        self.send_header("Content-Length", str(len(body)))
-        self.send_header("Cache-Control", "no-store")
-        self.send_header("X-Content-Type-Options", "nosniff")
-        self.end_headers()
-        if self.command == "GET":
-            self.wfile.write(body)
+        self._reply(lambda: self.server.answer(self.path, self.headers))
 
     do_HEAD = do_GET
 
+    def do_POST(self) -> None:
+        length = self.headers.get("Content-Length", "0")
+        if not (length.isascii() and length.isdigit() and int(length) <= _LONGEST_FORM):
+            self._reply(lambda: Reply(413, "the form is too long; shorten the note\n", _TEXT))
+            return
+        body = self.rfile.read(int(length))
+        self._reply(lambda: self.server.answer_form(self.path, self.headers, body))
+
     def log_message(self, format: str, *args: Any) -> None:
         pass
+
+    def _reply(self, answer: Callable[[], Reply]) -> None:
+        try:
+            reply = answer()
+        except Exception:
+            log.exception("a request failed")
+            reply = Reply(500, "batchmon failed on this request; see its log\n", _TEXT)
+        body = reply.text.encode(errors="replace")
+        headers = {
+            "Content-Type": f"{reply.kind}; charset=utf-8",
+            "Content-Length": str(len(body)),
+            "Cache-Control": "no-store",
+            "X-Content-Type-Options": "nosniff",
+            **reply.headers,
+        }
+        if self.server.access.allows_marks:  # In another site's frame, a click could be stolen.
+            headers["Content-Security-Policy"] = "frame-ancestors 'none'"
+        self.send_response(reply.code)
+        for name, value in headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(body)

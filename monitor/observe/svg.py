@@ -3,35 +3,38 @@
 import math
 from collections.abc import Sequence
 
+import msgspec
 import numpy as np
 from markupsafe import Markup
 from numpy.typing import ArrayLike
 
 from monitor.batch import Floats
+from monitor.observe.axes import Axis, multiples, round_step
 
-WIDTH, HEIGHT = 540, 190
-_LEFT, _RIGHT, _TOP, _BOTTOM = 58, 14, 14, 24
+WIDTH, HEIGHT = 540, 200
+_LEFT, _RIGHT, _TOP, _BOTTOM = 62, 24, 18, 26
+_NARROWEST_STRETCH = 6  # Pixels, so that a single reading's mark can be seen.
+_LETTER_WIDTH = 8  # At a phone's larger type.
 
 
 class Plot:
-    """x runs over `steps` even steps; y covers `values`, on a log scale if asked."""
+    """y covers `values`, on a log scale if asked."""
 
-    def __init__(self, title: str, steps: int, values: ArrayLike, *, log: bool = False) -> None:
-        self._title, self._steps, self._log = title, steps, log
+    def __init__(self, title: str, axis: Axis, values: ArrayLike, *, log: bool = False) -> None:
+        self._title, self._places, self._log = title, axis.places, log
+        self._first, self._last = float(axis.places.min()), float(axis.places.max())
         self._marks: list[Markup] = []
+        self._tips = ""
         known = self._scaled(values)
         known = known[np.isfinite(known)]
         low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 1.0)
         margin = 0.06 * (high - low) or 0.01 * abs(high) or 1.0
         self._low, self._high = low - margin, high + margin
-        for tick, label in self._ticks():
-            y = float(self._y(10**tick if log else tick))
-            self._add('<path class="grid" d="M{} {:.1f}H{}"/>', _LEFT, y, WIDTH - _RIGHT)
-            self.text(_LEFT - 5, y + 4, label, "end")
+        self._draw_axes(axis)
 
     def line(self, values: ArrayLike, kind: str = "data") -> None:
-        x, y = self._x(np.arange(self._steps)), self._y(values)
-        if self._steps > 2 * WIDTH:  # Only each pixel's highest and lowest can be seen.
+        x, y = self._x(self._places), self._y(values)
+        if x.size > 2 * WIDTH:  # Only each pixel's highest and lowest can be seen.
             starts = np.unique(x.astype(int), return_index=True)[1]
             x = x[starts].repeat(2)
             y = np.ravel([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)], "F")
@@ -43,39 +46,69 @@ class Plot:
         self._add('<path class="{}" d="{}"/>', kind, "".join(path))
 
     def band(self, low: Sequence[float], high: Sequence[float]) -> None:
-        x = self._x(np.arange(self._steps))
+        x = self._x(self._places)
         outline = zip([*x, *x[::-1]], [*self._y(low), *self._y(high)[::-1]], strict=True)
         points = " ".join(f"{across:.1f},{up:.1f}" for across, up in outline)
         self._add('<polygon class="band" points="{}"/>', points)
 
+    def stretch(self, since: float, until: float, title: str) -> None:
+        left, right = self._x(np.clip([since, until], self._first, self._last)).tolist()
+        width = max(right - left, _NARROWEST_STRETCH)
+        box = (left + right - width) / 2, _TOP, width, HEIGHT - _TOP - _BOTTOM
+        shape = '<rect class="stretch" x="{:.1f}" y="{}" width="{:.1f}" height="{}">'
+        self._add(shape + "<title>{}</title></rect>", *box, title)
+
     def points(self, points: Sequence[tuple[int, float, str, str | None]], kind: str) -> None:
-        """Each is (step, value, what it says when pointed at, where it leads)."""
+        """Each is (its number, value, what it is, where it leads)."""
         shape = "m0 -6l5.5 9.5h-11z" if kind == "alarm" else "m-2.2 0a2.2 2.2 0 1 0 0 -.01z"
-        steps, values = [p[0] for p in points], [p[1] for p in points]
-        cells = zip(self._x(steps).tolist(), self._y(values).tolist(), points, strict=True)
+        places, values = self._places[[p[0] for p in points]], [p[1] for p in points]
+        cells = zip(self._x(places).tolist(), self._y(values).tolist(), points, strict=True)
         apart = {(x // 5, y // 8): (x, y, point) for x, y, point in cells if not math.isnan(y)}
         for x, y, (_, _, title, link) in apart.values():
             mark = Markup('<path class="{}" d="M{:.1f} {:.1f}{}"><title>{}</title></path>')
             mark = mark.format(kind, x, y, shape, title)
             self._marks.append(Markup('<a href="{}">{}</a>').format(link, mark) if link else mark)
 
-    def divide(self, step: int, label: str) -> None:
-        x = float(self._x(step))
-        self._add('<path class="phase" d="M{:.1f} {}V{}"/>', x, _TOP, HEIGHT - _BOTTOM)
-        self.text(x + 3, _TOP - 3, label[:16], "start")
+    def tips(self, values: ArrayLike, texts: Sequence[str]) -> None:
+        """What the page's script shows for the point that is nearest to the pointer."""
+        cells = zip(self._x(self._places).tolist(), self._y(values).tolist(), texts, strict=True)
+        known = [(round(x), round(y), text) for x, y, text in cells if not math.isnan(y)]
+        self._tips = msgspec.json.encode(known).decode()
 
-    def ends(self, first: str, last: str) -> None:
-        self.text(_LEFT, HEIGHT - 8, first[:30], "start")
-        self.text(WIDTH - _RIGHT, HEIGHT - 8, last[:30], "end")
-
-    def text(self, x: float, y: float, text: str, anchor: str) -> None:
-        self._add('<text x="{:.1f}" y="{:.1f}" text-anchor="{}">{}</text>', x, y, anchor, text)
+    def divide(self, starts: Sequence[tuple[int, str]]) -> None:
+        """A line at each of these points, with as much of its name as there is room for."""
+        lines = self._x(self._places[[number for number, _ in starts]]).tolist()
+        for (_, name), x, next_x in zip(starts, lines, [*lines[1:], WIDTH], strict=False):
+            self._add('<path class="phase" d="M{:.1f} {}V{}"/>', x, _TOP, HEIGHT - _BOTTOM)
+            self._text(x + 3, _TOP - 4, name[: int((next_x - x) / _LETTER_WIDTH)], "start")
 
     def figure(self) -> Markup:
         return Markup(
-            "<figure><figcaption>{0}</figcaption>"
-            '<svg viewBox="0 0 {1} {2}" role="img" aria-label="{0}">{3}</svg></figure>'
-        ).format(self._title, WIDTH, HEIGHT, Markup().join(self._marks))
+            '<figure><figcaption>{0}</figcaption><svg viewBox="0 0 {1} {2}" role="img" '
+            'aria-label="{0}" data-tips="{3}">{4}</svg></figure>'
+        ).format(self._title, WIDTH, HEIGHT, self._tips, Markup().join(self._marks))
+
+    def _draw_axes(self, axis: Axis) -> None:
+        step = round_step(self._high - self._low)
+        for tick in multiples(max(step, 1.0) if self._log else step, self._low, self._high):
+            value = 10**tick if self._log else tick
+            y = float(self._y(value))
+            self._add('<path class="grid" d="M{} {:.1f}H{}"/>', _LEFT, y, WIDTH - _RIGHT)
+            self._text(
+                _LEFT - 5,
+                y + 4,
+                f"{value:.0e}" if value >= 1e7 and self._log else f"{value:.8g}",
+                "end",
+            )
+        for at, label, anchor, clock in axis.ticks:
+            x, y = float(self._x(at)), HEIGHT - _BOTTOM
+            self._add('<path class="tick" d="M{:.1f} {}v5"/>', x, y)
+            moment = Markup(' data-moment="{}" data-style="{}"').format(at, clock) if clock else ""
+            self._text(x, HEIGHT - 6, label, anchor, moment)
+
+    def _text(self, x: float, y: float, text: str, anchor: str, more: str = "") -> None:
+        element = '<text x="{:.1f}" y="{:.1f}" text-anchor="{}"{}>{}</text>'
+        self._add(element, x, y, anchor, more, text)
 
     def _add(self, template: str, *values: object) -> None:
         self._marks.append(Markup(template).format(*values))
@@ -84,18 +117,11 @@ class Plot:
         numbers = np.clip(np.array(values, dtype=float), -1e300, 1e300)
         return np.asarray(np.log10(np.maximum(numbers, 0.1)) if self._log else numbers)
 
-    def _x(self, steps: ArrayLike) -> Floats:
-        share = np.divide(steps, self._steps - 1) if self._steps > 1 else np.add(steps, 0.5)
+    def _x(self, places: ArrayLike) -> Floats:
+        length, beyond = self._last - self._first, np.subtract(places, self._first)
+        share = beyond / length if length else beyond + 0.5
         return np.asarray(_LEFT + (WIDTH - _LEFT - _RIGHT) * share)
 
     def _y(self, values: ArrayLike) -> Floats:
         share = (self._scaled(values) - self._low) / (self._high - self._low)
         return np.asarray(HEIGHT - _BOTTOM - (HEIGHT - _TOP - _BOTTOM) * share)
-
-    def _ticks(self) -> list[tuple[float, str]]:
-        rough = (self._high - self._low) / 5
-        power = 10.0 ** math.floor(math.log10(rough))
-        step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
-        step = max(step, 1.0) if self._log else step
-        numbers = range(math.ceil(self._low / step), math.floor(self._high / step) + 1)
-        return [(n * step, f"{10 ** (n * step) if self._log else n * step:.8g}") for n in numbers]

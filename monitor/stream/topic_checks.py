@@ -53,6 +53,12 @@ def check_own_topics(cluster: Cluster, topics: Topics) -> list[str]:
     ]
 
 
+def check_marks_topic(cluster: Cluster, topic: str) -> list[str]:
+    if not _expires(cluster.settings(topic) or {}):
+        return []
+    return [f"the topic {topic} will lose its old marks; set cleanup.policy=compact on it"]
+
+
 def is_empty(cluster: Cluster, topic: str) -> bool:
     """Whether it has never had a message."""
     return not any(cluster.end_offsets(partitions_of(cluster, topic)).values())

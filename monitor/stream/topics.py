@@ -30,6 +30,8 @@ class TopicOptions(Options):
     state: str | None = None
     traces: str | None = None
     units: str | None = None
+    live: str | None = None
+    marks: str | None = None
     regrouped: str | None = None
     regroup: str | None = None
     partitions: int = Field(6, ge=1)
@@ -52,6 +54,8 @@ class Topics:
     state: str
     traces: str
     units: str
+    live: str
+    marks: str
     partitions: int
     # With --regroup: the copy of the input, and how far the copying has come.
     regrouped: str | None = None
@@ -60,7 +64,7 @@ class Topics:
     @classmethod
     def named(cls, prefix: str, options: TopicOptions | None = None, regroup: bool = False) -> Self:
         options = options or TopicOptions()
-        own = ["verdicts", "alarms", "rejects", "state", "traces", "units"]
+        own = ["verdicts", "alarms", "rejects", "state", "traces", "units", "live", "marks"]
         own += ["regrouped", "regroup"] if regroup else []
         names = {kind: getattr(options, kind) or f"{prefix}.{kind}" for kind in own}
         readings = options.readings or (f"{prefix}.readings",)
@@ -79,7 +83,7 @@ class Topics:
     @property
     def own(self) -> tuple[str, ...]:
         """All that batchmon writes."""
-        return *self.outputs, *filter(None, [self.regrouped, self.regroup])
+        return *self.outputs, self.live, self.marks, *filter(None, [self.regrouped, self.regroup])
 
     @property
     def compacted(self) -> tuple[str, ...]:
@@ -120,6 +124,12 @@ class Topics:
         if self.regroup:  # Last, since the regrouper starts when it sees this one.
             cluster.ensure(self.regroup, 1, _COMPACTED)
         return partitions
+
+    def create_live(self, cluster: Cluster) -> None:
+        cluster.ensure(self.live, 1, _COMPACTED)
+
+    def create_marks(self, cluster: Cluster) -> None:
+        cluster.ensure(self.marks, 1, _COMPACTED)
 
 
 def partitions_of(cluster: Cluster, *topics: str) -> list[Partition]:

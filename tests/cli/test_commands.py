@@ -116,7 +116,7 @@ def test_the_demo_through_kafka(bootstrap, tmp_path):
     done = batchmon("demo", "--bootstrap", bootstrap, "--http", "127.0.0.1:0", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count(" alarm ") == done.stdout.count("is given a") == 6
-    assert "phi1 rose" in (tmp_path / "demo-report.html").read_text()
+    assert "disturbances now take" in (tmp_path / "demo-report.html").read_text()
 
 
 def test_the_configs_in_the_docs_load_and_every_setting_is_documented(tmp_path):

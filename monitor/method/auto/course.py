@@ -89,10 +89,10 @@ def learn_course(batches: Sequence[Placed], points: int, *, warped: bool) -> Pro
     return Profile(course, course + (course - rows) * weights / (weight - weights))
 
 
-def learn_spread(batches: Sequence[Placed], points: int) -> Profile:
+def learn_spread(batches: Sequence[Placed], points: int, quietest: float) -> Profile:
     """The root mean square about each point and its neighbours.
 
-    It is never below its own median, as a quiet point may be quiet by chance.
+    It is never below its own `quietest` quantile, as a quiet point may be quiet by chance.
     """
     own = np.array([_point_means(positions, values**2, points) for positions, values in batches])
     squares, counts = _with_neighbours(np.nan_to_num(own)), _with_neighbours(np.isfinite(own) * 1.0)
@@ -100,7 +100,7 @@ def learn_spread(batches: Sequence[Placed], points: int) -> Profile:
     total, count = squares.sum(axis=0), counts.sum(axis=0)
     variance = (total + overall) / (count + 1)
     without = ((total - squares).clip(0) + overall) / (count - counts + 1)
-    least = np.median(variance)
+    least = np.quantile(variance, quietest)
     return Profile(np.sqrt(variance.clip(least)), np.sqrt(without.clip(least)))
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from monitor.batch import Floats
 from monitor.events import Cause
 from monitor.method.auto.charts.kind import ChartKind, Comparison, Signal
 from monitor.method.auto.panel import Chart, Outcome, Panel
@@ -47,7 +48,11 @@ class Diagnosis:
 
     def _signal(self, index: int) -> Signal:
         given_others = self._given_others(index) if self._panel.kinds[index].joint else math.nan
-        return Signal(self._seen, float(self._outcome.t2[index]), self._compare, given_others)
+        t2 = float(self._outcome.t2[index])
+        return Signal(self._seen, t2, self._compare, self._all_features, given_others)
+
+    def _all_features(self, kind: ChartKind) -> tuple[Floats, Floats]:
+        return self._outcome.expected[kind.columns], self._outcome.features.values[kind.columns]
 
     def _given_others(self, index: int) -> float:
         """A joint chart's one whitened value, back in its own feature's units."""

@@ -56,6 +56,8 @@ class DistanceChart:
         sd = self._panel.sd[self._follower.columns[own]].clip(1e-300)
         entry = own[np.argmax(np.abs(moved[own]) / sd)]
         kind, column = self._follower.kinds[chart], int(self._follower.columns[entry])
-        was = float(self._panel.mean[column]) + baseline.anchor[entry]
+        was, now = self._panel.mean.copy(), self._panel.mean.copy()
+        was[self._follower.columns] += baseline.anchor
+        now[self._follower.columns] += baseline.shift
         lead = "since the reference was fitted, "
-        return kind.changed(kind.columns.index(column), was, was + float(moved[entry]), lead)
+        return kind.moved(kind.columns.index(column), was[kind.columns], now[kind.columns], lead)

@@ -138,6 +138,7 @@ class DriftLayout:
         columns, off = self.columns[own], smooth[own]
         furthest = int(np.argmax(np.abs(off) / np.maximum(self.panel.sd[columns], 1e-300)))
         column = int(columns[furthest])
-        kind, was = self.panel.layout.owners[column], float(expected[column])
-        now = was + float(off[furthest])
-        return kind.changed(kind.columns.index(column), was, now, "over recent batches, ")
+        kind, now = self.panel.layout.owners[column], expected.copy()
+        now[columns] += off
+        index, lead = kind.columns.index(column), "over recent batches, "
+        return kind.moved(index, expected[kind.columns], now[kind.columns], lead)

@@ -6,6 +6,7 @@ comes back. After a smaller jump the next batch may fall on either side of it.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,17 @@ _NOTABLE = 2.0  # The standard score from which a chart counts as a part of an a
 _HALVED = 0.6  # Of a standard score, which grows with the 2/3 power of an error: half the error.
 _UNTIMED_GAP = 1e6  # Batches. With no clock, any time may have passed since the history ended.
 _LARGEST_JUMP = 1e3  # It keeps the doubt finite.
+
+
+class Turn(NamedTuple):
+    """Which unit made a batch, and when it began, if it has a clock."""
+
+    unit: str
+    start: float | None
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Turn":
+        return cls(batch.unit, None if batch.ordinal else batch.start)
 
 
 @dataclass(frozen=True)
@@ -51,16 +63,16 @@ class Follower:
         self._joint = np.array([kind.joint for kind in self.kinds])
         self._firsts = np.array([chart.columns[0] for chart in followed])
 
-    def expect(self, batch: Batch, features: Features, baseline: Baseline | None) -> Features:
+    def expect(self, turn: Turn, features: Features, baseline: Baseline | None) -> Features:
         """A running batch's features, set against its unit's baseline."""
-        forecast = self._forecast(batch, baseline)
+        forecast = self._forecast(turn, baseline)
         return self._about(features, forecast, forecast.faults > 0)
 
     def judge(
-        self, batch: Batch, features: Features, baseline: Baseline | None, limit: float
+        self, turn: Turn, features: Features, baseline: Baseline | None, limit: float
     ) -> tuple[Outcome, Baseline]:
         """A finished batch's outcome, and the baseline after it. A score over `limit` alarms."""
-        forecast = self._forecast(batch, baseline)
+        forecast = self._forecast(turn, baseline)
         held = forecast.faults > 0
         outcome = self._panel.judge(self._about(features, forecast, held))
         scores = self._scores(outcome)
@@ -80,8 +92,8 @@ class Follower:
         undecided = np.where(notable & ~stepped, scores / _NOTABLE, 0.0)[self.chart_of]
         doubt += undecided**2 * wander.error_variance(doubt, self._gain)
         anchor = forecast.anchor or shift.tolist()
-        start = None if batch.ordinal else batch.start
-        return outcome, Baseline(shift.tolist(), doubt.tolist(), anchor, faults.tolist(), start)
+        after = Baseline(shift.tolist(), doubt.tolist(), anchor, faults.tolist(), turn.start)
+        return outcome, after
 
     def _scores(self, outcome: Outcome) -> Floats:
         """By chart, its team's highest standard score. A level also counts by itself alone."""
@@ -97,15 +109,15 @@ class Follower:
             self.columns, forecast.shift, np.where(held[self.chart_of], 1.0, variance)
         )
 
-    def _forecast(self, batch: Batch, baseline: Baseline | None) -> _Forecast:
+    def _forecast(self, turn: Turn, baseline: Baseline | None) -> _Forecast:
         model, no_faults = self._model, np.zeros(len(self.kinds))
-        start = None if batch.ordinal else batch.start
+        start = turn.start
         if baseline:
             gap = wander.batches_between(baseline.start, start, model.spacing)
             faults = np.array(baseline.faults)
             doubt = self._ahead(baseline.doubt, gap)
             return _Forecast(np.array(baseline.shift), doubt, faults, baseline.anchor)
-        if end := model.units.get(batch.unit):
+        if end := model.units.get(turn.unit):
             timed = end.start is not None and start is not None
             gap = wander.batches_between(end.start, start, model.spacing) if timed else _UNTIMED_GAP
             return _Forecast(np.array(end.shift), self._ahead(end.doubt, gap), no_faults, end.shift)

@@ -38,19 +38,21 @@ class Jump(NamedTuple):
         return replace(batch, sensors=sensors, phases=phases)
 
 
-def longest_gap(batch: Batch, period: float) -> Jump | None:
-    """With two times or more on either side, since one alone is a stray."""
+def longest_gap(batch: Batch, period: float, *, with_strays: bool = False) -> Jump | None:
+    """With two times or more on either side, since one alone is a stray, unless `with_strays`."""
     busiest = max((own.times for own in batch.sensors.values()), key=len, default=np.empty(0))
-    if batch.ordinal or np.diff(busiest).max(initial=0.0) < _LEAST_PERIODS * period:
+    busiest = np.concatenate((span(batch)[:1], busiest, span(batch)[1:]))
+    if batch.ordinal or np.diff(busiest).max() < _LEAST_PERIODS * period:
         return None
     times = np.unique(np.concatenate([own.times for own in batch.sensors.values()]))
-    steps = np.diff(times)[1:-1]
+    times = times if with_strays else times[1:-1]
+    steps = np.diff(times)
     if steps.max(initial=0.0) < _LEAST_PERIODS * period:
         return None
     seconds = float(steps.max()) - period
     by_zone = round(seconds / _ZONE_STEP) * _ZONE_STEP
     is_by_zone = by_zone and abs(seconds - by_zone) <= period
-    return Jump(float(times[steps.argmax() + 1]), by_zone if is_by_zone else seconds)
+    return Jump(float(times[steps.argmax()]), by_zone if is_by_zone else seconds)
 
 
 def jump_in(batch: Batch, period: float, usual: Usual) -> Jump | None:

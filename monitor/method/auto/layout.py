@@ -34,7 +34,7 @@ class Features:
             np.asarray(columns),
         )
         own.evidence[..., at] /= variance
-        own.shift[..., at] = shift
+        own.shift[..., at] += shift
         return own
 
     def rows(self, chosen: ArrayLike) -> "Features":

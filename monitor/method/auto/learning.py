@@ -11,15 +11,14 @@ from monitor.method.auto import remarks
 from monitor.method.auto.calibration import Calibration
 from monitor.method.auto.drift import DriftChart, DriftLayout
 from monitor.method.auto.plant_learning import count_sensors
-from monitor.method.auto.reference import AutoReference, EarlyChecks
+from monitor.method.auto.reference import AutoReference
+from monitor.method.auto.running.learning import learn_early_checks
 from monitor.method.auto.screening import gross_outliers
 from monitor.method.auto.study import Study
 from monitor.method.auto.timeline import Timeline
 from monitor.method.reference import Finding, FitOptions, FitResult, Progress, SensorChecks
 
 FEWEST_BATCHES = 10
-_EARLY_SHARES = (0.25, 0.5, 0.75)
-_MOSTLY = 0.8  # The share of the batches that must reach an early check, for it to be learned.
 _STAGES, _STEPS = 3, 20  # Of progress: the first study, one without outliers, the early checks.
 
 
@@ -45,7 +44,7 @@ def learn(batches: Sequence[Batch], options: FitOptions, progress: Progress) -> 
     wander = study.wander.model if study.wander else None
     kept, drifts = [study.outcomes[i] for i in study.kept], DriftLayout.of(study.panel, wander)
     reference = AutoReference(
-        version=2,
+        version=3,
         method="auto",
         alpha=options.alpha,
         batches=len(kept),
@@ -54,7 +53,7 @@ def learn(batches: Sequence[Batch], options: FitOptions, progress: Progress) -> 
         panel=study.panel.model,
         calibration=Calibration.learn(np.array([o.score for o in kept]), len(study.set_aside)),
         drift=DriftChart.learn(drifts, kept) if drifts else None,
-        early=_early_checks(study),
+        early=learn_early_checks(study, options.alpha, FEWEST_BATCHES),
         wander=wander,
     )
     verdicts = list(map(reference.explain, batches, study.seen, study.outcomes))
@@ -78,26 +77,6 @@ def learn(batches: Sequence[Batch], options: FitOptions, progress: Progress) -> 
         notes=remarks.notes(reference, study),
         warnings=warnings,
     )
-
-
-def _early_checks(study: Study) -> EarlyChecks | None:
-    plant, shares, panels = study.plant.model, [], []
-    plan, highest = (
-        plant.check_plan(list(_EARLY_SHARES), plant.ordinal),
-        np.zeros(len(study.batches)),
-    )
-    for point, share in enumerate(_EARLY_SHARES):
-        begun = {i: plant.beginning(study.batches[i], plan, point) for i in study.kept}
-        parts = {i: part for i, part in begun.items() if part}
-        if len(parts) >= max(FEWEST_BATCHES, _MOSTLY * len(begun)):
-            panel, scores = study.early_panel(parts, share)
-            highest[list(parts)] = np.maximum(highest[list(parts)], scores)
-            shares.append(share)
-            panels.append(panel.model)
-    if not shares:
-        return None
-    calibration = Calibration.learn(highest[study.kept], len(study.set_aside))
-    return EarlyChecks(shares=shares, panels=panels, calibration=calibration)
 
 
 def _usable(batches: Sequence[Batch]) -> tuple[list[Batch], list[Finding]]:

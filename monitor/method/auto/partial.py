@@ -14,7 +14,8 @@ from monitor.events import Verdict
 from monitor.method.auto.plant_model import PlantModel
 from monitor.method.auto.timeline import Alignment, span
 from monitor.method.auto.usual import Usual
-from monitor.method.departures import GROSS, STRETCHES, Departure, Places, worst_stretch
+from monitor.method.bands import GROSS
+from monitor.method.departures import STRETCHES, Departure, Places, worst_stretch
 
 # By the weight of a doubt, the standard deviations by which a batch must be short to confirm it.
 _SHORT = {"possible": 3.0, "likely": 2.5}

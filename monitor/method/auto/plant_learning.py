@@ -16,6 +16,8 @@ from monitor.method.on_change import learn_samplings
 from monitor.method.reference import FitOptions
 from monitor.method.sampling import Sampling
 
+_UNEVEN = 0.02  # A length that varies by less is taken to be fixed.
+
 
 @dataclass(frozen=True)
 class LearnedPlant:
@@ -68,9 +70,17 @@ def learn_plant(
         timeline=timeline,
         sensors={name: sensor.model for name, sensor in sensors.items()},
         warp=warp,
+        pace_spreads={} if warp else _pace_spreads(timeline, laid_out),
     )
     without = [model.model_copy(update={"warp": own}) for own in warped.without] if warped else []
     return LearnedPlant(model, sensors, dict(zip(numbered, without, strict=False)))
+
+
+def _pace_spreads(timeline: Timeline, batches: Sequence[LaidOut]) -> dict[str, float]:
+    durations = np.array([alignment.durations for _, alignment in batches]).T
+    by_phase = zip(timeline.phases or [""], durations[bool(timeline.phases) :], strict=True)
+    spreads = {name: float(np.log(own[own > 0]).std()) for name, own in by_phase if (own > 0).any()}
+    return {name: spread for name, spread in spreads.items() if spread > _UNEVEN}
 
 
 def _lay_out(batch: Batch, samplings: dict[str, Sampling], timeline: Timeline) -> LaidOut:

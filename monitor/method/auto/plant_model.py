@@ -5,16 +5,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, PositiveFloat
 
 from monitor.batch import Batch, CheckPlan, Trajectory
+from monitor.events import Cause
+from monitor.method import wording
+from monitor.method.auto.pace import Guide, paced
 from monitor.method.auto.sensor_model import HeldOut, Measurement, SensorModel
 from monitor.method.auto.timeline import Alignment, Timeline, between, span
 from monitor.method.auto.warp import Warp
+from monitor.method.kernel import Mask
 from monitor.method.reference import Stored
 from monitor.method.sampling import NO_READINGS, Sampling, Series, own_period
 
 FEWEST_READINGS = 8
+Stretch = tuple[float, float]
 
 
 @dataclass(slots=True)
@@ -31,6 +36,8 @@ class PlantModel(Stored):
     timeline: Timeline
     sensors: dict[str, SensorModel] = Field(min_length=1)
     warp: Warp | None = None
+    # By phase, or under "" with none, how much its log length varies. Only where that is notable.
+    pace_spreads: dict[str, PositiveFloat] = {}
 
     @cached_property
     def period(self) -> float:
@@ -40,9 +47,33 @@ class PlantModel(Stored):
     def samplings(self) -> dict[str, Sampling]:
         return {name: sensor.sampling for name, sensor in self.sensors.items()}
 
+    @cached_property
+    def sampled(self) -> Mask:
+        """By sensor, whether it is read at a steady rate and not only when it changes."""
+        return np.array([sampling.fill == "none" for sampling in self.samplings.values()])
+
     @property
     def time_unit(self) -> str:
         return "readings" if self.ordinal else "s"
+
+    def say(self, time: float) -> str:
+        return wording.span(time, self.time_unit)
+
+    def locate(self, cause: Cause, times: Stretch, positions: Stretch) -> str:
+        """Give a cause its place, and say that. `times` count from the batch's start."""
+        cause.since, cause.until = map(float, times)
+        cause.phase = self.timeline.phase_at(sum(positions) / 2)
+        moments = " to ".join(dict.fromkeys(map(self.say, times))).replace(" readings to", " to")
+        shares = " to ".join(dict.fromkeys(f"{position:.0%}" for position in positions))
+        phase = "" if cause.phase is None else f"in phase {cause.phase}, "
+        return f"{phase}{moments} into the batch ({shares})"
+
+    def usual_place(self, start: float, end: float) -> str:
+        """A stretch of the recipe, by the times at which a usual batch goes through it."""
+        times = start * self.timeline.duration, end * self.timeline.duration
+        phase = self.timeline.phase_at((start + end) / 2)
+        within = "" if phase is None else f"phase {phase}, "
+        return f"{self.say(times[0])} to {self.say(times[1])} ({within}{start:.0%} to {end:.0%})"
 
     @cached_property
     def _fewest(self) -> float:
@@ -62,17 +93,34 @@ class PlantModel(Stored):
 
     def on_clock(self, batch: Batch) -> Batch:
         """The batch in the reference's unit of time, where only one of them has a clock."""
-        if batch.ordinal != self.ordinal:
-            periods = [own_period(t.times) for t in batch.sensors.values() if t.times.size > 1]
-            scale = self.period / float(np.median(periods or [1.0]))
-            start, sensors = span(batch)[0], {}
-            for name, trajectory in batch.sensors.items():
-                model = self.sensors.get(name)
-                own = model.sampling.period if model and batch.ordinal else scale
-                sensors[name] = Trajectory((trajectory.times - start) * own, trajectory.values)
-            phases = tuple(((time - start) * scale, name) for time, name in batch.phases)
-            batch = replace(batch, sensors=sensors, phases=phases, ordinal=self.ordinal)
-        return self.timeline.without_strays(batch)
+        is_on_it = batch.ordinal == self.ordinal
+        return self.timeline.without_strays(batch if is_on_it else self._rescaled(batch))
+
+    def _rescaled(self, batch: Batch) -> Batch:
+        periods = [own_period(t.times) for t in batch.sensors.values() if t.times.size > 1]
+        scale = self.period / float(np.median(periods or [1.0]))
+        start, sensors = span(batch)[0], {}
+        for name, trajectory in batch.sensors.items():
+            model = self.sensors.get(name)
+            own = model.sampling.period if model and batch.ordinal else scale
+            sensors[name] = Trajectory((trajectory.times - start) * own, trajectory.values)
+        phases = tuple(((time - start) * scale, name) for time, name in batch.phases)
+        return replace(batch, sensors=sensors, phases=phases, ordinal=self.ordinal)
+
+    def on_running_clock(self, batch: Batch) -> Batch:
+        """As `on_clock`, but no reading's time depends on the readings that come after it."""
+        if batch.ordinal == self.ordinal:
+            return batch
+        if batch.ordinal:
+            return self._rescaled(batch)
+        sensors = {
+            name: Trajectory(np.arange(own.times.size, dtype=np.float64) * self.period, own.values)
+            for name, own in batch.sensors.items()
+        }
+        known = (batch.sensors[name].times for name in self.sensors if name in batch.sensors)
+        times = next(known, NO_READINGS.times)
+        phases = tuple((times.searchsorted(at) * self.period, name) for at, name in batch.phases)
+        return replace(batch, sensors=sensors, phases=phases, ordinal=True)
 
     def check_plan(self, shares: list[float], ordinal: bool) -> CheckPlan:
         unit = self.period if ordinal and not self.ordinal else 1.0
@@ -104,7 +152,18 @@ class PlantModel(Stored):
         series = self.series(batch)
         if self.warp:
             alignment = self.warp.align(series, alignment, running=running)
+        elif running and self.pace_spreads:
+            alignment = self._paced(series, alignment)
         return series, alignment
+
+    def _paced(self, series: Mapping[str, Series], steady: Alignment) -> Alignment:
+        sd = self.pace_spreads.get(self.timeline.phase_at(steady.positions[-2]) or "")
+        guides = (
+            Guide(series[name].times, series[name].values, model.profile, model.usual_spread)
+            for name, model in self.sensors.items()
+            if model.profile.size > 1
+        )
+        return paced(steady, guides, self.timeline.duration, sd) if sd else steady
 
     def observe(
         self, batch: Batch, share: float = 1.0, held_out: Mapping[str, HeldOut] | None = None

@@ -10,6 +10,7 @@ from monitor.method.auto.charts.noise import Noise
 from monitor.method.auto.drift import RUN_LENGTH
 from monitor.method.auto.history import history_warnings
 from monitor.method.auto.reference import AutoReference
+from monitor.method.auto.running.path import STEP
 from monitor.method.auto.study import Study
 from monitor.method.auto.wander import Followed
 from monitor.method.reference import Finding
@@ -20,6 +21,7 @@ _MOST_NAMED = 8
 
 def notes(reference: AutoReference, study: Study) -> list[str]:
     said = _rate(reference)
+    said.append(f"A usual batch takes {reference.plant.say(reference.plant.timeline.duration)}.")
     if reference.plant.warp:
         guides = wording.some(list(reference.plant.warp.template), _MOST_NAMED)
         said.append(f"Steps vary in length, so each batch is aligned by its readings of: {guides}.")
@@ -37,10 +39,9 @@ def notes(reference: AutoReference, study: Study) -> list[str]:
     if reference.drift:
         said.append(f"A false drift signal is due about once in {RUN_LENGTH} good batches.")
     if reference.early:
-        points = ", ".join(f"{share:.0%}" for share in reference.early.shares)
         said.append(
-            f"Running batches are checked at {points} of the usual duration; "
-            f"about {reference.alpha:.2%} of good ones will get an early warning."
+            f"Running batches are checked at every {STEP:.0%} of the usual duration, and for "
+            f"overruns; about {reference.alpha:.2%} of good ones will get an early warning."
         )
     return said
 

@@ -61,7 +61,7 @@ def learn_sensor(
 
     chosen = evenly_spaced(len(off), _CHECKED_BATCHES)
     errors = checks.order and Forecast.learn(
-        [(placed[row][0], off[row]) for row in chosen], checks.order, points
+        [(placed[row][0], off[row] - np.nanmean(off[row])) for row in chosen], checks.order, points
     )
     model = SensorModel(
         sampling=sampling,

@@ -84,15 +84,19 @@ class SensorModel(Stored):
         return coefficient_names(self.order, self.intercept) if self.order else ()
 
     @cached_property
-    def _course(self) -> Floats:
+    def profile(self) -> Floats:
         return np.array(self.course)
+
+    @cached_property
+    def usual_spread(self) -> float:
+        return float(np.median(self.band.sds()))
 
     def measure(
         self, series: Series, positions: Floats, share: float, held_out: HeldOut | None = None
     ) -> Measurement:
         """Measure a batch of which `share` has passed."""
-        on_course = sharpened(positions, self.edges, self._course.size) if self.edges else positions
-        off, level = deviations(on_course, series.values, self._course)
+        on_course = sharpened(positions, self.edges, self.profile.size) if self.edges else positions
+        off, level = deviations(on_course, series.values, self.profile)
         measured = Measurement(series, positions, off, level, self.readings * share)
         measured.reason = series.other_rate or series.filled if series.count else "no readings"
         if not self.order or measured.reason:

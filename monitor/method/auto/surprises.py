@@ -38,10 +38,10 @@ class Forecast(Stored):
 
     @classmethod
     def learn(
-        cls, batches: Sequence[Placed], order: tuple[int, int], points: int
+        cls, batches: Sequence[Placed], order: tuple[int, int], points: int, quietest: float = 0.5
     ) -> tuple[Self, list[Spreads]] | None:
-        """From the batches' deviations. Also gives the spreads learned without each batch."""
-        wide = learn_spread([(at, off - np.nanmean(off)) for at, off in batches], points)
+        """From deviations about each batch's level. Also gives the spreads without each batch."""
+        wide = learn_spread(batches, points, quietest)
         scaled = [
             _scaled(off, along(spread, at))
             for (at, off), spread in zip(batches, wide.without, strict=True)
@@ -51,8 +51,10 @@ class Forecast(Stored):
         if not estimates:
             return None
         phi, theta = np.split(np.mean(estimates, axis=0), [order[0]])
-        errors = [(at, _errors(x, phi, theta)) for (at, _), x in zip(batches, scaled, strict=True)]
-        left = learn_spread(errors, points)
+        errors = [
+            (at, one_step_errors(x, phi, theta)) for (at, _), x in zip(batches, scaled, strict=True)
+        ]
+        left = learn_spread(errors, points, quietest)
         forecast = cls(
             phi=phi.tolist(),
             theta=theta.tolist(),
@@ -72,7 +74,9 @@ class Forecast(Stored):
     def measure(self, positions: Floats, off: Floats, spreads: Spreads) -> tuple[Floats, Floats]:
         """The deviations about their own level, and the surprises, both as standard scores."""
         scaled = _scaled(off, along(spreads.deviations, positions))
-        return scaled, _errors(scaled, *self._coefficients) / along(spreads.errors, positions)
+        return scaled, one_step_errors(scaled, *self._coefficients) / along(
+            spreads.errors, positions
+        )
 
 
 @kernel.compiled
@@ -96,7 +100,7 @@ def _scaled(off: Floats, spread: Floats) -> Floats:
 
 
 @kernel.compiled
-def _errors(x: Floats, phi: Floats, theta: Floats) -> Floats:
+def one_step_errors(x: Floats, phi: Floats, theta: Floats) -> Floats:
     """One-step errors, with NaN for those that would need a missing reading."""
     errors, unbroken = np.full(x.size, np.nan), 0
     for t in range(x.size):

@@ -1,5 +1,6 @@
 """Where in the recipe each reading falls. Each phase is stretched to its usual share."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,6 +8,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 from monitor.batch import Batch, Floats, Trajectory
@@ -24,6 +26,12 @@ class Alignment:
 
     def place(self, times: Floats) -> Floats:
         return np.interp(times, self.times, self.positions)
+
+    def elapsed(self, positions: ArrayLike) -> Floats:
+        """How far into the batch it reached these positions."""
+        return np.asarray(
+            np.interp(np.asarray(positions), self.positions, self.times) - self.times[0]
+        )
 
 
 class Timeline(Stored):
@@ -59,7 +67,8 @@ class Timeline(Stored):
         start, end = span(batch)
         times, positions = [start], [0.0]
         for time, name in batch.phases:
-            if times[-1] < time < end and self.phases.get(name, -1.0) > positions[-1]:
+            has_begun = time <= end if running else time < end
+            if times[-1] < time and has_begun and self.phases.get(name, -1.0) > positions[-1]:
                 times.append(time)
                 positions.append(self.phases[name])
         last = 1.0
@@ -68,8 +77,9 @@ class Timeline(Stored):
             if batch.phases[-1][0] >= end and not running:
                 last = max(last, self.phases.get(batch.phases[-1][1], 0.0))
         phase_end = last
-        if running:
-            last = min(last, positions[-1] + (end - times[-1]) / (self.duration or 1.0))
+        if running:  # It stays short of the next phase, whose course may start with a step.
+            at_usual_pace = positions[-1] + (end - times[-1]) / (self.duration or 1.0)
+            last = min(math.nextafter(last, 0.0), at_usual_pace)
         spent = dict.fromkeys(self.phases, 0.0 if batch.phases else np.nan)
         ends = [time for time, _ in batch.phases[1:]] + [end]
         for (began, name), ended in zip(batch.phases, ends, strict=False):

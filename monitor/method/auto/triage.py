@@ -8,20 +8,22 @@ from monitor.batch import Batch, Doubt
 from monitor.events import EarlyWarning, Verdict
 from monitor.method.auto import jumps, partial
 from monitor.method.auto.jumps import Jump
+from monitor.method.auto.layout import Features
 from monitor.method.auto.panel import Outcome
 from monitor.method.auto.plant_model import PlantModel
 from monitor.method.auto.usual import Usual
-from monitor.method.memory import Baseline
+from monitor.method.memory import Standing
 from monitor.method.reference import Reference
 from monitor.method.whole_seconds import cut_times
 
 
 class Judged(NamedTuple):
-    """A verdict. If the panel gave it, also the outcome there and the unit's new baseline."""
+    """A verdict. If the panel gave it, also its outcome there and the unit's new standing."""
 
     verdict: Verdict
     outcome: Outcome | None = None
-    baseline: Baseline | None = None
+    standing: Standing | None = None
+    features: Features | None = None  # As they were measured.
 
 
 @dataclass(frozen=True)

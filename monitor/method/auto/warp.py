@@ -13,7 +13,7 @@ from pydantic import Field, PositiveFloat, model_validator
 
 from monitor.batch import Floats
 from monitor.method.auto.timeline import Alignment
-from monitor.method.auto.warp_path import Route, cheapest_path
+from monitor.method.auto.warp_path import Route, cheapest_path, trust_in
 from monitor.method.reference import Stored
 from monitor.method.sampling import Series
 
@@ -39,12 +39,16 @@ class Warp(Stored):
         return len(next(iter(self.template.values())))
 
     @cached_property
-    def _spread(self) -> Floats:
+    def spreads(self) -> Floats:
         return np.array(list(self.spread.values()))
 
     @cached_property
-    def _template(self) -> Floats:
-        return np.asarray(np.column_stack(list(self.template.values())) / self._spread)
+    def scaled_template(self) -> Floats:
+        return np.asarray(np.column_stack(list(self.template.values())) / self.spreads)
+
+    @cached_property
+    def trust(self) -> Floats:
+        return trust_in(self.scaled_template)
 
     def align(self, series: Mapping[str, Series], steady: Alignment, *, running: bool) -> Alignment:
         """Refine the `steady` alignment, within each phase. A `running` batch may end anywhere."""
@@ -52,7 +56,7 @@ class Warp(Stored):
         if times.size < _FEWEST_INSTANTS:
             return steady
         path = cheapest_path(
-            readings / self._spread, self._template, self._route(times, steady, running)
+            readings / self.spreads, self.scaled_template, self._route(times, steady, running)
         )
         return replace(steady, times=times, positions=path / (self.cells - 1))
 

@@ -18,11 +18,11 @@ Cells = NDArray[np.int64]
 _MOST_UNBANDED = 100  # Instants; up to this many are tried against every cell.
 _THINNING = 4
 _BAND = 16  # Cells either side of the coarser path, which is four of its own cells.
-_FASTEST = 4.0  # Times the steady pace.
+FASTEST = 4.0  # Times the steady pace.
 # Misfits are priced as by Student's t, so that a fault costs little and is not warped away.
 _FREEDOM = 3.0
 _WORST_MISFIT = 1e4  # Beyond this many squared spreads, all misfits are alike.
-_PACE_PRICE = 2.0  # For standing still at one instant, or doubling the pace, in log likelihood.
+PACE_PRICE = 2.0  # For standing still at one instant, or doubling the pace, in log likelihood.
 _LEAST_OFFSET = 2.0  # Spreads. A smaller one bends the path no more than noise does.
 _OFFSET_PRICE = 0.5  # For each sensor and instant, so that slow noise does not buy one.
 _OFFSET_ROUNDS = 2  # An offset is first measured at a steady pace, and then along its own path.
@@ -83,7 +83,7 @@ def _refined(readings: Floats, template: Floats, route: Route) -> tuple[Floats, 
         found, cost = _search(
             readings[instants],
             cells,
-            _trust(cells),
+            trust_in(cells),
             np.diff(route.steady[instants]) / stride,
             np.maximum(guide - band, lowest),
             np.minimum(guide + band, highest),
@@ -95,7 +95,7 @@ def _refined(readings: Floats, template: Floats, route: Route) -> tuple[Floats, 
 
 
 @compiled
-def _trust(cells: Floats) -> Floats:
+def trust_in(cells: Floats) -> Floats:
     """One over each misfit's variance. A reading may fall anywhere in its cell, slope or not."""
     trust = np.ones_like(cells)
     for cell in range(1, len(cells) - 1):
@@ -107,7 +107,7 @@ def _trust(cells: Floats) -> Floats:
 
 
 @compiled
-def _misfit(reading: Floats, cell: Floats, trust: Floats) -> float:
+def misfit(reading: Floats, cell: Floats, trust: Floats) -> float:
     total, product = 0.0, 1.0
     for sensor in range(reading.size):
         square = (reading[sensor] - cell[sensor]) ** 2 * trust[sensor]
@@ -127,20 +127,20 @@ def _search(
     steps = np.zeros((len(readings), width), np.int32)
     costs, earlier = np.full(width, np.inf), np.full(width, np.inf)
     for cell in range(first[0], last[0] + 1):
-        costs[cell - first[0]] = _misfit(readings[0], cells[cell], trust[cell])
+        costs[cell - first[0]] = misfit(readings[0], cells[cell], trust[cell])
     for i in range(1, len(readings)):
         costs, earlier = earlier, costs
         pace = max(paces[i - 1], 1.0)
-        longest = int(_FASTEST * pace) + 1
+        longest = int(FASTEST * pace) + 1
         for cell in range(first[i], last[i] + 1):
             best = np.inf
             for step in range(max(cell - last[i - 1], 0), min(cell - first[i - 1], longest) + 1):
-                price = _PACE_PRICE * ((step - paces[i - 1]) / pace) ** 2
+                price = PACE_PRICE * ((step - paces[i - 1]) / pace) ** 2
                 cost = earlier[cell - step - first[i - 1]] + price
                 if cost < best:
                     best, steps[i, cell - first[i]] = cost, step
             if best < np.inf:
-                best += _misfit(readings[i], cells[cell], trust[cell])
+                best += misfit(readings[i], cells[cell], trust[cell])
             costs[cell - first[i]] = best
     ends = costs[: last[-1] - first[-1] + 1]
     if not ends.min() < np.inf:

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from monitor.batch import Batch, Doubt, Floats, Trajectory
-from monitor.events import Cause, SensorScore, Trace, Verdict
+from monitor.events import Cause, Measure, SensorScore, Trace, Verdict
 from monitor.method import kernel, wording
 from monitor.method.arma import Unfittable, coefficient_names, fit_arma
 from monitor.method.bands import Band
@@ -117,15 +117,22 @@ class PaperReference(Reference):
             p_value = -math.expm1(len(self.sensors) * math.log1p(-least))
             verdict = self.verdict(batch, p_value=p_value, causes=causes)
         verdict.sensors = scores
+        verdict.duration = Measure((batch.end or 0.0) - (batch.start or 0.0))
+        verdict.time_unit = "readings" if batch.ordinal else "s"
         return verdict
 
     def traces(self, batch: Batch) -> dict[str, Trace]:
         batch = self.respelled(batch)
-        return {
-            name: sensor.band.trace(*course(batch.sensors[name]))
-            for name, sensor in self.sensors.items()
-            if name in batch.sensors
-        }
+        traces = {}
+        for name in (name for name in self.sensors if name in batch.sensors):
+            own, band = batch.sensors[name], self.sensors[name].band
+            positions, values = course(own)
+            trace = traces[name] = band.trace(positions, values)
+            if values.size:
+                times = np.interp(np.linspace(0, 1, len(band.low)), positions, own.times)
+                trace.times = (times - (batch.start or 0.0)).tolist()
+                trace.time_unit = "readings" if batch.ordinal else "s"
+        return traces
 
     def _values(self, batch: Batch, name: str) -> Floats:
         trajectory = batch.sensors.get(name)
@@ -203,5 +210,7 @@ class _SensorCharts:
             t=dict(zip(sensor.charted, t.tolist(), strict=True)),
             t_limit=self.t_limit,
             residual_z=z if math.isfinite(z) else None,
+            level=Measure(float(np.nanmean(values))),
+            noise=Measure(math.sqrt(fit.variance)),
         )
         return score, (charts.phase_one_p_value if inside else charts.t2_p_value)(t2, *self.size)

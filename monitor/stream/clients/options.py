@@ -10,6 +10,7 @@ from pydantic import Field, SecretStr, model_validator
 
 from monitor.errors import InputError
 from monitor.options import Options
+from monitor.secret_files import read_secret
 
 
 class KafkaOptions(Options):
@@ -48,17 +49,7 @@ class KafkaOptions(Options):
         return self.security_protocol.endswith("SSL")
 
     def secret(self, name: Literal["password", "key_password"]) -> str | None:
-        path: Path | None = getattr(self, f"{name}_file")
-        given: SecretStr | None = getattr(self, name)
-        try:
-            return (
-                path.read_text().rstrip("\r\n")
-                if path
-                else (given and given.get_secret_value()) or None
-            )
-        except (OSError, UnicodeError) as error:
-            cause = getattr(error, "strerror", "not text")
-            raise InputError(f"cannot read kafka.{name}_file {path}: {cause}") from None
+        return read_secret(f"kafka.{name}", getattr(self, name), getattr(self, f"{name}_file"))
 
     def tls_context(self) -> ssl.SSLContext:
         try:

@@ -47,7 +47,16 @@ class Assignment:
         self._directory = kafka.directory if input_partitions > 1 else None
         self._quota = Quota(setup.rules.limits)
         self._inputs = input_facts(kafka.cluster, setup.topics.consumed)
-        shared = Shared(setup, self._inputs, self._quota, self._directory, executor)
+        shared = Shared(
+            setup=setup,
+            inputs=self._inputs,
+            quota=self._quota,
+            directory=self._directory,
+            executor=executor,
+            marks=kafka.marks,
+            tasks=len({number for _, number in owned}),
+            has_live_topic=setup.topics.live in kafka.topics.optional,
+        )
         self._restore = Restore(owned, kafka, shared)
         self._tasks: dict[int, PartitionTask] = {}
         self._checkpointer = Checkpointer(kafka, shared, status)
@@ -116,6 +125,7 @@ class Assignment:
             self._status.split_units = self._directory.split_units
         for task in tasks:
             task.run_jobs(_JOB_SECONDS_A_TURN / len(tasks))
+            task.draw_running_batches()
         self._memory.enforce(tasks, self._status, now)
         if self._forgetting.is_due(now):
             for task in tasks:
@@ -142,7 +152,7 @@ class Assignment:
         if self._checking_topics.is_due(now):
             check_same_topics(self._kafka.cluster, self._inputs.ids)
         inputs = [partition for task in self._tasks.values() for partition in task.input.offsets]
-        ends = self._kafka.cluster.end_offsets(inputs or [(self._setup.topics.units, 0)])
+        ends = self._kafka.ends_with_marks(inputs or [(self._setup.topics.units, 0)])
         self._probed = now
         for number, task in self._tasks.items():
             task.input.note_ends(ends, now)

@@ -9,7 +9,6 @@ from monitor.stream.loop.task import PartitionTask, Shared
 from monitor.stream.losses import check_same_topics
 from monitor.stream.transport import OutOfStep, Unavailable
 
-_BEHIND_SECONDS = 1.5  # A watermark that trails by three probes means a backlog.
 _MOST_UNSAVED_BYTES = 64_000_000  # Keeps a transaction well within its time-out.
 # The pause after a checkpoint, in multiples of the time that it took: short if events are
 # waiting, and otherwise long enough that saving takes a seventh of the loop's time at most.
@@ -31,7 +30,7 @@ class Checkpointer:
         """Events go out at once, unless that would leave too little time for catching up."""
         now = self._clock.now()
         waited = now - self._last
-        is_behind = any(task.input.watermark < now - _BEHIND_SECONDS for task in tasks)
+        is_behind = any(task.input.is_behind(now) for task in tasks)
         if not is_behind and any(task.has_events for task in tasks):
             return waited >= _PAUSE_WITH_EVENTS * self._took
         if sum(task.unsaved_bytes for task in tasks) > _MOST_UNSAVED_BYTES:

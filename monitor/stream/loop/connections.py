@@ -5,8 +5,9 @@ from functools import cached_property
 from monitor.problems import Problems
 from monitor.stream.loop.setup import Setup
 from monitor.stream.loop.topic_watch import TopicWatch
+from monitor.stream.marks import MarkTable
 from monitor.stream.state.directory import UnitDirectory
-from monitor.stream.transport import Cluster, Member, Reader
+from monitor.stream.transport import Cluster, Member, OutOfStep, Partition, Reader, Unavailable
 
 
 class Connections:
@@ -15,7 +16,8 @@ class Connections:
     def __init__(self, cluster: Cluster, setup: Setup, problems: Problems) -> None:
         self.cluster, self._setup = cluster, setup
         self.topics = TopicWatch(cluster, setup.topics, problems)
-        self._made: list[Member | Reader | UnitDirectory] = []
+        self.marks = MarkTable(cluster, setup.topics)
+        self._made: list[Member | Reader | UnitDirectory | MarkTable] = [self.marks]
 
     @cached_property
     def member(self) -> Member:
@@ -38,6 +40,20 @@ class Connections:
         directory = UnitDirectory(self._setup.topics.units, self._setup.rules, reader)
         self._made.append(directory)
         return directory
+
+    def ends_with_marks(self, partitions: list[Partition]) -> dict[Partition, int]:
+        """Also reads new marks, so that one counts before any reading that was sent after it."""
+        marks = self.marks.partition
+        if marks[0] not in self.topics.optional:
+            return self.cluster.end_offsets(partitions)
+        try:
+            ends = self.cluster.end_offsets([*partitions, marks])
+        except Unavailable:
+            if not self.cluster.partitions(marks[0]):
+                raise OutOfStep(f"the topic {marks[0]} is gone, and will be made again") from None
+            raise
+        self.marks.read_to(ends[marks])
+        return ends
 
     def close(self) -> None:
         for client in self._made:

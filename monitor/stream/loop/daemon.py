@@ -137,7 +137,7 @@ class Daemon:
         """Get ready to write. Returns how many partitions the input has, which may have grown."""
         partitions = self._kafka.topics.prepare()
         if self._owned:
-            self._kafka.member.settle(self._setup.topics.outputs)
+            self._kafka.member.settle([*self._setup.topics.outputs, *self._kafka.topics.optional])
         return partitions
 
     def _work(self, assignment: Assignment) -> None:

@@ -2,18 +2,20 @@
 
 import logging
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from monitor.assembly.finishing import to_batch
-from monitor.assembly.ready import CheckDue, Job
+from monitor.assembly.ready import CheckDue, Job, SilenceDue, VerdictDue
 from monitor.assembly.renames import Renames
 from monitor.assembly.snapshot import BatchSnapshot
-from monitor.batch import Batch, Trajectory
+from monitor.batch import Batch, Concerns, Trajectory
 from monitor.clocks import Clock
-from monitor.events import Event, Trace, Verdict
+from monitor.events import EarlyWarning, Event, Trace, Verdict
 from monitor.judge import Judge, Memories
+from monitor.method.reference import ALL_POINTS
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +27,8 @@ class Inputs(NamedTuple):
     renames: Renames
     memories: Memories
     failure: str | None  # Why the batch cannot be scored, if it cannot.
+    is_good: Mapping[str, bool]  # The unit's marks, by verdict id.
+    bookmark: object  # From the batch's last check, if this process made it.
 
 
 class Outcome(NamedTuple):
@@ -35,39 +39,50 @@ class Outcome(NamedTuple):
     traces: dict[str, Trace] = {}
     seconds: float = 0.0
     clock_jumps: tuple[float, ...] = ()  # Steps forward, which only the reference can tell.
+    bookmark: object = None
+
+    @property
+    def warned(self) -> Concerns:
+        return frozenset(event.about for event in self.events if isinstance(event, EarlyWarning))
 
 
 def run_job(job: Job, inputs: Inputs, clock: Clock) -> Outcome:
     """Changes nothing that it is given, so it may run on another thread."""
     began = clock.now()
     try:
-        outcome = _check(job, inputs) if isinstance(job, CheckDue) else _judge(job.batch, inputs)
+        inputs = inputs._replace(memories=inputs.judge.with_marks(inputs.memories, inputs.is_good))
+        outcome = _judge(job.batch, inputs) if isinstance(job, VerdictDue) else _check(job, inputs)
     except Exception as error:  # One odd batch must not stop the plant's monitoring.
         log.exception("scoring failed", extra={"unit": job.batch.unit, "batch": job.batch.name})
         reason = f"batchmon failed on it ({type(error).__name__}); please report this"
-        events: list[Event] = [] if isinstance(job, CheckDue) else [_unscored(job.batch, reason)]
+        events: list[Event] = [_unscored(job.batch, reason)] * isinstance(job, VerdictDue)
         outcome = Outcome(events, inputs.memories)
     return outcome._replace(seconds=clock.now() - began)
 
 
-def _check(job: CheckDue, inputs: Inputs) -> Outcome:
+def _check(job: CheckDue | SilenceDue, inputs: Inputs) -> Outcome:
     judge, memories, failure = inputs.judge, inputs.memories, inputs.failure
     if failure:
         return Outcome([], memories)
-    warning = judge.check(
-        inputs.renames.applied_to(to_batch(job.batch)), memories, job.point, job.point + 1
-    )
-    return Outcome([warning] if warning else [], memories)
+    batch = inputs.renames.applied_to(to_batch(job.batch))
+    if isinstance(job, SilenceDue):
+        warning = None
+        if "overrun" not in job.batch.warned:
+            warning = judge.check_silence(batch, memories, job.seconds, job.expects_end)
+        return Outcome([warning] if warning else [], memories, bookmark=inputs.bookmark)
+    points = range(job.batch.checks_done, job.stop)
+    checked = judge.check(batch, memories, points, job.batch.warned, inputs.bookmark)
+    return Outcome([*checked.warnings], memories, bookmark=checked.bookmark)
 
 
 def _judge(sealed: BatchSnapshot, inputs: Inputs) -> Outcome:
     judge, memories, failure = inputs.judge, inputs.memories, inputs.failure
     if failure or sealed.start == math.inf:
         return Outcome([_unscored(sealed, failure or "it ended with no readings")], memories)
-    batch, events = inputs.renames.applied_to(to_batch(sealed)), list[Event]()
+    batch = inputs.renames.applied_to(to_batch(sealed))
     # Checks that its end overtook are made now, so that a backlog gives the same warnings.
-    if not sealed.warned and (warning := judge.check(batch, memories, sealed.checks_done)):
-        events.append(warning)
+    points = ALL_POINTS[sealed.checks_done :]
+    events: list[Event] = [*judge.check(batch, memories, points, sealed.warned, inputs.bookmark)[0]]
     updated = dict(memories)
     events += judge.finish(batch, updated)
     jumps = tuple(e.clock_jump for e in events if isinstance(e, Verdict) and e.clock_jump)

@@ -10,19 +10,21 @@ import msgspec
 from monitor.assembly.assembler import Assembler
 from monitor.assembly.quota import Quota
 from monitor.assembly.readings import READING_BYTES
-from monitor.assembly.ready import CheckDue, ClockStep, Job, Ready, Refusal
+from monitor.assembly.ready import ClockStep, Job, Ready, Refusal, VerdictDue
 from monitor.assembly.snapshot import BatchSize
 from monitor.clocks import NEVER, Instant, KafkaTime, SteadyTime
 from monitor.errors import Rejected
 from monitor.ingest.messages.message import Message, internal_fault
 from monitor.stream.loop import publishing
 from monitor.stream.loop.job_queue import JobQueue
+from monitor.stream.loop.live_views import LiveViews
 from monitor.stream.loop.progress import Progress
 from monitor.stream.loop.scoring import Inputs, Outcome
 from monitor.stream.loop.setup import Setup
 from monitor.stream.loop.task_input import TaskInput
 from monitor.stream.loop.unit_store import UnitStore
 from monitor.stream.losses import InputLost, Loss
+from monitor.stream.marks import MarkTable
 from monitor.stream.rejects import reject_record
 from monitor.stream.state.changelog_reader import ChangelogReader
 from monitor.stream.state.directory import UnitDirectory
@@ -42,6 +44,9 @@ class Shared(NamedTuple):
     quota: Quota
     directory: UnitDirectory | None
     executor: Executor
+    marks: MarkTable
+    tasks: int  # How many there are.
+    has_live_topic: bool
 
 
 class CheckpointPart(NamedTuple):
@@ -64,6 +69,8 @@ class PartitionTask:
         self._assembler = Assembler(setup.rules, now, setup.references.check_plan, shared.quota)
         self._units = UnitStore(self._assembler, saved, now)
         self._jobs = JobQueue(self._inputs_for, shared.executor, self._clock)
+        self._marks, self._has_live_topic = shared.marks, shared.has_live_topic
+        self._views = LiveViews(self._assembler, setup, shared.tasks)
         self._unsent: list[Record] = []
         self._progress = Progress()
         self._unposted: set[str] = set()  # Units that the directory has yet to hear of.
@@ -73,6 +80,7 @@ class PartitionTask:
         restored = self._assembler.ready()  # None of it needs saving again.
         self._jobs.add(restored.jobs)
         self._unposted |= {batch.unit for batch in self.sizes()}
+        self._views.note(self._unposted)
 
     @property
     def saved_offsets(self) -> Offsets:
@@ -112,8 +120,13 @@ class PartitionTask:
     def run_jobs(self, seconds: float) -> None:
         for job, outcome in self._jobs.run(seconds):
             self._publish(job, outcome)
-            self._assembler.done(job, warned=isinstance(job, CheckDue) and bool(outcome.events))
+            self._assembler.done(job, outcome.warned)
             self._apply(self._assembler.ready())
+
+    def draw_running_batches(self) -> None:
+        """Not in a backlog, where the picture would be stale and the time is needed."""
+        if self._has_live_topic and not (self.has_jobs or self.input.is_behind(self._clock.now())):
+            self._unsent += self._views.draw_some(self._units.heard)
 
     def take_checkpoint(self) -> CheckpointPart:
         self._apply(self._assembler.ready())
@@ -182,6 +195,8 @@ class PartitionTask:
         """Do, or note for later, all that the assembler asks for."""
         self._jobs.add(ready.jobs)
         self._units.note(ready, self._clock.stamp())
+        self._views.note(ready.heard)
+        self._views.note(ready.changed)
         self._unposted |= ready.changed
         if self._setup.rules.batches.by != "reading":  # There, a sighting tells the time too.
             self._unposted |= ready.heard
@@ -212,7 +227,9 @@ class PartitionTask:
         if self._directory and not failure:
             failure = self._directory.why_split(job.batch, self.number)
         judge, renames = self._setup.references.judge, self._setup.rules.rename
-        return Inputs(judge, renames, self._units.memories(job.batch.unit), failure)
+        unit, units = job.batch.unit, self._units
+        is_good, bookmark = self._marks.is_good(unit), units.bookmark(unit)
+        return Inputs(judge, renames, units.memories(unit), failure, is_good, bookmark)
 
     def _publish(self, job: Job, outcome: Outcome) -> None:
         stamp = self._clock.stamp()
@@ -220,5 +237,5 @@ class PartitionTask:
         self._units.remember(job.batch.unit, outcome, stamp)
         self._progress.events += outcome.events
         self._progress.clock_steps += [ClockStep(job.batch.unit, s) for s in outcome.clock_jumps]
-        if not isinstance(job, CheckDue):
+        if isinstance(job, VerdictDue):
             self._progress.scoring_seconds.append(outcome.seconds)

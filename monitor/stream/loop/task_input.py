@@ -10,6 +10,7 @@ from monitor.stream.losses import Loss, around_holes
 from monitor.stream.transport import Fetched, Member, Partition, part_of
 
 _MOST_HELD = 20_000  # Messages of one topic that wait for another; then its fetching pauses.
+_BEHIND_SECONDS = 1.5  # A watermark that trails by three probes means a backlog.
 _MOST_PROBES = 100  # In a long backlog, newer probes replace the last of these.
 
 
@@ -61,6 +62,9 @@ class TaskInput:
     def is_holding(self) -> bool:
         """Whether it holds messages until a probe shows that another topic has none earlier."""
         return any(topic.runs for topic in self._topics.values())
+
+    def is_behind(self, now: SteadyTime) -> bool:
+        return self.watermark < now - _BEHIND_SECONDS
 
     def seconds_stalled(self, now: SteadyTime) -> float:
         """For how long it has been behind without moving."""

@@ -25,14 +25,15 @@ class UnitStore:
     def __init__(self, assembler: Assembler, saved: ChangelogReader, now: SteadyTime) -> None:
         self._assembler = assembler
         self._histories: dict[str, UnitHistory] = {}
-        self._heard: dict[str, float] = {}
+        self.heard: dict[str, float] = {}  # When each unit's last message arrived.
+        self._bookmarks: dict[str, object] = {}  # They only save work, so they are not saved.
         self._unsaved_readings: set[str] = set()
         self._unsaved_changes: set[str] = set()
 
         def take(state: UnitState) -> None:
             assembler.restore(state.assembly, now)
             self._histories[state.assembly.name] = state.history
-            self._heard[state.assembly.name] = state.heard
+            self.heard[state.assembly.name] = state.heard
 
         self._changelog = saved.restore(take)
 
@@ -41,12 +42,15 @@ class UnitStore:
         return self._changelog.offsets
 
     def note(self, ready: Ready, stamp: KafkaTime) -> None:
-        self._heard |= dict.fromkeys(ready.heard, stamp)
+        self.heard |= dict.fromkeys(ready.heard, stamp)
         self._unsaved_readings |= ready.heard
         self._unsaved_changes |= ready.changed
 
     def memories(self, unit: str) -> Memories:
         return self._histories.get(unit, _NO_HISTORY).memories
+
+    def bookmark(self, unit: str) -> object:
+        return self._bookmarks.get(unit)
 
     def remember(self, unit: str, outcome: Outcome, stamp: KafkaTime) -> None:
         signals = dict(self._histories.get(unit, _NO_HISTORY).signals)
@@ -54,6 +58,7 @@ class UnitStore:
             if event.state != "in_control":
                 signals[cast(SignalKind, event.state)] = _signal_of(event, stamp)
         self._histories[unit] = UnitHistory(outcome.memories, signals)
+        self._bookmarks[unit] = outcome.bookmark
 
     def all_states(self) -> list[UnitState]:
         return [self._state_of(name) for name in self._assembler.unit_names()]
@@ -74,11 +79,12 @@ class UnitStore:
 
     def forget_departed(self, stamp: KafkaTime) -> tuple[list[str], list[Record]]:
         """(The units that were forgotten, their tombstones)."""
-        silent = [name for name, at in self._heard.items() if 0 < at < stamp - _DEPARTED_SECONDS]
+        silent = [name for name, at in self.heard.items() if 0 < at < stamp - _DEPARTED_SECONDS]
         names, tombstones = [name for name in silent if self._assembler.forget(name)], []
         for name in names:
-            del self._heard[name]
+            del self.heard[name]
             self._histories.pop(name, None)
+            self._bookmarks.pop(name, None)
             self._unsaved_readings.discard(name)
             self._unsaved_changes.discard(name)
             tombstones += self._changelog.forget_unit(name)
@@ -86,7 +92,7 @@ class UnitStore:
 
     def _state_of(self, name: str) -> UnitState:
         history = self._histories.get(name, _NO_HISTORY)
-        return UnitState(self._assembler.snapshot(name), history, self._heard.get(name, 0.0))
+        return UnitState(self._assembler.snapshot(name), history, self.heard.get(name, 0.0))
 
 
 def _signal_of(event: Event, stamp: KafkaTime) -> Signal:

@@ -3,12 +3,14 @@
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 
 import msgspec
 
-from monitor.events import Event, Trace, Traces
+from monitor.events import Event, Mark, RunningBatch, Trace, Traces
+from monitor.stream.marks import MarkTable, write_mark
+from monitor.stream.readback.running_batches import RunningBatches
 from monitor.stream.scan import scan
 from monitor.stream.topics import Topics, partitions_of
 from monitor.stream.transport import Cluster, Denied, Partition, Reader, Unavailable
@@ -34,6 +36,10 @@ class RecentEvents:
         }
         self._bytes: Counter[str] = Counter()
         self._recent: list[tuple[float, Event]] = []
+        self._running, self._marks = (
+            RunningBatches(cluster, topics.live),
+            MarkTable(cluster, topics),
+        )
         self._refreshed = -float("inf")
 
     def recent(self) -> Sequence[tuple[float, Event]]:
@@ -45,6 +51,17 @@ class RecentEvents:
                     raise Unavailable(str(error)) from None
                 self._refreshed = time.monotonic()
             return self._recent
+
+    def running(self) -> Mapping[str, tuple[float, RunningBatch]]:
+        return self._running.by_unit
+
+    def marks(self) -> Mapping[str, Mark]:
+        return dict(self._marks.by_id)
+
+    def write_mark(self, mark: Mark) -> None:
+        with self._lock:
+            write_mark(self._cluster, self._topics, mark)
+            self._refreshed = -float("inf")
 
     def traces(self, verdict_id: str) -> dict[str, Trace]:
         stamp = next((at for at, event in self._recent if event.id == verdict_id), None)
@@ -93,3 +110,7 @@ class RecentEvents:
             self._cluster.end_offsets(partitions)
         unique = {event.id: (at, event) for kept in self._kept.values() for at, event, _ in kept}
         self._recent = sorted(unique.values(), key=lambda entry: entry[0])
+        with suppress(Denied):  # The daemon reports that it must do without these.
+            self._running.catch_up(self._open(), _WAIT_SECONDS)
+        with suppress(Denied):
+            self._marks.catch_up()

@@ -10,6 +10,7 @@ import msgspec
 
 from monitor.assembly.readings import Cut, Piece
 from monitor.assembly.snapshot import Circumstances, ClockSnapshot, Recent, TagsSnapshot
+from monitor.batch import Concerns
 from monitor.clocks import KafkaTime
 from monitor.judge import Memories
 from monitor.method.memory import UnitMemory
@@ -19,7 +20,7 @@ from monitor.stream.transport import Denied
 
 VERSION = 1
 PART_BYTES = 500_000  # Well under Kafka's default limit on a record.
-WARNED = 1 << 30  # Stands in `checks_done` for a batch that has had its warning.
+WARNED = 1 << 30  # Version 1 put it in `checks_done`, for a batch that had had its warning.
 
 
 class Key(NamedTuple):
@@ -71,7 +72,7 @@ class UnitRecord(msgspec.Struct):
 
 
 class BatchHeader(msgspec.Struct):
-    """An open batch, less its readings. `ended` and `check` are when its timers are due."""
+    """An open batch, less its readings. `ended` is when its grace period is over."""
 
     serial: int
     name: str
@@ -83,10 +84,10 @@ class BatchHeader(msgspec.Struct):
     sealed: bool
     failure: str | None
     checks_done: int
-    check: KafkaTime | None
     last_stamp: KafkaTime = KafkaTime(0.0)
     cuts: tuple[Cut, ...] = ()
     circumstances: Circumstances = Circumstances()
+    warned: Concerns = frozenset()
 
 
 class IdleHeader(msgspec.Struct):

@@ -121,8 +121,8 @@ def _header(batch: BatchSnapshot) -> BatchHeader:
         ended=batch.grace_ends,
         sealed=batch.state is BatchState.SEALED,
         failure=batch.failure,
-        checks_done=WARNED if batch.warned else batch.checks_done,
-        check=batch.check_due,
+        checks_done=batch.checks_done,
+        warned=batch.warned,
         last_stamp=batch.last_stamp,
         cuts=batch.readings.cuts,
         circumstances=batch.circumstances,
@@ -134,7 +134,7 @@ def _batch(unit: str, header: BatchHeader, readings: Readings) -> BatchSnapshot:
         state = BatchState.SEALED
     else:
         state = BatchState.RUNNING if header.ended is None else BatchState.ENDING
-    warned = header.checks_done == WARNED
+    was_warned = header.checks_done == WARNED
     return BatchSnapshot(
         unit=unit,
         name=header.name,
@@ -147,9 +147,8 @@ def _batch(unit: str, header: BatchHeader, readings: Readings) -> BatchSnapshot:
         latest=header.latest,
         failure=header.failure,
         grace_ends=header.ended,
-        checks_done=0 if warned else header.checks_done,
-        warned=warned,
-        check_due=header.check,
+        checks_done=0 if was_warned else header.checks_done,
+        warned=frozenset(("readings",)) if was_warned else header.warned,
         last_stamp=header.last_stamp,
         circumstances=header.circumstances,
     )

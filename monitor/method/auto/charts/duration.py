@@ -40,7 +40,6 @@ class Duration(BatchChart):
 
     def changed(self, index: int, expected: float, observed: float, lead: str = "") -> Cause:
         cause = super().changed(index, expected, observed, lead)
-        cause.summary += f" {self.plant.time_unit}"
         cause.phase = self._phase(index)
         return cause
 

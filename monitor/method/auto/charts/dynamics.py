@@ -4,6 +4,7 @@ import numpy as np
 
 from monitor.batch import Floats
 from monitor.events import Cause
+from monitor.method.auto.behaviour import Behaviour, describe_change
 from monitor.method.auto.charts import noise
 from monitor.method.auto.charts.kind import History, Plan, SensorChart, Signal
 from monitor.method.auto.plant_model import Observation
@@ -37,13 +38,18 @@ class Dynamics(SensorChart):
 
     def explain(self, signal: Signal) -> Cause:
         coefficients = signal.compare(self)
-        entry = coefficients.furthest()
-        return self.changed(coefficients.indices[entry], *coefficients.pair(entry))
+        furthest = coefficients.indices[coefficients.furthest()]
+        return self.moved(furthest, *signal.all_features(self))
 
-    def changed(self, index: int, expected: float, observed: float, lead: str = "") -> Cause:
-        cause = super().changed(index, expected, observed, lead)
+    def moved(self, index: int, expected: Floats, observed: Floats, lead: str = "") -> Cause:
+        """The sentence says what the change means, and the fields keep the coefficient."""
+        usual, now = self._behaviour(expected), self._behaviour(observed)
+        period = self.model.sampling.period
+        text = describe_change(usual, now, lambda readings: self.plant.say(readings * period))
+        cause = self.cause(float(expected[index]), float(observed[index]), lead + text)
         cause.coefficient = self.model.names[index]
         return cause
 
-    def quantity(self, index: int, value: float) -> tuple[str, float]:
-        return self.model.names[index], value
+    def _behaviour(self, coefficients: Floats) -> Behaviour:
+        assert self.model.order
+        return Behaviour(*np.split(coefficients[int(self.model.intercept) :], self.model.order[:1]))

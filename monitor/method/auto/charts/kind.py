@@ -14,7 +14,7 @@ import numpy as np
 from monitor.batch import Floats
 from monitor.events import Cause, Chart
 from monitor.method import wording
-from monitor.method.auto.plant_model import Observation, PlantModel
+from monitor.method.auto.plant_model import Observation, PlantModel, Stretch
 from monitor.method.auto.sensor_learning import LearnedSensor
 from monitor.method.bands import bin_means
 
@@ -78,6 +78,7 @@ class Signal:
     seen: Observation
     t2: float
     compare: Callable[["ChartKind"], Comparison]
+    all_features: Callable[["ChartKind"], tuple[Floats, Floats]]  # Expected, and observed.
     given_others: float  # For a joint kind, the offset from what the other sensors predict.
 
 
@@ -160,23 +161,27 @@ class ChartKind(ABC):
     def changed(self, index: int, expected: float, observed: float, lead: str = "") -> Cause:
         """The cause that says that one feature's quantity rose or fell."""
         (what, was), (_, now) = self.quantity(index, expected), self.quantity(index, observed)
-        return self.cause(was, now, f"{lead}{what} {wording.change(was, now)}")
+        say = self.plant.say
+        if self.family == "duration" and say(was) != say(now):
+            how = f"{'rose' if now > was else 'fell'} from {say(was)} to {say(now)}"
+        else:
+            how = wording.change(was, now) + f" {self.plant.time_unit}" * (
+                self.family == "duration"
+            )
+        return self.cause(was, now, f"{lead}{what} {how}")
 
-    def placed(
-        self, cause: Cause, seen: Observation, where: tuple[float, float], lead: str = ""
-    ) -> Cause:
+    def moved(self, index: int, expected: Floats, observed: Floats, lead: str = "") -> Cause:
+        """The same, given all its features, of which this one has moved the furthest."""
+        return self.changed(index, float(expected[index]), float(observed[index]), lead)
+
+    def placed(self, cause: Cause, seen: Observation, where: Stretch, lead: str = ",") -> Cause:
         """Add the stretch of the batch, given as two positions, to a cause."""
         start, end = where
         if end - start > _MOST_OF_THE_BATCH * seen.alignment.positions[-1]:
             cause.summary += ", over most of the batch"
             return cause
-        cause.summary += f"{lead} from {start:.0%} to {end:.0%} of the batch"
-        return self.in_phase(cause, (start + end) / 2)
-
-    def in_phase(self, cause: Cause, position: float) -> Cause:
-        cause.phase = self.plant.timeline.phase_at(position)
-        if cause.phase is not None:
-            cause.summary += f" (phase {cause.phase})"
+        since, until = seen.alignment.elapsed(where).tolist()
+        cause.summary += f"{lead} {self.plant.locate(cause, (since, until), where)}"
         return cause
 
 

@@ -19,10 +19,10 @@ from monitor.method.kernel import compiled
 
 _LEAST_SD = 0.1
 _BLOCK, _BLOCKS = 12, 4  # A window moves on by one block of readings at a time.
-_WINDOW = _BLOCK * _BLOCKS
-_CYCLES = np.arange(2, _WINDOW / 2, 0.5)  # In a window. Fewer than two are a bump, not a swing.
-_ANGLES = 2 * np.pi * np.outer(np.arange(2 * _WINDOW), _CYCLES) / _WINDOW
-_WAVES = np.hstack([np.cos(_ANGLES), np.sin(_ANGLES)])  # They repeat after two windows.
+WINDOW = _BLOCK * _BLOCKS
+_CYCLES = np.arange(2, WINDOW / 2, 0.5)  # In a window. Fewer than two are a bump, not a swing.
+_ANGLES = 2 * np.pi * np.outer(np.arange(2 * WINDOW), _CYCLES) / WINDOW
+WAVES = np.hstack([np.cos(_ANGLES), np.sin(_ANGLES)])  # They repeat after two windows.
 _LARGEST_SURPRISE = 4.0  # Larger ones are cut, or a spike would show at every frequency.
 
 
@@ -39,9 +39,9 @@ class Oscillation(SensorChart):
 
     def measure(self, seen: Observation) -> float:
         surprises = seen.sensors[self.sensor].surprises
-        if surprises is None or surprises.size < _WINDOW:
+        if surprises is None or surprises.size < WINDOW:
             return np.nan
-        return math.log1p(_strongest(surprises, _WAVES)[0])
+        return math.log1p(_strongest(surprises, WAVES)[0])
 
     def plan(self, history: History) -> Plan | None:
         return Plan(self.columns, [_LEAST_SD]) if self.model.forecast else None
@@ -53,13 +53,16 @@ class Oscillation(SensorChart):
     def explain(self, signal: Signal) -> Cause:
         measured = signal.seen.sensors[self.sensor]
         assert measured.surprises is not None
-        swing = _Swing(*_strongest(measured.surprises, _WAVES))
+        swing = _Swing(*_strongest(measured.surprises, WAVES))
         size, first, stop = _extent(measured.deviations, swing)
         usual = size * math.sqrt(math.expm1(signal.compare(self).expected[0]) / (swing.power or 1))
-        period = wording.amount(float(f"{swing.period * self.model.sampling.period:.2g}"))
-        text = f"swung by {wording.amount(size)} either way, every {period} {self.plant.time_unit}"
+        text = swing_text(size, self.plant.say(swing.period * self.model.sampling.period))
         where = measured.positions[first], measured.positions[stop - 1]
-        return self.placed(self.cause(usual, size, text), signal.seen, where, ",")
+        return self.placed(self.cause(usual, size, text), signal.seen, where)
+
+
+def swing_text(size: float, period: str) -> str:
+    return f"a new oscillation with a period of {period}, by {wording.amount(size)} either way"
 
 
 def _extent(deviations: Floats, swing: _Swing) -> tuple[float, int, int]:
@@ -80,18 +83,18 @@ def _strongest(surprises: Floats, waves: Floats) -> tuple[float, int, int, float
     for t in range(x.size):
         if np.isfinite(surprises[t]):
             x[t] = min(max(surprises[t] / scale, -_LARGEST_SURPRISE), _LARGEST_SURPRISE)
-    best, merged = (0.0, 0, _WINDOW, float(_WINDOW)), 1
-    while x.size >= _WINDOW:
-        power, first, cycles = _strongest_window(x, waves)
+    best, merged = (0.0, 0, WINDOW, float(WINDOW)), 1
+    while x.size >= WINDOW:
+        power, first, cycles = strongest_window(x, waves)
         if power > best[0]:
-            stop = min((first + _WINDOW) * merged, surprises.size)
-            best = power, first * merged, stop, _WINDOW * merged / cycles
+            stop = min((first + WINDOW) * merged, surprises.size)
+            best = power, first * merged, stop, WINDOW * merged / cycles
         x, merged = (x[: x.size - 1 : 2] + x[1::2]) / math.sqrt(2), 2 * merged
     return best
 
 
 @compiled
-def _strongest_window(x: Floats, waves: Floats) -> tuple[float, int, float]:
+def strongest_window(x: Floats, waves: Floats) -> tuple[float, int, float]:
     """Its (power, first reading, cycles). Sums run on from block to block, so none is redone."""
     blocks, count = -(-x.size // _BLOCK), waves.shape[1] // 2
     sums = np.zeros((blocks + 1, 2 * count))
@@ -108,7 +111,7 @@ def _strongest_window(x: Floats, waves: Floats) -> tuple[float, int, float]:
             before = sums[block - _BLOCKS]
             for j in range(count):
                 cosine, sine = own[j] - before[j], own[count + j] - before[count + j]
-                power = (cosine * cosine + sine * sine) / _WINDOW
+                power = (cosine * cosine + sine * sine) / WINDOW
                 if power > best[0]:
                     best = power, (block - _BLOCKS) * _BLOCK, _CYCLES[j]
     return best

@@ -58,14 +58,10 @@ class Shape(SensorChart):
         return self.placed(self.cause(now - gap, now, text), signal.seen, (start, end))
 
     def quantity(self, index: int, value: float) -> tuple[str, float]:
-        start, end, course = (
-            index / self.model.bins,
-            (index + 1) / self.model.bins,
-            self.model.course,
-        )
-        positions = np.linspace(0, 1, len(course))
-        usual = float(np.interp((start + end) / 2, positions, course))
-        return f"its course from {start:.0%} to {end:.0%} of the batch", usual + value
+        start, end = index / self.model.bins, (index + 1) / self.model.bins
+        course = self.model.course
+        usual = float(np.interp((start + end) / 2, np.linspace(0, 1, len(course)), course))
+        return f"its course from {self.plant.usual_place(start, end)}", usual + value
 
 
 def roughness(kind: SensorChart, signal: Signal) -> float:

@@ -42,8 +42,10 @@ class Spike(SensorChart):
         at, jump, _ = _largest_jump(measured)
         now, position = float(measured.series.values[at]), float(measured.positions[at])
         way = "up" if jump > 0 else "down"
-        text = f"jumped {way} by {wording.amount(jump)} at {position:.0%} of the batch"
-        return self.in_phase(self.cause(now - jump, now, text), position)
+        cause = self.cause(now - jump, now, f"jumped {way} by {wording.amount(jump)}")
+        time = float(measured.series.times[at] - signal.seen.alignment.times[0])
+        cause.summary += f", {self.plant.locate(cause, (time, time), (position, position))}"
+        return cause
 
 
 def _largest_jump(measured: Measurement) -> tuple[int, float, float]:

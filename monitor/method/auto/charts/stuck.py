@@ -10,7 +10,6 @@ from monitor.method.auto.plant_model import Observation
 
 _PADDING = 4  # Readings added to a run before its logarithm, so that a chance pair counts little.
 _LEAST_SD = 0.12  # It puts a run of four at about four standard deviations, where none was seen.
-_STUCK_SHARE = 0.2  # Shorter runs, if there are many, are a historian filling in.
 
 
 class Stuck(SensorChart):
@@ -20,8 +19,7 @@ class Stuck(SensorChart):
     def measure(self, seen: Observation) -> float:
         measured = seen.sensors[self.sensor]
         series = measured.series
-        filled_in = series.filled and series.longest_repeat <= _STUCK_SHARE * series.count
-        if filled_in or not series.count:
+        if series.is_filled_in or not series.count:
             return np.nan
         run = series.longest_repeat * min(measured.usual_count / series.count, 1.0)
         return math.log(run + _PADDING)

@@ -4,7 +4,6 @@ import numpy as np
 
 from monitor.batch import Floats
 from monitor.events import Cause
-from monitor.method import wording
 from monitor.method.auto.charts.kind import BatchChart, History, Plan, Signal, oddest_stretch
 from monitor.method.auto.plant_model import Observation
 
@@ -38,21 +37,19 @@ class Timing(BatchChart):
         padding = _PADDING * self.plant.period * (stop - first)
         usual = max(float(even @ np.exp(parts.expected[first:stop])) - padding, 0.0)
         now = max(float(spent.sum()) - padding, 0.0)
-        text = f"{self._stretch(first, stop)} {wording.change(usual, now)} {self.plant.time_unit}"
-        return self.in_phase(self.cause(usual, now, text), (first + stop) / 2 / _PARTS)
-
-    def changed(self, index: int, expected: float, observed: float, lead: str = "") -> Cause:
-        cause = super().changed(index, expected, observed, lead)
-        cause.summary += f" {self.plant.time_unit}"
+        took = f"a stretch took {self.plant.say(now)} against the usual {self.plant.say(usual)}"
+        cause, where = self.cause(usual, now, took), (_EDGES[first], _EDGES[stop])
+        since, until = signal.seen.alignment.elapsed(where).tolist()
+        cause.summary += f", {self.plant.locate(cause, (since, until), where)}"
         return cause
 
     def quantity(self, index: int, value: float) -> tuple[str, float]:
         padding = _PADDING * self.plant.period
         even = self.plant.timeline.duration / _PARTS + padding
-        return self._stretch(index, index + 1), float(even * np.exp(value) - padding)
-
-    def _stretch(self, first: int, stop: int) -> str:
-        return f"the time taken from {_EDGES[first]:.0%} to {_EDGES[stop]:.0%} of the batch"
+        place = self.plant.usual_place(_EDGES[index], _EDGES[index + 1])
+        return f"the time for the stretch from {place}", max(
+            float(even * np.exp(value) - padding), 0.0
+        )
 
     def _times(self, seen: Observation) -> tuple[Floats, Floats]:
         """By part, the time spent, and an even share for as much of it as the batch covered."""

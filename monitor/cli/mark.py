@@ -1,0 +1,44 @@
+"""`batchmon mark`."""
+
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from monitor.cli import flags
+from monitor.cli.flags import with_settings
+
+if TYPE_CHECKING:
+    from monitor.cli.settings import Settings
+
+
+class Finding(StrEnum):
+    GOOD = "good"
+    BAD = "bad"
+
+
+@with_settings(flags.KAFKA)
+def mark(
+    settings: "Settings",
+    unit: Annotated[str, typer.Argument(help="The unit that made the batch.")],
+    batch: Annotated[str, typer.Argument(help="Its name, or its verdict's id if that is reused.")],
+    finding: Annotated[Finding, typer.Argument(metavar="good|bad", case_sensitive=False)],
+    note: Annotated[str | None, typer.Option(help="Why, for those who look later.")] = None,
+) -> None:
+    """Record that a judged batch was good or bad. To correct a mark, mark the batch again.
+
+    Alarms that are marked good move their unit's baseline, and `fit` leaves out bad batches.
+    """
+    from contextlib import closing
+
+    from monitor.cli import terminal, wiring
+    from monitor.events import Mark
+    from monitor.stream.marks import write_mark
+    from monitor.stream.readback.verdict_search import find_verdict
+
+    topics = wiring.topics_of(settings)
+    with closing(wiring.cluster_of(settings)) as cluster:
+        verdict = find_verdict(cluster, topics, unit, batch)
+        write_mark(cluster, topics, Mark.of(verdict.id, unit, verdict.batch, finding.value, note))
+    said = verdict.summary if verdict.status != "alarm" else f"alarm, {verdict.summary}"
+    terminal.say(f"Marked batch {verdict.batch} of {unit} {finding.value}. Its verdict was: {said}")

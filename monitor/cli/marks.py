@@ -1,0 +1,44 @@
+"""The marks that `fit` and `score` go by."""
+
+from collections.abc import Sequence
+from contextlib import closing
+
+from monitor.batch import Batch
+from monitor.cli.settings import Settings
+from monitor.cli.terminal import tell
+from monitor.cli.wiring import cluster_of, topics_of
+from monitor.errors import InputError
+from monitor.ingest.files.marks import TableMark, match_marks, read_marks
+from monitor.stream.marks import MarkTable
+
+
+def in_file(settings: Settings, batches: Sequence[Batch]) -> dict[str, bool]:
+    """Whether each batch that has a mark was good, by its `id`."""
+    if settings.marks is None:
+        return {}
+    marked = match_marks(read_marks(settings.marks), batches)
+    if batches and not marked.is_good:
+        raise InputError(
+            f"no mark in {settings.marks} is of a batch that was read, such as "
+            f"{batches[0].name!r} on unit {batches[0].unit!r}; check its batch and unit columns"
+        )
+    for note in marked.notes:
+        tell(f"note: {note}")
+    return marked.is_good
+
+
+def in_topic(settings: Settings, batches: Sequence[Batch]) -> dict[str, bool]:
+    """Likewise. A mark is of the batch with its id or, failing that, with its unit and name."""
+    if not settings.bootstrap:
+        return {}
+    with (
+        closing(cluster_of(settings)) as cluster,
+        closing(MarkTable(cluster, topics_of(settings))) as table,
+    ):
+        table.catch_up()
+    marks, ids = table.by_id, {batch.id for batch in batches}
+    others = [
+        TableMark(m.unit, m.batch, m.mark == "good") for m in marks.values() if m.id not in ids
+    ]
+    by_id = {own: marks[own].mark == "good" for own in ids & marks.keys()}
+    return match_marks(others, batches).is_good | by_id

@@ -1,0 +1,73 @@
+"""Pictures of the running batches, for the live topic, so that any instance can show them."""
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping
+
+import msgspec
+
+from monitor.assembly.assembler import Assembler
+from monitor.assembly.finishing import to_batch
+from monitor.assembly.snapshot import BatchSnapshot
+from monitor.clocks import LONG_AGO
+from monitor.events import RunningBatch
+from monitor.stream.loop.setup import Setup
+from monitor.stream.transport import Record
+
+log = logging.getLogger(__name__)
+_MOST_READINGS = 2000  # Of a sensor. A trace has far fewer, and a week-long batch far more.
+# A batch is drawn again after this share of its usual length, within these bounds in seconds.
+_REDRAWN_SHARE, _SOONEST, _LATEST = 0.005, 2.0, 30.0
+# Drawing takes a twentieth of the loop's time at most, in spells that hold up no verdict.
+_SPELL_SECONDS, _REST = 0.005, 19
+
+
+class LiveViews:
+    """Owns which of a task's units are due a new picture. They are no part of its saved state."""
+
+    def __init__(self, assembler: Assembler, setup: Setup, tasks: int) -> None:
+        self._assembler, self._setup, self._clock = assembler, setup, setup.clock
+        self._rest = _REST * tasks
+        self._changed: dict[str, None] = {}  # Those that have waited longest come first.
+        self._drawn_again: dict[str, float] = {}  # When, for each unit that has a picture.
+        self._resting_until: float = LONG_AGO
+
+    def note(self, units: Iterable[str]) -> None:
+        self._changed |= dict.fromkeys(units)
+
+    def draw_some(self, heard: Mapping[str, float]) -> Iterator[Record]:
+        """`heard` has when each unit's last message arrived."""
+        began = self._clock.now()
+        if began < self._resting_until or not self._changed:
+            return
+        for unit in [u for u in self._changed if self._drawn_again.get(u, LONG_AGO) <= began]:
+            del self._changed[unit]
+            yield from self._redraw(unit, heard.get(unit, 0.0))
+            if self._clock.now() > began + _SPELL_SECONDS:
+                break
+        now = self._clock.now()
+        self._resting_until = now + self._rest * (now - began)
+
+    def _redraw(self, unit: str, heard: float) -> Iterator[Record]:
+        batch, value = self._assembler.running_batch(unit), None
+        if batch is None:
+            if self._drawn_again.pop(unit, None) is None:
+                return
+        else:
+            view = self._view_of(batch, heard)
+            wait = _REDRAWN_SHARE * (view.usual or 0.0) * (view.time_unit == "s")
+            self._drawn_again[unit] = self._clock.now() + min(max(wait, _SOONEST), _LATEST)
+            value = msgspec.msgpack.encode(view)
+        yield Record(self._setup.topics.live, unit.encode(), value, 0, self._clock.stamp())
+
+    def _view_of(self, running: BatchSnapshot, heard: float) -> RunningBatch:
+        judge, renames = self._setup.references.judge, self._setup.rules.rename
+        plan = judge.check_plan(running.unit, running.recipe, running.ordinal)
+        if not (plan and plan.by_count):
+            running = running._replace(readings=running.readings.thinned(_MOST_READINGS))
+        try:
+            view = judge.view(renames.applied_to(to_batch(running)))
+        except Exception:  # A picture is not worth stopping for.
+            log.debug("drawing failed", extra={"unit": running.unit}, exc_info=True)
+            view = RunningBatch(unit=running.unit, batch=running.name, id="")
+        view.heard = heard
+        return view
