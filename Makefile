@@ -25,6 +25,7 @@ monitoring: .venv/.installed-dev
 
 accuracy: .venv/.installed .cache/rival/.installed
 	$(BIN)/python -m benchmarks.plant_life --rival-python .cache/rival/bin/python
+	$(BIN)/python -m benchmarks.running
 	$(BIN)/python -m benchmarks.paper
 	$(BIN)/python -m benchmarks.detection $(ARGS)
 	$(BIN)/python -m benchmarks.alternatives $(ARGS)

@@ -3,7 +3,7 @@
 Its faults are ones that a batch's means and ARMA coefficients hardly show.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import lfilter
@@ -29,6 +29,13 @@ class Reactor:
     tagged: bool = False
     seed: int = 0
     scale: int = 1  # Readings a second.
+
+    def onset(self, number: int, fault: str) -> float:
+        """How many seconds into this batch the fault begins."""
+        (start, _), (feed, _), (hold, _), _ = replace(self, tagged=True).batch(number).phases
+        if fault == "unlinked":
+            return 0.0
+        return feed - start + (hold - feed) // (2 if fault == "spike" else 3)
 
     def batch(self, number: int, fault: str | None = None, feed_factor: float = 1.0) -> Batch:
         rng = np.random.default_rng([self.seed, number])

@@ -73,7 +73,7 @@ def rates(trial: Trial, alpha: float) -> Rates:
         alarms = [verdict for verdict in run.verdicts if verdict.status == "alarm"]
         kinds: list[Sequence[Event]] = [alarms, run.early_warnings, run.drifts]
         for shares, events in zip(found, kinds, strict=True):
-            count = sum(event.batch in names for event in events)
+            count = len(names & {event.batch for event in events})
             shares.append(count / len(group) if group else np.nan)
     return found
 

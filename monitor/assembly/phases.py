@@ -1,6 +1,7 @@
 """When each phase of a batch began, from the times that were seen in each."""
 
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,9 +11,12 @@ _MOST_PHASES = 1000  # A "phase" that changes more often than this is a reading.
 
 
 def phase_starts(times_by_phase: dict[str, Floats]) -> tuple[tuple[float, str], ...]:
-    """A phase that comes round again is "hold (2)", "hold (3)" and so on."""
+    """Each phase's times rise. A phase that comes round again is "hold (2)", and so on."""
     if not times_by_phase:
         return ()
+    stays = sorted((own[0], own[-1], name) for name, own in times_by_phase.items())
+    if len(stays) <= _MOST_PHASES and all(one[1] < then[0] for one, then in pairwise(stays)):
+        return tuple((float(first), name) for first, _, name in stays)  # Each came only once.
     names = list(times_by_phase)
     times = np.concatenate(list(times_by_phase.values()))
     codes = np.repeat(range(len(names)), [own.size for own in times_by_phase.values()])

@@ -65,7 +65,7 @@ class Readings:
     def phases(self) -> dict[str, Floats]:
         """The times seen in each phase."""
         names = sorted(name for name in self.counts if name.startswith(PHASE))
-        times = {name.removeprefix(PHASE): np.unique(self.of(name)[0]) for name in names}
+        times = {name.removeprefix(PHASE): _distinct(self.of(name)[0]) for name in names}
         return {phase: own for phase, own in times.items() if own.size}
 
     def of(self, name: str) -> tuple[Floats, Floats]:
@@ -131,6 +131,11 @@ def series_of(times: Floats, values: ArrayLike) -> Series:
     pairs = np.empty((len(times), 2))
     pairs[:, 0], pairs[:, 1] = times, values
     return array("d", pairs.tobytes())
+
+
+def _distinct(times: Floats) -> Floats:
+    """In order, as they nearly always are already."""
+    return times if (times[1:] > times[:-1]).all() else np.unique(times)
 
 
 def count_of(columns: Columns) -> int:

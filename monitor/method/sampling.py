@@ -14,7 +14,7 @@ from monitor.batch import Batch, Floats, Trajectory
 from monitor.method.kernel import compiled
 from monitor.method.reference import Stored
 
-_GAP = 1.75  # Periods between two readings, from which one is taken to be absent.
+GAP = 1.75  # Periods between two readings, from which one is taken to be absent.
 _SAME_RATE = 4 / 3
 FEW_READINGS = 8  # Readings; fewer say nothing of a rate.
 _LARGEST = 1e100  # Squares of larger values would overflow.
@@ -70,9 +70,9 @@ class Sampling(Stored):
         irregular = np.median([np.mean(s > 2.5 * shortest) for s in steps]) > 0.05
         # A deadband never sends one value twice running, as a scan with lost readings would.
         same = np.mean([np.mean(np.diff(t.values) == 0) for t in trajectories if t.times.size > 1])
-        skips = np.median([np.mean(s > _GAP * shortest) for s in steps]) > 0.2
+        skips = np.median([np.mean(s > GAP * shortest) for s in steps]) > 0.2
         on_grid = np.mean(np.abs((np.concatenate(steps) / shortest + 0.5) % 1 - 0.5) < 0.2) > 0.8
-        very_irregular = np.median([np.mean(s > _GAP * period) for s in steps]) > 0.15
+        very_irregular = np.median([np.mean(s > GAP * period) for s in steps]) > 0.15
         if (irregular and skips and on_grid and same < 0.05) or very_irregular:
             return cls(period=shortest, fill="hold")
         repeats = [_lay_out(t.times, t.values, period, 0.0, 0.0)[4] for t in trajectories]
@@ -84,7 +84,7 @@ class Sampling(Stored):
             return None
         if self.fill == "hold":
             own = float(np.quantile(np.diff(times), 0.02))
-            differs = own > _GAP * self.period and times.size > 4 * FEW_READINGS
+            differs = own > GAP * self.period and times.size > 4 * FEW_READINGS
         else:
             own = own_period(times)
             differs = not 1 / _SAME_RATE < own / self.period < _SAME_RATE
@@ -157,7 +157,7 @@ def _lay_out(
 ) -> tuple[Floats, Floats, int, float, float, int, int]:
     size = times.size + 1
     for i in range(1, times.size):
-        size += times[i] - times[i - 1] > _GAP * period
+        size += times[i] - times[i - 1] > GAP * period
     when, x = np.empty(size), np.empty(size)
     n = count = repeats = run = longest = longest_end = 0
     absent, last_time, last_value, skipped = 0.0, start - period, np.nan, False
@@ -166,7 +166,7 @@ def _lay_out(
             skipped = True
             continue
         step = times[i] - last_time
-        if skipped or step > _GAP * period:
+        if skipped or step > GAP * period:
             absent += max(step - period, 0.0)
             if n:
                 when[n], x[n] = last_time + step / 2, np.nan
@@ -177,7 +177,7 @@ def _lay_out(
         if run > longest:
             longest, longest_end = run, n
         n, count, last_time, last_value, skipped = n + 1, count + 1, times[i], values[i], False
-    if end - last_time > _GAP * period:
+    if end - last_time > GAP * period:
         absent += end - last_time
     missing = min(absent / (end - start + period), 1.0) if count else 1.0
     return when[:n], x[:n], count, missing, repeats / max(count - 1, 1), longest, longest_end

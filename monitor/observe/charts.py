@@ -30,7 +30,7 @@ def overall_chart(verdicts: Sequence[Verdict], link: Link) -> Markup:
     def odds(chance: float | None) -> float | None:
         return None if chance is None else 1 / max(chance, 1e-12)
 
-    title = "How unusual each batch was: 100 means as rare as 1 good batch in 100"
+    title = "How unusual (100 is as rare as 1 good batch in 100)"
     series = _Series([odds(v.p_value) for v in verdicts], None, [odds(v.alpha) for v in verdicts])
     alarms = [verdict.status == "alarm" for verdict in verdicts]
     return _control_chart(title, verdicts, series, link, alarms=alarms)

@@ -89,8 +89,8 @@ class Plot:
         ).format(self._title, WIDTH, HEIGHT, self._tips, Markup().join(self._marks))
 
     def _draw_axes(self, axis: Axis) -> None:
-        step = round_step(self._high - self._low)
-        for tick in multiples(max(step, 1.0) if self._log else step, self._low, self._high):
+        step, decades = round_step(self._high - self._low), (self._high - self._low) // 5 + 1
+        for tick in multiples(decades if self._log else step, self._low, self._high):
             value = 10**tick if self._log else tick
             y = float(self._y(value))
             self._add('<path class="grid" d="M{} {:.1f}H{}"/>', _LEFT, y, WIDTH - _RIGHT)

@@ -148,16 +148,20 @@ def halfway(unit, recipe, ordinal):
 
 def test_a_units_jobs_come_one_at_a_time_and_a_warning_ends_its_checks():
     assembler = Assembler(Rules(grace=0), 0.0, halfway)
-    for stamp, reading in enumerate([*(value("A", float(t)) for t in range(9)), end("A")]):
-        assembler.add(reading, Instant(stamp, 0.0))
-    assembler.advance(1.0, 1.0)
+    for second in range(5):
+        assembler.add(value("A", float(second)), Instant(second, 0.0))
     (check,) = assembler.ready().jobs
-    assert (type(check), check.point) == (CheckDue, 0)
+    assert (type(check), check.stop) == (CheckDue, 1)
     assert to_batch(check.batch).sensors["x"].times.tolist() == [0, 1, 2, 3]
+    for second in range(5, 9):
+        assembler.add(value("A", float(second)), Instant(second, 0.0))
     assert assembler.ready().jobs == ()
-    assembler.done(check, warned=True)
+    assembler.done(check, frozenset(["readings"]))
+    assert assembler.ready().jobs == ()
+    assembler.add(end("A"), Instant(9, 0.0))
+    assembler.advance(1.0, 1.0)
     (verdict,) = assembler.ready().jobs
-    assert (type(verdict), verdict.batch.warned) == (VerdictDue, True)
+    assert (type(verdict), verdict.batch.warned) == (VerdictDue, {"readings"})
 
 
 def test_a_snapshot_stays_as_it_was_and_saving_is_asked_for_while_the_clock_stands_still():
@@ -184,7 +188,7 @@ def test_an_assembler_made_from_snapshots_after_every_reading_cuts_the_same(by_t
         restarted.add(reading, stamp).restart()
     assert [name for name, _ in steady.flush().times()] == ["A", "B", "A"]
     assert restarted.flush().times() == steady.times()
-    assert [c.point for c in restarted.checks] == [c.point for c in steady.checks] != []
+    assert [c.stop for c in restarted.checks] == [c.stop for c in steady.checks] != []
 
 
 def run(name, first, stop):

@@ -115,7 +115,8 @@ def test_help_imports_nothing_slow():
 def test_the_demo_through_kafka(bootstrap, tmp_path):
     done = batchmon("demo", "--bootstrap", bootstrap, "--http", "127.0.0.1:0", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count(" alarm ") == done.stdout.count("is given a") == 6
+    assert done.stdout.count(" alarm ") == done.stdout.count("is given a") == 7
+    assert re.search(r"is running now.*\n.*early warning temp.*\n.* alarm ", done.stdout)
     assert "disturbances now take" in (tmp_path / "demo-report.html").read_text()
 
 

@@ -80,7 +80,10 @@ def test_a_cause_gives_the_size_in_the_sensors_units_and_the_phase():
     cause = learned().reference.score(PLANT.batch(100, [Fault("shape", "temp", -8)])).causes[0]
     assert cause.observed - cause.expected == pytest.approx(-8 * 0.4, rel=0.15)
     assert (cause.direction, cause.phase) == ("down", "react")
-    assert re.search(r"below its usual course from 3[48]% to 5[36]% .*phase react", cause.summary)
+    place = r"in phase react, (\d+) s to (\d+) s into the batch \(3[48]% to 5[36]%\)"
+    said = re.search(f"below its usual course, {place}", cause.summary).groups()
+    assert [*map(int, said)] == [round(cause.since), round(cause.until)]
+    assert (cause.since, cause.until) == pytest.approx((0.35 * 200, 0.55 * 200), abs=8)
 
 
 def test_the_order_comes_from_good_batches_and_the_tail_is_owned_up_to():
@@ -226,8 +229,9 @@ def test_a_small_lasting_shift_is_a_drift_but_one_wild_batch_is_not():
 def test_an_early_check_uses_nothing_from_beyond_its_point():
     batch = PLANT.batch(100, [Fault("level", size=8)])
     early = changed(batch, lambda t, x: (t[:55], x[:55]))
-    assert learned().reference.check(early, 0) == learned().reference.check(batch, 0) is not None
-    assert learned().reference.check(early, 1) is None
+    check, at_25, later = learned().reference.check, range(4, 5), range(5, 99)
+    assert check(early, at_25).warnings == check(batch, at_25).warnings != []
+    assert check(early, later).warnings == []
 
 
 def test_references_are_chosen_by_unit_and_recipe():

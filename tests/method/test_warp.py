@@ -17,7 +17,7 @@ CAUSES = {
     "bump": ("temp", "shape", "above its usual course"),
     "starved": ("flow", "shape", "below its usual course"),
     "spike": ("pressure", "shape", "jumped up"),
-    "hunting": ("flow", "dynamics", "swung by"),
+    "hunting": ("flow", "dynamics", "a new oscillation"),
     "unlinked": ("jacket", "dynamics", "moved less with temp"),
 }
 
@@ -63,7 +63,7 @@ def test_causes_give_the_size_and_the_place():
     spike, swing, link = cause("spike"), cause("hunting"), cause("unlinked")
     assert spike.observed - spike.expected == pytest.approx(0.25, abs=0.06)
     assert swing.observed == pytest.approx(0.3, abs=0.08)
-    assert "every 12 s" in swing.summary
+    assert "a period of 12 s" in swing.summary
     assert spike.phase == swing.phase == "feed"
     assert link.expected == pytest.approx(-0.9, abs=0.1)
     assert abs(link.observed) < 0.5
@@ -73,7 +73,7 @@ def test_odd_timing_is_a_duration_cause_that_says_where():
     batch = REACTOR.batch(100, feed_factor=4)
     cause = learned().reference.score(batch).causes[0]
     assert (cause.sensor, cause.chart, cause.direction) == (None, "duration", "up")
-    assert re.search("from (12|25)% to (62|75)% of the batch rose", cause.summary)  # Feed: 20-67%.
+    assert re.search(r"took .* \((12|25)% to (62|75)%\)", cause.summary)  # Feed: 20-67%.
     feed = np.count_nonzero(batch.sensors["flow"].values > 6)
     assert cause.observed - cause.expected == pytest.approx(feed - 140, rel=0.2)
 
@@ -114,8 +114,9 @@ def test_readings_keep_their_values_and_times_and_steps_line_up():
 def test_a_running_batch_is_warped_on_what_has_come_so_far():
     reference, batch = learned().reference, REACTOR.batch(100, "starved")
     so_far = between(batch, batch.start, batch.start + 230)
-    warning = reference.check(so_far, 2)
-    assert warning == reference.check(batch, 2)
+    at_75 = range(14, 15)
+    (warning,) = reference.check(so_far, at_75).warnings
+    assert [warning] == reference.check(batch, at_75).warnings
     assert warning.causes[0].sensor == "flow"
 
 

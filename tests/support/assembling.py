@@ -2,7 +2,7 @@
 
 from monitor.assembly.assembler import Assembler
 from monitor.assembly.finishing import to_batch
-from monitor.assembly.ready import CheckDue
+from monitor.assembly.ready import VerdictDue
 from monitor.assembly.rules import Rules
 from monitor.clocks import Instant
 
@@ -13,7 +13,6 @@ class Driven:
         self.assembler = Assembler(self.rules, self.now, planner)
         self.sealed, self.checks, self.refusals, self.steps = [], [], [], []
         self.readings = self.idle_readings = self.refused_readings = 0
-        self.warns = lambda check: False
         for reading in readings:
             self.add(reading)
 
@@ -53,9 +52,9 @@ class Driven:
             if not ready.jobs:
                 return self
             for job in ready.jobs:
-                is_check = isinstance(job, CheckDue)
+                is_check = not isinstance(job, VerdictDue)
                 (self.checks if is_check else self.sealed).append(job if is_check else job.batch)
-                self.assembler.done(job, warned=is_check and self.warns(job))
+                self.assembler.done(job)
 
     def times(self, sensor="x"):
         """(Name, the sensor's times) for each batch that was judged."""

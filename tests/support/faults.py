@@ -43,8 +43,8 @@ class Workload:
             at = self.random.randrange(2, len(readings) - 3)
             readings.insert(at, readings[at])
         # Disorder stays clear of the early checks, since a pause could make it late for one.
-        readings[-3], readings[-5] = readings[-5], readings[-3]
-        readings[3], readings[6] = readings[6], readings[3]
+        readings[-2], readings[-3] = readings[-3], readings[-2]
+        readings[2], readings[3] = readings[3], readings[2]
         return readings
 
     def advance(self, rounds):

@@ -62,9 +62,9 @@ def batchmon(*arguments, env=None, **options):
     return subprocess.run(command, capture_output=True, text=True, env=env, **options)
 
 
-def expected_events(reference, batches):
+def expected_events(reference, batches, is_good=None):
     """What `batchmon score` gives, by id."""
-    history = Judge([Route(load_reference(reference))]).history(batches)
+    history = Judge([Route(load_reference(reference))]).history(batches, is_good)
     return {e.id: json.loads(msgspec.json.encode(e)) for _, events in history for e in events}
 
 

@@ -53,7 +53,7 @@ class Mover:
             doubt, scatter = doubt + jump, np.where(has_moved, scatter * widening, scatter)
         else:
             settled = scatter * (1 + _SETTLING * (self._by_feature(ratios) - 1))
-            scatter = np.where(has_moved & (scatter > 1), settled.clip(1), scatter)
+            scatter = np.where(has_moved, settled.clip(1), scatter)
         weight = is_known * doubt / (doubt + scatter)
         shift = shift + weight * np.nan_to_num(off - shift)
         return Move(shift.tobytes(), (doubt * (1 - weight)).tobytes(), scatter.tobytes())

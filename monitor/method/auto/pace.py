@@ -52,6 +52,7 @@ def _misfits(
     """For each position that may have been reached. The sensor's level is left free."""
     start, costs = np.searchsorted(times, began), np.zeros(reached.size)
     stride = (times.size - start) // _READINGS + 1
+    start += (times.size - 1 - start) % stride  # The latest reading tells the most.
     shares, own = (times[start::stride] - began) / (now - began), values[start::stride]
     for i in range(reached.size if np.isfinite(own).any() else 0):
         off = own - along(course, first + shares * (reached[i] - first))

@@ -23,6 +23,8 @@ from monitor.method.kernel import Mask
 
 FOLDS = 50
 _FREEDOM = 25  # Fewer make the tail of the scores so long that small histories grow timid.
+# Estimates from a part of a batch stray further than the history's few batches can show.
+_FREEDOM_WHILE_RUNNING = 10
 _FEWEST = 6  # Batches in which a chart's features could be measured.
 _WILD_T2 = 1e3  # Beyond it, the floors on the features have stopped the others from shrinking.
 _ROOT_CHI2 = 7 / 9  # The mean cube root of chi-squared on one degree of freedom.
@@ -74,11 +76,12 @@ def learn_panel(
             drafts += _draft(kinds, plan, own, folds)
     sharing = Counter(draft.kind.name for draft in drafts if not draft.kind.joint)
     charts, surprises, statistics = [], [], []
+    freedom = _FREEDOM if history.share == 1 else _FREEDOM_WHILE_RUNNING
     for draft in drafts:
         t2 = np.minimum((draft.white * draft.white).sum(axis=1), LARGEST_T2)
         usual, spread, z = _standardise(np.cbrt(t2), len(draft.whitener))
         statistics.append(t2)
-        surprises.append(surprise_of(z, _FREEDOM))
+        surprises.append(surprise_of(z, freedom))
         charts.append(
             Chart(
                 name=draft.kind.family,
@@ -90,7 +93,7 @@ def learn_panel(
                 spread=spread,
             )
         )
-    model = PanelModel(mean=mean.tolist(), sd=sd.tolist(), charts=charts, freedom=_FREEDOM)
+    model = PanelModel(mean=mean.tolist(), sd=sd.tolist(), charts=charts, freedom=freedom)
     panel = Panel(model, layout)
     white, surprise = np.hstack([draft.white for draft in drafts]), np.transpose(surprises)
     t2, scores = np.transpose(statistics), combine(surprise, panel.weight).tolist()

@@ -20,7 +20,8 @@ from monitor.method.departures import STRETCHES, Departure, Places, worst_stretc
 # By the weight of a doubt, the standard deviations by which a batch must be short to confirm it.
 _SHORT = {"possible": 3.0, "likely": 2.5}
 _LEEWAY = 0.15  # How far a reading may be from where the usual pace would put it, in positions.
-_OFFSETS = 50  # Places in the recipe at which a running batch may have been joined.
+_OFFSETS = 400  # Places at which a running batch may have been joined. A steep ramp needs many.
+_COMPARED = 50  # Readings of each sensor.
 _FITS = 4.0  # The mean squared standard score under which readings fit a place.
 _BETTER = 0.7  # A later place must also bring that down to this share of the start's.
 
@@ -82,16 +83,17 @@ def looks_joined_late(part: Batch, plant: PlantModel, usual: Usual) -> bool:
         first_phase = usual.length_scores(plant.timeline.align(part).durations)[1]
         return bool(first_phase < -_SHORT["likely"])
     start, duration = span(part)[0], plant.timeline.duration or 1.0
-    misfits = np.zeros(_OFFSETS)
+    offsets, misfits = np.arange(_OFFSETS)[:, None] / _OFFSETS, np.zeros(_OFFSETS)
     series = plant.series(part)
     for name, own in series.items():
-        band, positions = plant.sensors[name].band, (own.times - start) / duration
-        steps = np.linspace(0, 1, len(band.low))
-        middle, sd = np.add(band.low, band.high) / 2, band.sds()
-        for place, offset in enumerate(np.arange(_OFFSETS) / _OFFSETS if own.count else ()):
-            at = positions + offset
-            z = (own.values - np.interp(at, steps, middle)) / np.interp(at, steps, sd)
-            misfits[place] += np.nanmean(np.minimum(abs(z), GROSS) ** 2) / len(series)
+        known = np.flatnonzero(np.isfinite(own.values))[:: own.count // _COMPARED + 1]
+        if known.size:
+            band, at = plant.sensors[name].band, offsets + (own.times[known] - start) / duration
+            steps, middle = np.linspace(0, 1, len(band.low)), np.add(band.low, band.high) / 2
+            z = (own.values[known] - np.interp(at, steps, middle)) / np.interp(
+                at, steps, band.sds()
+            )
+            misfits += np.mean(np.minimum(abs(z), GROSS) ** 2, axis=1) / len(series)
     return bool(misfits[1:].min() < min(_FITS, _BETTER * misfits[0]))
 
 

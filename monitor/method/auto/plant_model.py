@@ -19,6 +19,7 @@ from monitor.method.reference import Stored
 from monitor.method.sampling import NO_READINGS, Sampling, Series, own_period
 
 FEWEST_READINGS = 8
+_SPILL = 0.2  # The share of a stretch that may lie in the next phase, with no mention of it.
 Stretch = tuple[float, float]
 
 
@@ -65,7 +66,10 @@ class PlantModel(Stored):
         cause.phase = self.timeline.phase_at(sum(positions) / 2)
         moments = " to ".join(dict.fromkeys(map(self.say, times))).replace(" readings to", " to")
         shares = " to ".join(dict.fromkeys(f"{position:.0%}" for position in positions))
-        phase = "" if cause.phase is None else f"in phase {cause.phase}, "
+        margin = _SPILL * (positions[1] - positions[0])
+        first, last = map(self.timeline.phase_at, (positions[0] + margin, positions[1] - margin))
+        phase = f"in phase {first}, " if first == last else f"in phases {first} to {last}, "
+        phase *= cause.phase is not None
         return f"{phase}{moments} into the batch ({shares})"
 
     def usual_place(self, start: float, end: float) -> str:

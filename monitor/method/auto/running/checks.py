@@ -1,14 +1,15 @@
 """Makes the checks that are due on a running batch: quick ones, panels, and for an overrun."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from monitor.batch import Batch, CheckPlan, Concern, Floats
+from monitor.batch import Batch, CheckPlan, Concern
 from monitor.events import Cause
 from monitor.method.auto import jumps
 from monitor.method.auto.diagnosis import Diagnosis
@@ -25,7 +26,7 @@ from monitor.method.auto.running.model import (
 )
 from monitor.method.auto.running.overrun import Deadline, Overrun
 from monitor.method.auto.running.path import STEP, Bookmark, Tracker
-from monitor.method.auto.running.quick import QuickCheck, Slices, score_of
+from monitor.method.auto.running.quick import QuickCheck, Slices
 from monitor.method.auto.timeline import between, span
 from monitor.method.auto.triage import is_misplaced
 from monitor.method.auto.usual import Usual
@@ -100,8 +101,8 @@ class RunningChecks:
         if not self._model.lengths:
             return None
         batch, overrun = self._plant.on_running_clock(batch), self._overrun(allowances)
-        start, earliest = span(batch)[0], overrun.first_deadline(batch).time
-        for point in self._passed(batch, points):
+        (start, end), earliest = span(batch), overrun.first_deadline(batch).time
+        for point in self._passed(batch, points) if earliest < end else ():
             cut = start + self._shares[point] * self._plant.timeline.duration
             if cut > earliest:
                 part = self._without_gap(between(batch, start, cut))
@@ -132,7 +133,8 @@ class RunningChecks:
 
     def _passed(self, batch: Batch, points: range) -> range:
         start, end = span(batch)
-        passed = int(np.searchsorted(start + self._times, end))
+        duration = self._plant.timeline.duration
+        passed = bisect_left(self._shares, end, key=lambda share: start + share * duration)
         return range(points.start, min(points.stop, passed))
 
     def _on_panel(
@@ -162,9 +164,11 @@ class RunningChecks:
         """By point. They are worked out only when asked for, since the first is enough."""
         batch, edges, pairs = slices[0].batch, slices[0].edges, zip(slices, allowances, strict=True)
         z = np.array([quick.standard_scores(own, allowance.levels) for own, allowance in pairs])
+        if z.max() < quick.limit:
+            return {}
         for own, allowance in zip(z, allowances, strict=True):
             own[:, allowance.is_unknown] = -np.inf
-        scores = score_of(z)
+        scores = z.max(axis=(-2, -1))
 
         def finding(row: int) -> Iterator[Finding]:
             share, nearest = self._shares[points[row]], int(scores[:, row].argmin())
@@ -182,7 +186,7 @@ class RunningChecks:
         return {points[row]: finding(row) for row in high.tolist()}
 
     def _overrun(self, allowances: Sequence[Allowance]) -> Overrun:
-        stretches = np.max([allowance.stretches for allowance in allowances], axis=0)
+        stretches = reduce(np.maximum, (allowance.stretches for allowance in allowances))
         return Overrun(self._plant, self._model.lengths, stretches)
 
     def _overran(self, overrun: Overrun, part: Batch, deadline: Deadline, share: float) -> Finding:
@@ -203,7 +207,7 @@ class RunningChecks:
         if not lengths:
             return plan
         names = [None, *self._plant.timeline.phases]
-        shortest = {name: own.shortest for name, own in zip(names, lengths, strict=True)}
+        shortest = {name: own.least for name, own in zip(names, lengths, strict=True)}
         is_timed = not (plan.by_count or ordinal)
         return replace(
             plan,
@@ -211,10 +215,6 @@ class RunningChecks:
             shortest=shortest if is_timed else {},
             usual_seconds=self._plant.timeline.duration if is_timed else None,
         )
-
-    @cached_property
-    def _times(self) -> Floats:
-        return np.array(self._shares) * self._plant.timeline.duration
 
     @cached_property
     def _panels(self) -> dict[int, Panel]:

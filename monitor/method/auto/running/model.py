@@ -11,7 +11,7 @@ from monitor.method.auto.running.quick import QuickModel
 from monitor.method.reference import Stored
 
 # Of alpha. The panels get the most, since a fault that they look for shows only faintly.
-PANEL_SHARE, QUICK_SHARE, OVERRUN_SHARE = 0.7, 0.2, 0.1
+PANEL_SHARE, QUICK_SHARE, OVERRUN_SHARE = 0.6, 0.3, 0.1
 _FURTHEST = 5.0  # Usual lengths. By then a batch has overrun, and more checks would only err.
 
 

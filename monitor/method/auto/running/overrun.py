@@ -40,6 +40,11 @@ class Length(Stored):
         beyond = tests * special.stdtr(logs.size, (middle - math.log(limit + period)) / sd)
         return cls(shortest=float(lengths.min()), longest=longest, limit=limit, chance=beyond)
 
+    @property
+    def least(self) -> float:
+        """The next good batch may be the shortest yet, by as much as it may be the longest."""
+        return self.shortest * self.longest / self.limit
+
 
 class Deadline(NamedTuple):
     """When the batch, or the phase that began at `began`, passes its limit."""
@@ -75,10 +80,7 @@ class Overrun:
         marks = self._plant.timeline.marks
         if marks and batch.phases and batch.phases[-1][1] in self._lengths:
             return batch.phases[-1][1] == marks[-1][1]
-        # The next good batch may be the shortest yet, by as much as it may be the longest.
-        whole = self._lengths[None]
-        shortest = whole.shortest * whole.longest / whole.limit
-        return (batch.end or 0.0) - (batch.start or 0.0) >= shortest
+        return (batch.end or 0.0) - (batch.start or 0.0) >= self._lengths[None].least
 
     def cause(self, batch: Batch, deadline: Deadline) -> Cause:
         say, start, lasted = self._plant.say, batch.start or 0.0, deadline.time - deadline.began

@@ -3,6 +3,7 @@
 Each sign is set against the highest that it gets, anywhere in a good batch.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
+from scipy import special
 
 from monitor.batch import Batch, Floats
 from monitor.events import Cause
@@ -29,7 +31,6 @@ _FREEDOM = 25  # As on a panel, so that the two scores have like tails.
 _NOTABLE, _MOST_CAUSES = 4.0, 5  # The standard score from which a further sensor is named.
 _OF_DYNAMICS = [window.SPIKE, window.NOISE, window.SWING, window.LINK]
 _OF_HEALTH = [window.STUCK, window.MISSING]
-_SWING_IN_NOISE = 0.5  # A swing that scores this share of the noise that it brings is the cause.
 
 
 class Partner(Stored):
@@ -114,7 +115,7 @@ def sizes_of(
             sizes[:, row, _OF_HEALTH] = 0.0
     # If all are missing, the gateway is away, and may yet send them.
     missing, sampled = sizes[:, :, window.MISSING], plant.sampled
-    if sampled.any():
+    if missing.any() and sampled.any():
         missing[:, sampled] -= missing[:, sampled].min(axis=1, keepdims=True)
     return sizes
 
@@ -126,7 +127,8 @@ def score_of(z: Floats) -> Floats:
 
 class QuickCheck:
     def __init__(self, model: QuickModel, plant: PlantModel, alpha: float) -> None:
-        self.limit = model.calibration.limit(alpha)
+        chance = math.exp(-min(model.calibration.limit(alpha), 700))
+        self.limit = -float(special.stdtrit(_FREEDOM, chance))  # As a standard score.
         self._model, self._plant = model, plant
         self._sensors = [model.sensors[name] for name in plant.sensors]
         self._links = {name: own.link for name, own in model.sensors.items() if own.link}
@@ -160,7 +162,7 @@ class QuickCheck:
         for row in np.argsort(-highest, kind="stable")[:_MOST_CAUSES].tolist():
             if highest[row] >= least:
                 evidence = self._evidence(row, slices, float(levels.expected[row]))
-                causes.append(evidence.explain(_likeliest(z[row], least)))
+                causes.append(evidence.explain(_likeliest(z[row], least, evidence)))
         return causes
 
     def _evidence(self, row: int, slices: Slices, level: float) -> Evidence:
@@ -168,8 +170,9 @@ class QuickCheck:
         (times, values), usual = slices.readings(name, model), self._habits[name]
         seen = window.window_of(times, values, slices.path, usual, slices.edges)
         began = slices.batch.start or 0.0
+        shown = values.clip(-window.LARGEST, window.LARGEST)
         partner = self._links[name].sensor if name in self._links else ""
-        return Evidence(self._plant, name, partner, usual, level, began, times, values, seen)
+        return Evidence(self._plant, name, partner, usual, level, began, times, shown, seen)
 
     @cached_property
     def _habits(self) -> dict[str, Habits]:
@@ -181,7 +184,7 @@ class QuickCheck:
         return np.array([[s.centre, s.spread] for s in self._sensors]).swapaxes(0, 1)
 
 
-def _likeliest(z: Floats, least: float) -> int:
+def _likeliest(z: Floats, least: float, evidence: Evidence) -> int:
     """One fault raises several signs, so the one that accounts for the others is named."""
     for sign in (window.MISSING, window.STUCK):
         if z[sign] >= least:
@@ -189,8 +192,8 @@ def _likeliest(z: Floats, least: float) -> int:
     sign = int(z.argmax())
     if sign in _OF_DYNAMICS and z[window.OFFSET] >= least:
         return window.OFFSET
-    if sign == window.SPIKE and z[window.NOISE] >= max(least, z[window.SWING]):
-        return window.NOISE
-    if sign == window.NOISE and z[window.SWING] > _SWING_IN_NOISE * z[sign]:
-        return window.SWING
+    if sign == window.SPIKE and evidence.is_one_jump():
+        return sign
+    if sign in (window.SPIKE, window.NOISE, window.SWING):
+        return window.SWING if evidence.is_one_cycle() else window.NOISE
     return sign

@@ -14,6 +14,11 @@ from monitor.method.auto.plant_model import PlantModel
 from monitor.method.auto.running import window
 from monitor.method.auto.running.window import Habits, Window
 
+_SELDOM = 0.01  # The chance that noise is taken for a cycle.
+_FEWEST_FOR_A_CYCLE = 16  # Readings. Some wave fits almost any fewer.
+_ECHOES = 2  # Readings after a jump that it still surprises.
+_CALM = 2.5  # The mean square of a few usual surprises is seldom higher.
+_FAINT = 0.03  # Of the largest square. Noise that is six times smaller does not account for it.
 _NEIGHBOURS = 5  # Readings before a spike, which show what the sensor read until then.
 
 
@@ -43,6 +48,23 @@ class Evidence:
             window.MISSING: self._missing,
         }
         return explainers[sign]()
+
+    def is_one_jump(self) -> bool:
+        """Whether the readings are calm, apart from the largest surprise and those beside it."""
+        squares = self.seen.surprises[self.seen.first :] ** 2
+        largest = int(np.nanargmax(squares))
+        others = np.delete(squares, slice(max(largest - 1, 0), largest + _ECHOES + 1))
+        others = others[np.isfinite(others)]
+        return not others.size or bool(others.mean() < max(_CALM, _FAINT * squares[largest]))
+
+    def is_one_cycle(self) -> bool:
+        """By Fisher's test of the strongest cycle's share of the energy."""
+        readings = self.seen.off.size - self.seen.first
+        if readings < _FEWEST_FOR_A_CYCLE:
+            return False
+        cycles = min(readings, WINDOW) // 2
+        by_chance = 1 - (_SELDOM / cycles) ** (1 / (cycles - 1))
+        return bool(window.swing_in(self.seen, WAVES)[2] > by_chance)
 
     def _lasts(self) -> bool:
         """Whether the largest jump has stayed, so that it is a step and no spike."""
@@ -98,7 +120,9 @@ class Evidence:
         seen = self.seen
         squares = np.nan_to_num(seen.surprises[seen.first :] ** 2, nan=1.0)
         blocks = np.array_split(np.arange(squares.size), min(squares.size, WINDOW))
-        first, stop = strongest_stretch(np.array([squares[own].mean() - 1 for own in blocks]))
+        # Squares vary so much that the stretch would be the one loudest reading.
+        loudness = np.array([np.log1p(squares[own].mean()) - np.log(2) for own in blocks])
+        first, stop = strongest_stretch(loudness)
         loud = np.concatenate(blocks[first:stop])
         rows = seen.first + loud
         errors = np.interp(

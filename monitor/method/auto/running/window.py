@@ -10,11 +10,12 @@ from monitor.method.auto.charts.oscillation import WINDOW, strongest_window
 from monitor.method.auto.course import along
 from monitor.method.auto.surprises import one_step_errors
 from monitor.method.kernel import compiled
+from monitor.method.sampling import GAP
 
 OFFSET, STEP, SPIKE, NOISE, SWING, LINK, STUCK, MISSING = range(SIGNS := 8)
 _RUN_UP = 8  # Readings before a window, beyond the AR order, on which the forecasts settle.
 _LARGEST_SURPRISE = 4.0  # For noise and swings, larger ones are cut, or a spike would count thrice.
-_LARGEST = 1e100
+LARGEST = 1e100  # Squares of larger values would overflow.
 
 
 class Habits(NamedTuple):
@@ -59,7 +60,7 @@ def place(times: Floats, values: Floats, path: Floats, course: Floats) -> tuple[
             highest = max((math.ceil(highest * last) - (highest < 1)) / last, lowest)
         position = path[leg, 1] + (times[i] - path[leg, 0]) * path[leg, 2]
         positions[i] = min(max(position, lowest), highest)
-    return positions, np.clip(values - along(course, positions), -_LARGEST, _LARGEST)
+    return positions, np.clip(values - along(course, positions), -LARGEST, LARGEST)
 
 
 @compiled
@@ -75,7 +76,7 @@ def window_of(times: Floats, values: Floats, path: Floats, usual: Habits, edges:
             total, weight = total + trust * off[i], weight + trust
     scaled = (off - total / weight) / spread
     for i in range(1, off.size):  # No forecast reaches across a gap.
-        if times[start + i] - times[start + i - 1] > 1.75 * usual.period:
+        if times[start + i] - times[start + i - 1] > GAP * usual.period:
             scaled[i] = np.nan
     surprises = one_step_errors(scaled, usual.phi, usual.theta) / along(usual.errors, positions)
     own = times[start:stop]
@@ -106,7 +107,8 @@ def measure(
             continue
         evidence = math.sqrt(min(count / expected, 1.0))
         own[OFFSET] = evidence * abs(now - level[0]) / math.hypot(spread, level[1])
-        if earlier_count:
+        # A new phase puts the path right, which would look like a step.
+        if earlier_count and _phase_at(path, edges[check]) == _phase_at(path, edges[check + 2]):
             evidence = math.sqrt(min(min(count, earlier_count) / expected, 1.0))
             own[STEP] = evidence * abs(now - before) / math.hypot(spread, earlier_spread)
         squares = 0.0
@@ -145,6 +147,12 @@ def measure_link(
 
 
 @compiled
+def _phase_at(path: Floats, time: float) -> float:
+    """The position at which it starts."""
+    return float(path[max(int(np.searchsorted(path[:, 0], time)) - 1, 0), 3])
+
+
+@compiled
 def mean_offset(seen: Window, first: int, stop: int) -> tuple[float, float, int]:
     """Of some readings: their mean offset, their usual spread, and how many have a value.
 
@@ -162,8 +170,8 @@ def mean_offset(seen: Window, first: int, stop: int) -> tuple[float, float, int]
 
 
 @compiled
-def swing_in(seen: Window, waves: Floats) -> tuple[float, float]:
-    """The power of the strongest cycle, and its period in readings."""
+def swing_in(seen: Window, waves: Floats) -> tuple[float, float, float]:
+    """The strongest cycle's power, its period in readings, and its share of the energy."""
     count = seen.off.size - seen.first
     merged, x = max(-(-count // WINDOW), 1), np.zeros(WINDOW)
     for i in range(count):
@@ -171,7 +179,8 @@ def swing_in(seen: Window, waves: Floats) -> tuple[float, float]:
         if np.isfinite(surprise):
             x[i // merged] += min(max(surprise, -_LARGEST_SURPRISE), _LARGEST_SURPRISE)
     power, _, cycles = strongest_window(x, waves)
-    return power / merged, WINDOW * merged / cycles
+    share = 2 * power * WINDOW / max(count / merged * np.sum(x * x), 1e-300)
+    return power / merged, WINDOW * merged / cycles, share
 
 
 @compiled
