@@ -1,6 +1,10 @@
 """The page and the reports, in Chromium."""
 
+import csv
+import re
 from dataclasses import replace
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import pytest
 from msgspec.structs import replace as altered
@@ -10,8 +14,10 @@ from monitor import fit, load_reference
 from monitor.judge import Judge, Route
 from monitor.observe.report import fit_report, score_report
 from producers.plant import Fault
+from producers.replay import readings_of
 from tests.support.faults import PLANT
 from tests.support.needs import tool
+from tests.support.rig import until
 
 HOSTILE = '<script>document.title="run"</script>'
 
@@ -25,13 +31,16 @@ def browser():
 
 @pytest.fixture
 def page(browser):
-    page, outside = browser.new_page(viewport={"width": 1180, "height": 900}), []
+    place = {"timezone_id": "Asia/Kolkata", "locale": "en-GB"}
+    page, outside = browser.new_page(viewport={"width": 1180, "height": 900}, **place), []
+    page.on("pageerror", lambda error: outside.append(error))
     page.on(
         "request", lambda r: r.url.startswith(("http://127.0.0.1", "data:")) or outside.append(r)
     )
     page.on("console", lambda message: message.type == "error" and outside.append(message.text))
     yield page
-    assert page.locator("script").count() == 0
+    assert page.locator("script").count() == page.locator("body > script").count() == 1
+    assert page.title() != "run"
     assert outside == []
     page.close()
 
@@ -43,9 +52,11 @@ def test_from_the_units_to_an_alarms_trajectories_after_a_restart(rig, page):
     rig.events("verdicts", 5)
     first.stop()
     page.goto(rig.start().ready().url)
-    expect(page.locator("meta[http-equiv=refresh]")).to_have_count(1)
     page.get_by_role("link", name="<b>/R1").first.click()
     expect(page.get_by_role("img", name="pressure: t of phi1")).to_be_visible()
+    for chart in ("pressure: level", "pressure: noise", "Duration (s)"):
+        expect(page.get_by_role("img", name=chart)).to_be_visible()
+    expect(page.locator(".batches tbody tr")).to_have_count(5)  # Its warning has no row of its own.
     page.get_by_role("link", name="temp", exact=True).click()
     expect(page.get_by_role("img", name="temp: T²")).to_be_visible()
     page.locator("svg .alarm").first.click()
@@ -55,6 +66,78 @@ def test_from_the_units_to_an_alarms_trajectories_after_a_restart(rig, page):
     assert captions[:3] == ["pressure", "pressure, less its usual course", "temp"]
     blamed = {cause["sensor"] for cause in rig.events("verdicts")[-1]["causes"]}
     expect(page.locator(".band")).to_have_count(2 + len(blamed))
+    chart = page.get_by_role("img", name="pressure", exact=True)
+    expect(chart.locator(".stretch")).to_have_count(1)
+    expect(chart).to_contain_text("40 s")
+    chart.locator(".stretch").hover(force=True)
+    time, value = re.match(
+        r"(\d+) s: ([\d.]+) \(usual", page.get_by_role("tooltip").inner_text()
+    ).groups()
+    assert 28 < int(time) < 44
+    assert float(value) == pytest.approx(faulty.sensors["pressure"].values[int(time)], abs=0.1)
+    start = datetime.fromtimestamp(faulty.start, ZoneInfo("Asia/Kolkata"))
+    expect(page.locator("time").first).to_contain_text(f"{start:%H:%M:%S}")
+    expect(page.get_by_role("button", name="Good")).to_have_count(0)
+
+
+def test_any_instance_shows_a_running_batch_live_and_its_unit_first(rig, page):
+    daemons = [rig.start().ready() for _ in range(2)]
+    until(lambda: all(daemon.partitions() == 1 for daemon in daemons), what="shared partitions")
+    rig.send_batches([PLANT.batch(100, unit="A1")])
+    readings = list(readings_of(PLANT.batch(101, [Fault("shape", size=12)], unit="Z9"), "values"))
+    rig.send(readings[:22])
+    owns = lambda daemon: daemon.metric("batchmon_unit_running", unit="Z9")  # noqa: E731
+    until(lambda: any(map(owns, daemons)))
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.goto(min(daemons, key=owns).url)
+    card, slowly = page.locator(".card", has_text="Z9"), {"timeout": 20_000}
+    expect(card).to_contain_text(
+        re.compile(r"B0101, in phase heat:\s+20 s of a usual (79|80|81) s"), **slowly
+    )
+    expect(page.locator(".card h2")).to_have_text(["A1", "Z9"], **slowly)
+    rig.send(readings[22:42])
+    expect(card).to_contain_text("early warning temp: is running", **slowly)
+    expect(card).to_contain_text("in phase react", **slowly)
+    expect(card.locator(".band")).to_be_visible()
+    expect(page.locator(".card h2").first).to_have_text("Z9 needs attention")
+    for link in ("Z9", "B0101", None):
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        if link:
+            page.get_by_role("link", name=link, exact=True).first.click()
+    rig.send(readings[42:])
+    expect(page.locator("main")).to_contain_text("p-value", **slowly)
+
+
+def test_an_episode_is_one_row_and_marking_it_ends_the_alarms(rig, page):
+    daemon = rig.start(page_token="correct horse").ready()
+    moved = [PLANT.batch(100 + n, [Fault("level", size=8)]) for n in range(5)]
+    rig.send_batches(moved[:3])
+    rig.events("verdicts", 3)
+    page.goto(daemon.url)
+    expect(page.locator(".batches tbody tr")).to_have_count(1)
+    expect(page.locator(".card")).to_contain_text("the process has moved: 3 batches in a row")
+    page.get_by_role("searchbox").fill("b0101")
+    page.keyboard.press("Enter")
+    expect(page.locator(".batches tbody tr")).to_have_count(1)
+    page.get_by_role("link", name="B0101").click()
+    page.get_by_label("Token").fill("correct horse")
+    page.get_by_label("Note").fill(HOSTILE)
+    rig.send_batches(moved[3:4])
+    expect(page.locator(".episode")).to_contain_text("4 batches", timeout=20_000)
+    page.get_by_role("button", name="Bad").click()  # What was typed has outlived the refresh.
+    expect(page.locator("main")).to_contain_text(f"Marked bad: {HOSTILE}")
+    page.get_by_role("link", name="R1").click()
+    page.get_by_role("button", name="It was planned: mark 3 good").click()
+    expect(page.locator("main")).to_contain_text("Marked good")
+    rig.send_batches(moved[4:])
+    assert rig.events("verdicts", 5)[-1]["status"] == "in_control"
+    page.goto(daemon.url)
+    expect(page.locator(".card h2")).to_have_text("R1", timeout=20_000)
+    with page.expect_download() as download:
+        page.get_by_role("link", name="as CSV").click()
+    rows = csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines())
+    assert [row["mark"] for row in rows] == ["good", "bad", "good", "good", ""]
+    assert "correct horse" not in daemon.log
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
