@@ -10,6 +10,7 @@ import pytest
 from monitor import InputError, load_reference, read_batches, save_reference
 from monitor.assembly.rules import BatchRule
 from monitor.cli.settings import load_settings
+from monitor.events import Mark, RunningBatch
 from monitor.limits import Limits
 from monitor.stream.readback.recent_events import RecentEvents
 from monitor.stream.regroup.position import Position
@@ -23,6 +24,7 @@ V1 = Path(__file__).parent / "fixtures" / "v1"
 MID_BATCH = V1.with_name("v1-mid-batch")
 GATEWAY = V1.with_name("v2-gateway")
 V2 = V1.with_name("v2")
+V3 = V1.with_name("v3")
 VERDICTS = json.loads((V1 / "verdicts.json").read_text())
 
 
@@ -112,6 +114,18 @@ def test_a_version_2_reference_and_its_baselines_judge_as_they_did():
         assert_same(verdict, then)
         assert verdict["p_value"] == pytest.approx(then["p_value"], 1e-6)
     assert verdicts("later-readings.json")[1]["p_value"] != pytest.approx(stored[1]["p_value"])
+
+
+def test_a_version_3_reference_goes_on_from_a_marked_unit_in_mid_batch():
+    loop = InProcess(V3 / "auto.json")
+    loop.topics.create_live(loop.cluster)
+    loop.topics.create_marks(loop.cluster)
+    for topic, stored in go_on_from(V3, loop).items():
+        for event, expected in zip(loop.events(topic, len(stored)), stored, strict=True):
+            assert {key: event[key] for key in expected} == pytest.approx(expected)
+    stored = {record.topic: record.value for record in records("state.json", V3)}
+    assert msgspec.json.decode(stored["p.marks"], type=Mark).note == "new probe"
+    assert msgspec.msgpack.decode(stored["p.live"], type=RunningBatch).phase == "heat"
 
 
 def test_a_version_1_reference_gives_its_p_value_and_keeps_its_drift_chart():
