@@ -71,7 +71,7 @@ class Evidence:
         at, before = self._largest_jump()
         after = self.seen.off[at + 1 :] - before
         jump = self.seen.off[at] - before
-        return bool(np.isfinite(after).any() and np.nanmedian(after) / jump > 0.5)
+        return bool(np.isfinite(after).any() and np.nanmedian(after) * jump > 0.5 * jump**2)
 
     def _offset(self) -> Cause:
         return self._departure(self.level, self.seen.first)
