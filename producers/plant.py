@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, Self
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from monitor.batch import Batch, Floats, Trajectory
 from monitor.errors import InputError
@@ -112,7 +112,8 @@ class Plant:
         errors = (
             rng.standard_t(3, n + settling) / 3**0.5 if heavy else rng.normal(size=n + settling)
         )
-        noise = lfilter([1, 0.5], [1, -0.2 - faults.get("dynamics", 0.0)], errors)[settling:]
+        feedback = [1, -0.2 - faults.get("dynamics", 0.0)]
+        noise = scipy.signal.lfilter([1, 0.5], feedback, errors)[settling:]
         level = 0.3 * shared + 0.2 * rng.normal() + faults.get("level", 0.0)
         share = np.arange(n) / n
         bump = faults.get("shape", 0.0) * ((share >= 0.35) & (share < 0.55))

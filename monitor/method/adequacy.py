@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
+import scipy  # It loads `stats` only when that is used, which spares other commands a second.
 
 from monitor.batch import Floats
 from monitor.method.arma import ArmaFit
@@ -20,7 +20,7 @@ def significant_shares(fits: Sequence[ArmaFit]) -> dict[str, float]:
     estimates = np.abs([fit.estimates for fit in fits])
     errors = np.array([fit.standard_errors for fit in fits])
     freedom = np.array([np.isfinite(fit.residuals).sum() - len(fit.names) for fit in fits])
-    shares = (estimates > errors * stats.t.isf(_LEVEL / 2, freedom)[:, None]).mean(axis=0)
+    shares = (estimates > errors * scipy.stats.t.isf(_LEVEL / 2, freedom)[:, None]).mean(axis=0)
     return dict(zip(fits[0].names, shares.tolist(), strict=True))
 
 
@@ -39,12 +39,12 @@ def check_model(
         warnings.simplefilter("ignore")  # A stretch that is flat has no autocorrelation.
         before = np.nan_to_num([acf(x, nlags=lags)[1:] for x in readings])
         after = np.nan_to_num([acf(e, nlags=lags)[1:] for e in residuals])
-        normal = [stats.shapiro(e).pvalue > _LEVEL for e in residuals]
+        normal = [scipy.stats.shapiro(e).pvalue > _LEVEL for e in residuals]
     q = np.array([q_stat(r, e.size)[0][-1] for r, e in zip(after, residuals, strict=True)])
     return SensorChecks(
         order=order,
         charted=tuple(charted),
-        ljung_box=float(np.mean(stats.chi2.sf(q, max(lags - sum(order), 1)) > _LEVEL)),
+        ljung_box=float(np.mean(scipy.stats.chi2.sf(q, max(lags - sum(order), 1)) > _LEVEL)),
         shapiro_wilk=float(np.mean(normal)),
         significant=significant_shares(fits),
         autocorrelation=tuple(before.mean(axis=0).tolist()),

@@ -2,6 +2,7 @@ import time
 
 from prometheus_client import generate_latest
 
+from monitor.observe.access import Access
 from monitor.observe.metrics import metrics_for
 from monitor.observe.server import Server
 from monitor.status import DaemonStatus
@@ -29,7 +30,7 @@ def test_labels_are_capped_without_hiding_an_alarm_and_go_with_their_partition(r
 
 def test_a_stuck_loop_is_unhealthy():
     status = DaemonStatus(alive_until=time.monotonic() + 60)
-    with Server(("127.0.0.1", 0), status, metrics_for(status), None) as server:
+    with Server(("127.0.0.1", 0), status, metrics_for(status), None, Access("127.0.0.1")) as server:
         assert get(f"{server.url}/healthz")[0] == 200
         status.alive_until = time.monotonic()
         assert get(f"{server.url}/healthz") == (503, "the loop is stuck\n")

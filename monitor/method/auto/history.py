@@ -1,7 +1,7 @@
 """Signs that the good batches are not one steady population."""
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from monitor.batch import Floats
 from monitor.method import wording
@@ -30,10 +30,10 @@ def history_warnings(measures: dict[str, Floats]) -> list[str]:
 
 def _drifts(x: Floats, level: float) -> bool:
     """A trend (Kendall), or neighbours more alike than chance allows (Bartels' rank test)."""
-    ranks = stats.rankdata(x)
+    ranks = scipy.stats.rankdata(x)
     ratio = np.sum(np.diff(ranks) ** 2) / np.sum((ranks - ranks.mean()) ** 2)
-    wander = stats.norm.cdf((ratio - 2) / np.sqrt(20 / (5 * x.size + 7)))
-    return bool(min(wander, stats.kendalltau(np.arange(x.size), x).pvalue) < level / 2)
+    wander = scipy.stats.norm.cdf((ratio - 2) / np.sqrt(20 / (5 * x.size + 7)))
+    return bool(min(wander, scipy.stats.kendalltau(np.arange(x.size), x).pvalue) < level / 2)
 
 
 def _has_modes(x: Floats, level: float) -> bool:

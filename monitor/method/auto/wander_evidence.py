@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special, stats
+import scipy
+from scipy import sparse, special
 
 from monitor.batch import Floats
 from monitor.method.auto.wander import UNKNOWN, Track, follow
@@ -94,7 +95,7 @@ def _likeness(scores: Floats, units: Floats) -> float:
 
 def _normal_scores(x: Floats, floor: Sequence[float]) -> Floats:
     """A feature that varies by less than its floor has none."""
-    ranks = stats.rankdata(x, axis=0, nan_policy="omit")
+    ranks = scipy.stats.rankdata(x, axis=0, nan_policy="omit")
     scores = special.ndtri(ranks / (np.isfinite(x).sum(axis=0) + 1))
     return np.where(np.ma.masked_invalid(x).std(axis=0).filled(0.0) > floor, scores, np.nan)
 
