@@ -238,6 +238,17 @@ def test_a_unit_on_two_partitions_is_reported_across_instances(rig):
     assert "partitions 1 and 0; key every message by its unit" in verdict["reason"]
 
 
+def test_a_join_for_new_partitions_is_finished_though_it_ends_between_two_polls(rig):
+    rig.topics.create(rig.cluster)
+    cluster = KafkaCluster(rig.bootstrap, KafkaOptions(session_timeout=3))
+    with closing(cluster), closing(cluster.member(rig.topics.readings, rig.prefix)) as member:
+        poll = member._consumer.poll
+        member._consumer.poll = lambda wait: (poll(wait), time.sleep(0.3))[0]
+        for count in (2, 3):
+            cluster.ensure(rig.topics.readings[0], count, {})
+            until(lambda n=count: member.poll(0) or len(member.rebalanced() or ()) == n, 30)
+
+
 def test_more_partitions_in_mid_batch(rig):
     _, first, second = halves()
     daemon = rig.start(idle_timeout=8).ready()

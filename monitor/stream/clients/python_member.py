@@ -80,6 +80,7 @@ class PythonMember(TransactionalMember, ConsumerRebalanceListener):  # type: ign
             for _ in range(_JOINING_POLLS):
                 if self.joined or fetched:
                     break
+                workarounds.see_join_through(self._consumer)
                 fetched = self._consumer.poll(_JOINING_POLL_MS)
         return [_fetched(partition, records) for partition, records in fetched.items() if records]
 

@@ -25,6 +25,13 @@ def drop_unreadable_records(consumer: Any) -> Any:
     return None if stuck is None else stuck.topic_partition
 
 
+def see_join_through(consumer: Any) -> None:
+    """Call it between polls. If a join was for new partitions, and ended while no poll was waiting,
+    the client sees no more reason to join. It would then hold nothing, for good."""
+    if consumer._coordinator.rejoining:
+        consumer._coordinator.request_rejoin()
+
+
 class NetworkThreads:
     """Notes the network thread of each new client: one that fails to start leaves it running."""
 
