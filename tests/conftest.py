@@ -86,3 +86,13 @@ def no_waiting(monkeypatch):
     """For a daemon on a clock that the test moves: polls of the in-process log return at once."""
     poll = InProcessReader.poll
     monkeypatch.setattr(InProcessReader, "poll", lambda self, timeout: poll(self, 0))
+
+
+def pytest_collection_modifyitems(items):
+    """Files that wait for Kafka take turns with those that compute, so both cores stay busy."""
+    files = list(dict.fromkeys(item.path for item in items))
+    waiting = [path for path in files if path.parent.name == "stream"]
+    kinds = waiting, [path for path in files if path not in waiting]
+    longest = ("test_faults.py", "test_pitfalls.py", "test_regroup.py", "test_warp.py")
+    places = {path: place / len(own) for own in kinds for place, path in enumerate(own)}
+    items.sort(key=lambda item: (item.path.name not in longest, places[item.path]))
