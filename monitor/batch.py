@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -19,6 +19,7 @@ Floats = NDArray[np.float64]
 DEFAULT_UNIT = "default"
 
 
+@lru_cache(maxsize=4096)
 def plain_name(name: str) -> str:
     """A name without the case and spacing that differ between two exports of one sensor."""
     name = re.sub(
@@ -37,10 +38,10 @@ class Trajectory:
     @classmethod
     def ordered(cls, times: Floats, values: Floats) -> Self:
         """Copy readings into time order. Of two at one time, the first with a value stands."""
-        values = values.copy()
+        times, values = times.copy(), values.copy()
         values[np.isinf(values)] = np.nan
         if (times[1:] > times[:-1]).all():
-            return cls(times.copy(), values)
+            return cls(times, values)
         order = np.lexsort((np.isnan(values), times))
         times, values = times[order], values[order]
         first = np.concatenate(([True], times[1:] > times[:-1]))

@@ -4,16 +4,15 @@ import json
 import os
 import secrets
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pydantic import ValidationError
 
 from monitor.errors import InputError
-from monitor.method.auto.reference import AutoReference
-from monitor.method.paper.reference import PaperReference
-from monitor.method.reference import Reference
 from monitor.options import Options
 
-_METHODS: dict[str, type[Reference]] = {"auto": AutoReference, "paper": PaperReference}
+if TYPE_CHECKING:
+    from monitor.method.reference import Reference
 
 
 class ReferenceFile(Options):
@@ -24,7 +23,7 @@ class ReferenceFile(Options):
     recipe: str | None = None
 
 
-def load_reference(path: str | os.PathLike[str]) -> Reference:
+def load_reference(path: str | os.PathLike[str]) -> "Reference":
     """Open a file that `save_reference` or `batchmon fit` wrote."""
     fix = "make one with `batchmon fit`"
     try:
@@ -35,7 +34,7 @@ def load_reference(path: str | os.PathLike[str]) -> Reference:
         raise InputError(f"the reference {path} is not JSON ({error}); {fix}") from None
     if not isinstance(content, dict) or content.get("format") != "batchmon-reference":
         raise InputError(f"{path} is not a batchmon reference; {fix}")
-    method = _METHODS.get(str(content.get("method")))
+    method = _method_named(content.get("method"))
     if content.get("version") not in (1, 2, 3) or method is None:
         raise InputError(
             f"the reference {path} has version {content.get('version')} and method "
@@ -51,7 +50,7 @@ def load_reference(path: str | os.PathLike[str]) -> Reference:
         ) from None
 
 
-def save_reference(reference: Reference, path: str | os.PathLike[str]) -> None:
+def save_reference(reference: "Reference", path: str | os.PathLike[str]) -> None:
     """A daemon that reloads the file meanwhile sees the old reference or the new, never half."""
     # One that was loaded is written as it was read, without the fields of later versions.
     loaded = "format" in reference.model_fields_set
@@ -77,3 +76,11 @@ def write_whole(path: Path, text: str) -> None:
     finally:
         if draft.exists():
             draft.unlink()
+
+
+def _method_named(name: object) -> "type[Reference] | None":
+    """Imported only now, since a command that reads no reference need not wait for Numba."""
+    from monitor.method.auto.reference import AutoReference
+    from monitor.method.paper.reference import PaperReference
+
+    return AutoReference if name == "auto" else PaperReference if name == "paper" else None

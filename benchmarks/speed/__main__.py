@@ -10,6 +10,7 @@ import numpy as np
 from benchmarks.datasets import header, row
 from benchmarks.speed import against_release, offline
 from benchmarks.speed.daemon import Bench
+from benchmarks.speed.files import show_files
 from benchmarks.speed.load import Load
 from deploy.broker.local import Node
 
@@ -22,9 +23,10 @@ def without_kafka(bench: Bench, _: argparse.Namespace) -> None:
     row("ARMA(1,1) fit", f"{theirs / ours:.0f} times: {ours * 1e6:.0f} µs, {theirs * 1e6:.0f} µs")
     row("--help", f"{min(offline.command('--help')[0] for _ in range(3)):.2f} s")
     row("fit, 500 x 20 x 1,000", "{:.0f} s, {:.0f} MB".format(*offline.large_fit(bench.folder)))
-    for batches in (100, 1000):
-        found = "{:.1f} s, {:.0f} MB".format(*offline.long_file(bench.folder, batches))
-        row(f"Long CSV, {batches // 100} million readings", found)
+
+
+def files(bench: Bench, _: argparse.Namespace) -> None:
+    show_files(bench.folder)
 
 
 def throughput(bench: Bench, chosen: argparse.Namespace) -> None:
@@ -84,7 +86,9 @@ def soak(bench: Bench, chosen: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (without_kafka, throughput, release, scaling, soak)}
+    parts = {
+        part.__name__: part for part in (without_kafka, throughput, release, scaling, soak, files)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--peer-python", help="a Python that has Quix Streams and statsmodels")

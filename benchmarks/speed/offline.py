@@ -45,15 +45,3 @@ def large_fit(folder: Path) -> tuple[float, float]:
     path = folder / "large.csv"
     command("simulate", "--batches", 500, "--sensors", 20, "--length", 1000, "-o", path)
     return command("fit", path, "-o", os.devnull)
-
-
-def long_file(folder: Path, batches: int) -> tuple[float, float]:
-    """Reads a historian's export with 10,000 readings a batch."""
-    path, series = folder / "long.csv", Load(sensors=10, length=1000).series(0)
-    with path.open("w") as file:
-        file.write("batch,time,sensor,value\n")
-        for batch in range(batches):
-            times = np.datetime64("2026-01-01T00:00:00") + 1000 * batch + np.arange(1000)
-            for moment, *values in zip(times.astype(str).tolist(), *series, strict=True):
-                file.writelines(f"B{batch},{moment},s{i},{x}\n" for i, x in enumerate(values))
-    return command("inspect", path)

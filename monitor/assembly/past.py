@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 from msgspec.structs import replace
 
 from monitor.assembly.completeness import silences_of
@@ -93,10 +92,8 @@ def _span_of(batch: BatchSnapshot, last_values: LastValues) -> list[Span]:
         return [] if since is None else [Span(since, since)]
     if not last_values:
         return [Span(batch.start, max(batch.start, batch.latest))]
-    variety = {
-        name: len(set(values[-_LIVELY_READINGS:].tolist())) * bool(np.isfinite(values[-1]))
-        for name, _, values in batch.readings.each()
-    }
+    newest = {name: batch.readings.newest_values(name, _LIVELY_READINGS) for name in last_values}
+    variety = {name: len(set(own)) * math.isfinite(own[-1]) for name, own in newest.items()}
     liveliest = max(variety, key=variety.__getitem__)
     last = max(time for time, _ in last_values.values())
     return [Span(batch.start, last, (liveliest, *last_values[liveliest]))]

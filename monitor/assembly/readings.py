@@ -87,10 +87,19 @@ class Readings:
             if times.size:
                 yield name, times, values
 
+    def newest_values(self, name: str, count: int) -> list[float]:
+        """Of the readings that came last."""
+        if self.cuts:
+            return list(self.of(name)[1][-count:].tolist())
+        stop = 2 * self.counts[name]
+        return self._series[name][max(stop - 2 * count, 0) + 1 : stop : 2].tolist()
+
     def last_values(self, before: float) -> LastValues:
         found = {}
         for name, times, values in self.each():
-            last = np.where(times < before, times, -np.inf).argmax()
+            last = times.argmax()
+            if times[last] >= before:
+                last = np.where(times < before, times, -np.inf).argmax()
             if times[last] < before:
                 found[name] = float(times[last]), float(values[last])
         return found
@@ -128,9 +137,10 @@ class Readings:
 
 
 def series_of(times: Floats, values: ArrayLike) -> Series:
-    pairs = np.empty((len(times), 2))
-    pairs[:, 0], pairs[:, 1] = times, values
-    return array("d", pairs.tobytes())
+    series = array("d", (0.0,)) * (2 * len(times))
+    pairs = np.frombuffer(series)
+    pairs[0::2], pairs[1::2] = times, values
+    return series
 
 
 def _distinct(times: Floats) -> Floats:

@@ -45,7 +45,9 @@ def fit(
     if settings.output is None:
         raise InputError("say where to write the reference, as in -o reference.json")
     wiring.refuse_overwriting(
-        [*(files or []), *filter(None, [settings.marks])], settings.output, settings.report
+        [*(files or []), *filter(None, [settings.marks, settings.batch_list])],
+        settings.output,
+        settings.report,
     )
     intake = wiring.from_files_or_topic(settings, files)
     try:

@@ -81,20 +81,45 @@ FILES: Group = (
     "Reading files",
     [
         Flag(
-            "layout", str, "wide, long, rows (a label, then a batch) or file (one batch).", "NAME"
+            "layout",
+            str,
+            "wide, long, rows (a label, then a batch), or file or folder (one batch each).",
+            "NAME",
         ),
         Flag("label", str, "With --layout rows, take only rows with this label.", "LABEL"),
+        Flag("batch_list", Path, "A table of batch, start and end, which cuts a history.", "FILE"),
         *(
             Flag(f"{role}_column", str, f"The column with the {role}.", "NAME")
-            for role in ("batch", "unit", "time", "phase", "recipe", "sensor", "value")
+            for role in ("batch", "unit", "time", "phase", "recipe", "sensor", "value", "quality")
         ),
         Flag("ignore", list[str], "Columns or sensors to leave out.", "NAME,..."),
+        Flag(
+            "keep",
+            list[str],
+            "Columns that are sensors, or ids that are batches, whatever they look like.",
+            "NAME,...",
+        ),
+        Flag("good_quality", list[str], "A quality code that means good.", "CODE"),
         Flag("missing", list[str], "A value that stands for a missing reading.", "TEXT"),
-        Flag("time_format", str, "day-first, month-first, excel, h, min, s, ms, us or ns.", "NAME"),
+        Flag(
+            "time_format",
+            str,
+            "day-first, month-first, year-first, excel, d, h, min, s, ms, us, ns, "
+            "or a strptime pattern.",
+            "NAME",
+        ),
+        Flag(
+            "repeated_times",
+            str,
+            "Of readings with one time: spread them, or keep the first.",
+            "spread|first",
+        ),
         Flag("timezone", str, "The zone of times that name none. Default UTC.", "ZONE"),
         Flag("decimal", str, "The decimal mark: point or comma.", "MARK"),
         Flag("encoding", str, "If not UTF-8, UTF-16 or Windows-1252.", "NAME"),
-        Flag("sheet", str, "The Excel sheet with the readings.", "NAME"),
+        Flag(
+            "sheet", list[str], "An Excel sheet to read. Default: all that have readings.", "NAME"
+        ),
     ],
 )
 STRETCH: Group = (

@@ -10,8 +10,9 @@ from monitor.cli.flags import with_settings
 
 if TYPE_CHECKING:
     from monitor.cli.settings import Settings
+    from monitor.ingest.intake import TableAccount
 
-_ROWS = 20
+_ROWS, _LAYOUTS = 20, 5
 
 
 @with_settings(flags.FILES, flags.BATCHES, flags.KAFKA, flags.STRETCH)
@@ -29,8 +30,9 @@ def inspect(
     from monitor.cli import terminal, wiring
     from monitor.method.sampling import Sampling
 
-    batches = wiring.from_files_or_topic(settings, files, last).batches
-    if not batches:
+    intake = wiring.from_files_or_topic(settings, files, last)
+    _show_roles(intake.tables)
+    if not (batches := intake.batches):
         return
     terminal.say(f"Units: {', '.join(sorted({batch.unit for batch in batches})[:100])}")
     rows = []
@@ -65,3 +67,18 @@ def inspect(
     )
     if len(batches) > _ROWS:
         terminal.say(f"and {len(batches) - _ROWS} more batches")
+
+
+def _show_roles(tables: list["TableAccount"]) -> None:
+    """Tables that were read alike are shown once."""
+    from monitor.cli import terminal
+
+    alike: dict[tuple[object, ...], list[TableAccount]] = {}
+    for table in tables:
+        alike.setdefault(tuple(table.columns), []).append(table)
+    for first, *others in list(alike.values())[:_LAYOUTS]:
+        terminal.say(f"Columns of {first.name}" + f" and {len(others)} more" * bool(others))
+        terminal.show_table(["column", "role", "why"], first.columns)
+        terminal.say()
+    if len(alike) > _LAYOUTS:
+        terminal.say(f"and {len(alike) - _LAYOUTS} more layouts")

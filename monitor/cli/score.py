@@ -38,10 +38,19 @@ def score(
     from monitor.trial import trial_lines
 
     references = settings.reference_files
-    judge = Judge([Route(load_reference(f.path), f.unit, f.recipe) for f in references])
-    inputs = [*files, *(file.path for file in references), *filter(None, [settings.marks])]
+    routes = [Route(load_reference(file.path), file.unit, file.recipe) for file in references]
+    judge = Judge(routes)
+    inputs = [
+        *files,
+        *(file.path for file in references),
+        *filter(None, [settings.marks, settings.batch_list]),
+    ]
     wiring.refuse_overwriting(inputs, settings.report, settings.alarms)
-    intake = wiring.from_files(settings, files)
+    # A column that a reference has learned is a sensor, even if it looks like a counter.
+    known = (name for route in routes for name in route.reference.sensor_names)
+    intake = wiring.from_files(
+        settings.model_copy(update={"keep": (*settings.keep, *known)}), files
+    )
     is_good = marks.in_file(settings, intake.batches)
     events: list[Event] = []
     with terminal.progress("Scoring") as advance:

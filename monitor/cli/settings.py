@@ -68,7 +68,7 @@ class Settings(FileOptions):
     limits: Limits = Limits()
 
     @field_validator(
-        "order", "coefficients", "exclude", "ignore", "missing", "page_hosts", mode="before"
+        "order", "coefficients", "exclude", "ignore", "keep", "missing", "page_hosts", mode="before"
     )
     @classmethod
     def _with_commas(cls, given: object, info: Any) -> object:
@@ -153,7 +153,7 @@ def _read(path: Path) -> dict[str, Any]:
     for table in [content, content.get("kafka"), *(listed if isinstance(listed, list) else [])]:
         for key, value in table.items() if isinstance(table, dict) else ():
             if isinstance(value, str) and (
-                key in ("reference", "path", "marks") or key.endswith("_file")
+                key in ("reference", "path", "marks", "batch_list") or key.endswith("_file")
             ):
                 table[key] = str(path.parent / value)
     return content

@@ -62,27 +62,39 @@ def decoders_of(settings: Settings) -> dict[str, Decoder]:
     return {topic: decoder_for(mapping, settings.limits) for topic, mapping in mappings.items()}
 
 
-def from_files(settings: Settings, files: Sequence[Path]) -> "Intake":
+def from_files(settings: Settings, files: Sequence[Path], needs_batches: bool = True) -> "Intake":
     from monitor.ingest.files.reader import read_files
 
     with progress("Reading") as advance:
-        intake = read_files(files, settings, settings.rules, settings.mapping, advance)
+        intake = read_files(
+            files, settings, settings.rules, settings.mapping, advance, needs_batches=needs_batches
+        )
     return _told(intake, settings)
 
 
 def from_files_or_topic(
     settings: Settings, files: Sequence[Path] | None, last: int | None = None
 ) -> "Intake":
+    """With `last`, it is only a look: at the topic's last messages, or at any table."""
+    if files:
+        return from_files(settings, files, needs_batches=last is None)
+    return _from_topic(settings, last)
+
+
+def _from_topic(settings: Settings, last: int | None) -> "Intake":
+    from monitor.ingest.files.reader import read_batch_list
     from monitor.stream.readback.input_batches import Stretch, read_history
 
-    if files:
-        return from_files(settings, files)
     if not settings.bootstrap:
         raise InputError("give files to read, or --bootstrap to read the topic")
     since, until = (_moment(text, settings.timezone) for text in (settings.since, settings.until))
+    listed = read_batch_list(settings, notes := list[str]())
     with closing(cluster_of(settings)) as cluster, progress("Reading the topic") as advance:
         wanted = decoders_of(settings), settings.rules, Stretch(since, until, last)
-        intake = read_history(cluster, *wanted, regroup=settings.regroup, progress=advance)
+        intake = read_history(
+            cluster, *wanted, regroup=settings.regroup, batch_list=listed, progress=advance
+        )
+    intake.notes += notes
     return _told(intake, settings)
 
 

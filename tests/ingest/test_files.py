@@ -1,11 +1,15 @@
 import gzip
 import json
+import warnings
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from monitor import InputError
 from monitor.assembly.rules import BatchRule, Rules
@@ -306,3 +310,21 @@ def test_a_table_carries_values_into_a_batch_and_knows_where_the_export_cut_one(
         ["start"],
         ["end"],
     ]
+
+
+CELLS = ["", "0", "1", "7.5", "1,5", "A", "Bad", "5 °C", "1e999", "0:30", "2026-03-17", "time"]
+CELLS += ["17.03.2026 10:00:00", "2026-03-17T10:00:01Z", "00.00.0000", "1773755980", "Total", '"']
+NAMES = ["", "batch", "time", "date", "tag", "value", "unit", "quality", "x", "id", "ms", "start"]
+
+
+@given(st.data())
+@settings(max_examples=300)
+def test_any_table_is_read_or_refused_with_a_reason(tmp_path, data):
+    names = data.draw(st.lists(st.sampled_from(NAMES), min_size=1, max_size=5))
+    pools = [data.draw(st.lists(st.sampled_from(CELLS), min_size=1, max_size=3)) for _ in names]
+    body = data.draw(st.lists(st.tuples(*map(st.sampled_from, pools)), max_size=8))
+    content = "\n".join(";".join(cells) for cells in [names, *body])
+    with suppress(InputError), warnings.catch_warnings(action="error"):
+        for batch in read(tmp_path / "f.csv", content, layout="file").batches:
+            assert all((np.diff(own.times) > 0).all() for own in batch.sensors.values())
+            assert all(np.isfinite(own.times).all() for own in batch.sensors.values())

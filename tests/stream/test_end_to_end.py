@@ -4,7 +4,10 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from msgspec.structs import replace as altered
 
+from monitor import fit, load_reference
+from monitor.stream.transport import Record
 from producers.plant import Fault
 from producers.replay import encode, readings_of
 from tests.support.faults import PLANT
@@ -94,3 +97,21 @@ def test_a_restart_loses_no_open_batch_and_the_warning_comes_before_the_end(rig)
     rig.start()
     rig.send(readings[30:])
     rig.assert_exactly(expected_events(rig.reference, [batch]))
+
+
+def test_fit_cuts_a_topic_with_no_ids_and_no_keys_by_a_list(rig, tmp_path):
+    batches = list(map(PLANT.batch, range(12)))
+    readings = (r for batch in batches for r in readings_of(batch, "values") if not r.event)
+    rig.topics.create(rig.cluster)
+    rig.send_records(
+        Record(rig.topics.readings[0], None, encode(altered(reading, batch=None))[1], number % 2)
+        for number, reading in enumerate(readings)
+    )
+    listed = tmp_path / "list.csv"
+    listed.write_text(
+        "batch,start,end\n" + "".join(f"{b.name},{b.start},{b.end}\n" for b in batches)
+    )
+    kafka = "--bootstrap", rig.bootstrap, "--prefix", rig.prefix
+    done = batchmon("fit", "-o", tmp_path / "r.json", "--batch-list", listed, *kafka)
+    assert "Learned from 12 good batches" in done.stdout, done.stderr
+    assert load_reference(tmp_path / "r.json").hash == fit(batches).reference.hash

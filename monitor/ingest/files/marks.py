@@ -8,7 +8,7 @@ from typing import NamedTuple
 from monitor.batch import DEFAULT_UNIT, Batch, plain_name
 from monitor.errors import InputError
 from monitor.ingest.files.options import FileOptions
-from monitor.ingest.files.source import Source
+from monitor.ingest.files.sources.opening import sources_in
 
 _FIX = "give it a header row with the columns batch and mark, and optionally unit"
 _NAMED = 5
@@ -29,7 +29,7 @@ class Marked(NamedTuple):
 
 def read_marks(path: Path) -> list[TableMark]:
     """A row with an empty mark is passed over."""
-    rows = Source(path, FileOptions()).rows()
+    rows = sources_in(path, FileOptions())[0].rows()
     header = [plain_name(cell) for cell in next(rows, (0, []))[1]]
     if header[:1] and header[0].startswith("sep="):
         header = [plain_name(cell) for cell in next(rows, (0, []))[1]]

@@ -1,15 +1,19 @@
 """Assembles batches from messages that are already there: a topic's history, or a file."""
 
 import math
+from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Sequence
 
 from monitor.assembly.finishing import to_batch
 from monitor.assembly.names import FIRST_DATE
 from monitor.assembly.ready import ClockStep
 from monitor.assembly.rules import Rules
 from monitor.assembly.symptoms import symptom_of
-from monitor.clocks import Instant
+from monitor.clocks import Instant, KafkaTime
 from monitor.errors import Rejected
+from monitor.ingest.frames.frame import Frame
+from monitor.ingest.frames.reading_rows import ReadingRows
 from monitor.ingest.intake import Intake
 from monitor.ingest.messages.message import Decoder, Message
 from monitor.ingest.offline import (
@@ -19,17 +23,15 @@ from monitor.ingest.offline import (
     clock_notes,
     offline_assembler,
 )
+from monitor.reading import Reading
 
 _MOST_NOTES = 10  # Of each kind.
 
 
-class Collector:
-    """Gives messages to an assembler, and keeps an account of those that it could not use."""
+class _Decoding(ABC):
+    """Decodes messages, and owns the account of those that could not be used."""
 
-    def __init__(self, rules: Rules) -> None:
-        self._rules, self._assembler = rules, offline_assembler(rules)
-        self._clock_steps: list[ClockStep] = []
-        self._idle_readings = 0
+    def __init__(self) -> None:
         self._examples: dict[str, str] = {}  # The first of each kind of reject.
         self.messages = 0
         self.rejects: Counter[str] = Counter()
@@ -44,8 +46,45 @@ class Collector:
             return
         for reading in readings:
             self.partitions.setdefault(reading.unit, set()).add(message.partition)
-            self._assembler.add(reading, Instant(message.stamp, STANDSTILL))
-        self._take_account(where)
+        self._take(readings, message.stamp, where)
+
+    def reject_notes(self) -> list[str]:
+        return [
+            f"{count} messages rejected ({reason}), the first at {self._examples[reason]}"
+            for reason, count in self.rejects.items()
+        ]
+
+    @abstractmethod
+    def _take(self, readings: Sequence[Reading], stamp: KafkaTime, where: str) -> None: ...
+
+    def _reject(self, error: Rejected, where: str) -> None:
+        self.rejects[error.reason] += 1
+        self._examples.setdefault(error.reason, f"{where}: {error}")
+
+
+class RowCollector(_Decoding):
+    """Keeps readings as rows, for a batch list to cut. Their own ids and events do not count."""
+
+    def __init__(self, rules: Rules) -> None:
+        super().__init__()
+        self._rows = ReadingRows(rules.batches)
+
+    def frame(self, name: str) -> Frame:
+        return self._rows.frame(name)
+
+    def _take(self, readings: Sequence[Reading], stamp: KafkaTime, where: str) -> None:
+        for reading in readings:
+            self._rows.add(reading)
+
+
+class Collector(_Decoding):
+    """Gives messages to an assembler."""
+
+    def __init__(self, rules: Rules) -> None:
+        super().__init__()
+        self._rules, self._assembler = rules, offline_assembler(rules)
+        self._clock_steps: list[ClockStep] = []
+        self._idle_readings = 0
 
     def finish(self) -> Intake:
         """The batches by their starts, but each unit's in the order of the daemon's verdicts."""
@@ -57,10 +96,7 @@ class Collector:
             reached[batch.unit] = max(reached.get(batch.unit, 0.0), start)
             turns.append(reached[batch.unit])
         order = sorted(range(len(snapshots)), key=turns.__getitem__)
-        notes = [
-            f"{count} messages rejected ({reason}), the first at {self._examples[reason]}"
-            for reason, count in self.rejects.items()
-        ]
+        notes = self.reject_notes()
         if self._idle_readings:
             notes.append(f"{self._idle_readings} readings fell between batches")
         lost = [
@@ -78,13 +114,14 @@ class Collector:
         ]
         return Intake([to_batch(snapshots[place]) for place in order], notes)
 
+    def _take(self, readings: Sequence[Reading], stamp: KafkaTime, where: str) -> None:
+        for reading in readings:
+            self._assembler.add(reading, Instant(stamp, STANDSTILL))
+        self._take_account(where)
+
     def _take_account(self, where: str) -> None:
         ready = self._assembler.ready()
         self._idle_readings += ready.idle_readings
         self._clock_steps += ready.clock_steps
         for refusal in ready.rejects():
             self._reject(refusal.error, where)
-
-    def _reject(self, error: Rejected, where: str) -> None:
-        self.rejects[error.reason] += 1
-        self._examples.setdefault(error.reason, f"{where}: {error}")

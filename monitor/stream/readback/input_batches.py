@@ -4,11 +4,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from statistics import median
 from typing import NamedTuple
 
+from monitor.assembly.finishing import to_batch
 from monitor.assembly.rules import Rules
 from monitor.batch import Batch
 from monitor.errors import InputError, Rejected
+from monitor.ingest.frames.batch_list import BatchList
+from monitor.ingest.frames.cutting import Cutter
 from monitor.ingest.intake import Intake
-from monitor.ingest.messages.collector import Collector
+from monitor.ingest.messages.collector import Collector, RowCollector
 from monitor.ingest.messages.merging import TimeMerger
 from monitor.ingest.messages.message import Decoder, Message
 from monitor.ingest.offline import INPUT_ENDED
@@ -37,16 +40,18 @@ def read_history(
     stretch: Stretch,
     *,
     regroup: bool = False,
+    batch_list: BatchList | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Intake:
     """Parts of batches are left out, unless the stretch is of the last few messages."""
     notes = _topic_notes(cluster, decoders)
     starts, ends = _bounds(cluster, partitions_of(cluster, *decoders), stretch)
     total = sum(max(ends[partition] - start, 0) for partition, start in starts.items())
-    collector, reader = Collector(rules), cluster.reader()
+    collector = RowCollector(rules) if batch_list else Collector(rules)
+    reader = cluster.reader()
     try:
         messages: Iterable[Message] = scan(reader, starts, ends)
-        if regroup:
+        if regroup and not batch_list:
             messages = _in_time_order(messages, decoders)
         elif len(decoders) > 1:
             messages = sorted(messages, key=lambda message: message.stamp)
@@ -58,8 +63,16 @@ def read_history(
     finally:
         reader.close()
 
+    notes.append(f"read {collector.messages} messages")
+    if isinstance(collector, RowCollector):  # Rows are cut by their times, in whatever order.
+        notes += collector.reject_notes()
+        frame = collector.frame(f"the topic {', '.join(decoders)}")
+        if not frame.size:
+            raise InputError(f"{frame.name} has no readings with times; {'; '.join(notes)}")
+        batches = Cutter(rules, "first", batch_list).batches_of(frame, None, notes)
+        return Intake(sorted(map(to_batch, batches), key=lambda batch: batch.start or 0), notes)
     found = collector.finish()
-    notes += [f"read {collector.messages} messages", *found.notes]
+    notes += found.notes
     scattered = [unit for unit, seen in collector.partitions.items() if len(seen) > 1]
     if scattered and not regroup:
         units = ", ".join(scattered[:_UNITS_NAMED])

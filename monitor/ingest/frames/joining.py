@@ -22,14 +22,15 @@ class Joiner:
         self._places: dict[tuple[str, str], int] = {}  # Of each unit and id, in earlier files.
         self._spellings: dict[str, str] = {}  # By plain name.
 
-    def add_file(self, batches: list[BatchSnapshot], notes: list[str]) -> None:
+    def add_file(self, batches: list[BatchSnapshot], notes: list[str], is_whole: bool) -> None:
+        """A table that `is_whole` is one batch, which goes on in no other."""
         batches = [self._respelled(batch) for batch in batches]
         places, is_repeated = {}, False
         for batch in batches:
             for sensor in batch.readings.sensors:
                 self._spellings.setdefault(plain_name(sensor), sensor)
             place = self._places.get((batch.unit, batch.name))
-            if place is not None and _continues(self._batches[place], batch):
+            if place is not None and not is_whole and _continues(self._batches[place], batch):
                 self._batches[place] = _joined(self._batches[place], batch)
                 continue
             is_repeated |= place is not None
@@ -57,7 +58,7 @@ class Joiner:
         if repeated:
             notes.append(
                 f"{repeated} readings repeat the time of an earlier one and are left out; "
-                "if they are not duplicates, export finer times or --ignore the time column"
+                "if they are not duplicates, give --repeated-times spread"
             )
         return finished
 

@@ -5,13 +5,13 @@ each counts seconds from zero. Each of those is sent whole.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from monitor.batch import Floats
+from monitor.ingest.frames.labels import Rows, run_starts
 
-Rows = NDArray[np.intp]
 # A batch runs beside others if it shares more of its times with them than this,
 _MOST_SHARED_TIMES = 0.1
 # or if their rows come between its own more often than this.
@@ -21,20 +21,19 @@ _MOST_INTERRUPTIONS = 0.2
 _CROSSING_ROWS = 5
 
 
-def groups_of(codes: NDArray[np.integer]) -> list[Rows]:
-    """The places of each code, in order."""
-    order = np.argsort(codes, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-
-
 def in_time_order(rows: Rows, times: Floats) -> Rows:
-    return rows[np.argsort(times[rows], kind="stable")]
+    own = times[rows]
+    return rows if (own[1:] >= own[:-1]).all() else rows[np.argsort(own, kind="stable")]
 
 
 def runs_in_sending_order(rows_by_id: list[Rows], times: Floats) -> list[Rows]:
     """One unit's rows, as runs that have one batch id. The assembler says which are one batch."""
     rows_by_id = [in_time_order(rows, times) for rows in rows_by_id]
-    unit = _UnitTimes([np.unique(times[rows]) for rows in rows_by_id])
+    rows_by_id.sort(key=lambda rows: (times[rows[0]], rows[0]))
+    if all(times[one[-1]] < times[then[0]] for one, then in pairwise(rows_by_id)):
+        return rows_by_id
+    in_order = (times[rows] for rows in rows_by_id)
+    unit = _UnitTimes([own[run_starts(own)] for own in in_order])
     runs: list[Rows] = []
     for rows, resumptions in zip(rows_by_id, unit.resumptions(), strict=True):
         runs += np.split(rows, times[rows].searchsorted(resumptions))

@@ -1,0 +1,1 @@
+"""A file's cells as text, whatever its container, encoding or delimiter."""
