@@ -96,13 +96,23 @@ class Readings:
 
     def last_values(self, before: float) -> LastValues:
         found = {}
-        for name, times, values in self.each():
-            last = times.argmax()
-            if times[last] >= before:
-                last = np.where(times < before, times, -np.inf).argmax()
-            if times[last] < before:
-                found[name] = float(times[last]), float(values[last])
+        for name in self.sensors:
+            if last := self._last_reading(name, before):
+                found[name] = last
         return found
+
+    def _last_reading(self, name: str, before: float) -> tuple[float, float] | None:
+        if self.cuts:
+            times, values = self.of(name)
+        else:  # No copy is needed: only the thread that adds readings asks for this.
+            pairs = np.frombuffer(self._series[name], count=2 * self.counts[name])
+            times, values = pairs[0::2], pairs[1::2]
+        if not times.size:
+            return None
+        last = times.argmax()
+        if times[last] >= before:
+            last = np.where(times < before, times, -np.inf).argmax()
+        return (float(times[last]), float(values[last])) if times[last] < before else None
 
     def since(self, earlier: Mapping[str, int]) -> Iterator[Piece]:
         """What has been stored since a view that had these counts."""

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from monitor.ingest.files.options import FileOptions
 from monitor.ingest.files.sources.opening import sources_in
 
 _FIX = "give it a header row with the columns batch and mark, and optionally unit"
-_NAMED = 5
+_NAMED, _TOP_ROWS = 5, 20
 
 
 class TableMark(NamedTuple):
@@ -30,9 +31,9 @@ class Marked(NamedTuple):
 def read_marks(path: Path) -> list[TableMark]:
     """A row with an empty mark is passed over."""
     rows = sources_in(path, FileOptions())[0].rows()
-    header = [plain_name(cell) for cell in next(rows, (0, []))[1]]
-    if header[:1] and header[0].startswith("sep="):
-        header = [plain_name(cell) for cell in next(rows, (0, []))[1]]
+    # A title may stand above the header.
+    top = ([plain_name(cell) for cell in cells] for _, cells in islice(rows, _TOP_ROWS))
+    header = next((names for names in top if "batch" in names and len(names) > 1), [])
     for name in ("batch", "mark", "unit"):
         if header.count(name) > 1 or (name != "unit" and name not in header):
             how_many = "several columns" if name in header else "no column"

@@ -80,7 +80,7 @@ class TextFile:
                 if re.search(rb"[\xc2\xc3][\x80-\xbf]", head + block):  # UTF-8 beside it.
                     raise InputError(
                         f"{self.path} mixes UTF-8 with another encoding; save it again as one, "
-                        "or give --encoding latin-1"
+                        "or name the right one, as in --encoding latin-1"
                     ) from None
                 self.notes.append("read as Windows-1252; if names look wrong, give --encoding")
                 return "cp1252"
