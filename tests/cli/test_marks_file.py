@@ -61,7 +61,9 @@ def matched(tmp_path, content, *batches):
 
 def test_a_table_may_come_from_a_spreadsheet_and_a_later_row_corrects(tmp_path):
     table = "Trial of June\r\n"
+    table += (
         "Note;Mark;Batch;Unit\r\nx; Good ;7;R1\r\n;bad;8.0;\r\n;;9;R1\r\n;BAD;7;R2\r\n;good;7;R2"
+    )
     batches = ("R1", "007"), ("R2", "007"), ("R3", "007"), ("R1", "8"), ("R2", "8"), ("R1", "9")
     found, (note,) = matched(tmp_path, table.encode("utf-16"), *batches)
     assert found == [True, True, None, False, False, None]
