@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 
 from msgspec.structs import replace
 
-from monitor.batch import Batch, CheckPlan, Concerns
+from monitor.batch import Batch, CheckPlan, Concerns, plain_name
 from monitor.events import Drift, EarlyWarning, Event, RunningBatch, Trace, Verdict
 from monitor.method import episodes
 from monitor.method.memory import NEW_UNIT, UnitMemory
@@ -29,6 +29,10 @@ class Route:
 class Judge:
     def __init__(self, routes: Sequence[Route]) -> None:
         self.routes = tuple(routes)
+        self._routes_with: dict[str, list[Route]] = {}
+        for route in self.routes:
+            for name in route.reference.sensor_names:
+                self._routes_with.setdefault(plain_name(name), []).append(route)
 
     def reference_for(self, unit: str, recipe: str | None) -> Reference | None:
         """The first route that matches."""
@@ -38,6 +42,12 @@ class Judge:
             ):
                 return route.reference
         return None
+
+    def knows(self, unit: str, sensor: str) -> bool:
+        """Whether a reference for this unit has a sensor of this name."""
+        return any(
+            fnmatchcase(unit, route.unit) for route in self._routes_with.get(plain_name(sensor), ())
+        )
 
     def check_plan(self, unit: str, recipe: str | None, ordinal: bool) -> CheckPlan | None:
         reference = self.reference_for(unit, recipe)

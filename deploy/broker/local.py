@@ -27,7 +27,9 @@ def missing_tool() -> str | None:
     return None
 
 
-def java(main: str, *arguments: object, options: Sequence[str] = ()) -> list[str]:
+def java(
+    main: str, *arguments: object, options: Sequence[str] = (), classes: Path | None = None
+) -> list[str]:
     """The command for a class of Kafka's, whose jars are fetched if need be."""
     with POM.open() as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # Test workers get here together.
@@ -37,7 +39,8 @@ def java(main: str, *arguments: object, options: Sequence[str] = ()) -> list[str
             subprocess.run(["mvn", "-q", "-B", "-f", str(POM), *goal], check=True)
             shutil.copy(POM, JARS)
     quick = ["-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
-    return ["java", *quick, *options, "-cp", f"{JARS}/*", main, *map(str, arguments)]
+    path = os.pathsep.join(map(str, filter(None, [JARS / "*", classes])))
+    return ["java", *quick, *options, "-cp", path, main, *map(str, arguments)]
 
 
 def free_port() -> int:
@@ -94,13 +97,20 @@ class Node:
         }
         folder.mkdir(parents=True, exist_ok=True)
         self._config = folder / "server.properties"
-        self._config.write_text("".join(f"{key}={value}\n" for key, value in properties.items()))
+        self._properties: dict[str, object] = {}
+        self.configure(properties)
         options = ["format", "-t", _CLUSTER_ID, "-c", self._config, *format_options]
         subprocess.run(java("kafka.tools.StorageTool", *options), check=True, capture_output=True)
 
-    def start(self, wait: bool = True) -> None:
+    def configure(self, settings: Mapping[str, object]) -> None:
+        """From the next start on. None stands for Kafka's own default."""
+        self._properties |= settings
+        lines = [f"{key}={own}\n" for key, own in self._properties.items() if own is not None]
+        self._config.write_text("".join(lines))
+
+    def start(self, wait: bool = True, classes: Path | None = None) -> None:
         with (self._folder / "server.log").open("ab") as log:
-            command = java("kafka.Kafka", self._config)
+            command = java("kafka.Kafka", self._config, classes=classes)
             self._running = subprocess.Popen(command, stdout=log, stderr=log)
         if wait:
             self.wait()

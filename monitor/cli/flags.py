@@ -47,6 +47,7 @@ KAFKA: Group = (
             "NAME",
             ("--topic",),
         ),
+        Flag("schema_registry", str, "Where the schemas of Avro messages are.", "URL"),
     ],
 )
 BATCHES: Group = (
@@ -55,7 +56,7 @@ BATCHES: Group = (
         Flag(
             "mapping.preset",
             str,
-            "telegraf, influx, kepware, umh or connect.",
+            "telegraf, influx, kepware, umh, connect or opcua.",
             "NAME",
             ("--preset",),
         ),

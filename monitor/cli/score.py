@@ -49,7 +49,7 @@ def score(
     # A column that a reference has learned is a sensor, even if it looks like a counter.
     known = (name for route in routes for name in route.reference.sensor_names)
     intake = wiring.from_files(
-        settings.model_copy(update={"keep": (*settings.keep, *known)}), files
+        settings.model_copy(update={"keep": (*settings.keep, *known)}), files, knows=judge.knows
     )
     is_good = marks.in_file(settings, intake.batches)
     events: list[Event] = []

@@ -12,12 +12,14 @@ from monitor.assembly.rules import BatchRule, Rules
 from monitor.errors import InputError
 from monitor.ingest.files.options import FileOptions
 from monitor.ingest.messages.mapping import Mapping
+from monitor.ingest.messages.registry import RegistryOptions
 from monitor.limits import Limits
 from monitor.options import explained
 from monitor.secret_files import read_secret
 from monitor.storage import ReferenceFile
 from monitor.stream.clients.options import KafkaOptions
 from monitor.stream.topics import TopicOptions
+from monitor.web_client import checked_url
 
 
 class Settings(FileOptions):
@@ -45,6 +47,7 @@ class Settings(FileOptions):
 
     bootstrap: str | None = None
     prefix: str = "batchmon"
+    schema_registry: SecretStr | None = None  # A URL may hold a password.
     client: Literal["kafka-python", "confluent"] = "kafka-python"
     http: str = "127.0.0.1:9464"
     page: bool = True
@@ -65,6 +68,7 @@ class Settings(FileOptions):
     mappings: dict[str, Mapping] = {}
     topics: TopicOptions = TopicOptions()
     kafka: KafkaOptions = KafkaOptions()
+    registry: RegistryOptions = RegistryOptions()
     limits: Limits = Limits()
 
     @field_validator(
@@ -85,6 +89,11 @@ class Settings(FileOptions):
     @classmethod
     def _one_or_more(cls, given: object) -> object:
         return [given] if isinstance(given, str) else given
+
+    @field_validator("schema_registry")
+    @classmethod
+    def _is_url(cls, given: SecretStr | None) -> SecretStr | None:
+        return given and SecretStr(checked_url(given.get_secret_value()))
 
     @property
     def rules(self) -> Rules:
@@ -150,7 +159,8 @@ def _read(path: Path) -> dict[str, Any]:
     content = {key.replace("-", "_"): value for key, value in content.items()}
     # Files that it names are found from where it lies.
     listed = content.get("references")
-    for table in [content, content.get("kafka"), *(listed if isinstance(listed, list) else [])]:
+    tables = [content, content.get("kafka"), content.get("registry")]
+    for table in [*tables, *(listed if isinstance(listed, list) else [])]:
         for key, value in table.items() if isinstance(table, dict) else ():
             if isinstance(value, str) and (
                 key in ("reference", "path", "marks", "batch_list") or key.endswith("_file")

@@ -3,7 +3,7 @@
 import re
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
@@ -11,11 +11,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from zoneinfo import ZoneInfo
 
+from monitor.batch import plain_name
 from monitor.cli.settings import Settings
 from monitor.cli.terminal import progress, tell
 from monitor.errors import InputError
-from monitor.ingest.messages.mapped import decoder_for
-from monitor.ingest.messages.message import Decoder
+from monitor.ingest.messages.decoders import decoder_for
+from monitor.ingest.messages.framing import Frames
+from monitor.ingest.messages.message import Decoder, DecodingContext
+from monitor.ingest.messages.registry import Registry
 from monitor.ingest.moments import to_seconds
 from monitor.reading import Reading
 from monitor.status import DaemonStatus
@@ -30,6 +33,7 @@ if TYPE_CHECKING:
     from monitor.stream.loop.references import References
     from monitor.stream.loop.setup import Setup
 
+Knows = Callable[[str, str], bool]  # Whether a unit's references have a sensor of this name.
 _AGO = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
@@ -54,20 +58,46 @@ def cluster_of(settings: Settings) -> Cluster:
     return KafkaCluster(settings.bootstrap, settings.kafka, settings.client)
 
 
-def decoders_of(settings: Settings) -> dict[str, Decoder]:
+def decoding_context(settings: Settings, knows: Knows | None) -> DecodingContext:
+    url = settings.schema_registry
+    registry = Registry(url.get_secret_value(), settings.registry) if url else None
+    named = {
+        *settings.batches.roles,
+        *map(plain_name, [*settings.rename.sensors, *settings.exclude]),
+    }
+
+    def is_known(unit: str, sensor: str) -> bool:
+        return plain_name(sensor) in named or bool(knows and knows(unit, sensor))
+
+    return DecodingContext(Frames(registry), is_known=is_known)
+
+
+def decoders_of(settings: Settings, knows: Knows | None = None) -> dict[str, Decoder]:
     inputs = topics_of(settings).readings
     if stray := settings.mappings.keys() - set(inputs):
         raise InputError(f"there is a mapping for {stray.pop()}, but it is not in topics.readings")
     mappings = {topic: settings.mappings.get(topic, settings.mapping) for topic in inputs}
-    return {topic: decoder_for(mapping, settings.limits) for topic, mapping in mappings.items()}
+    shared = settings.limits, decoding_context(settings, knows)
+    return {topic: decoder_for(mapping, *shared) for topic, mapping in mappings.items()}
 
 
-def from_files(settings: Settings, files: Sequence[Path], needs_batches: bool = True) -> "Intake":
+def from_files(
+    settings: Settings,
+    files: Sequence[Path],
+    needs_batches: bool = True,
+    knows: Knows | None = None,
+) -> "Intake":
     from monitor.ingest.files.reader import read_files
 
     with progress("Reading") as advance:
         intake = read_files(
-            files, settings, settings.rules, settings.mapping, advance, needs_batches=needs_batches
+            files,
+            settings,
+            settings.rules,
+            settings.mapping,
+            advance,
+            needs_batches=needs_batches,
+            context=decoding_context(settings, knows),
         )
     return _told(intake, settings)
 
@@ -132,9 +162,10 @@ def serving(settings: Settings, cluster: Cluster, pages_cluster: Cluster) -> Ite
     from monitor.stream.regroup.messages import RegroupedDecoder
     from monitor.stream.system_clock import SystemClock
 
-    status, topics, decoders = DaemonStatus(), topics_of(settings), decoders_of(settings)
+    status, topics = DaemonStatus(), topics_of(settings)
     address = addresses(settings.http)[0]
     references = References(settings.reference_files, status)
+    decoders = decoders_of(settings, lambda unit, sensor: references.judge.knows(unit, sensor))
     access = Access(address[0], settings.page_hosts, settings.token)
     archive = RecentEvents(pages_cluster, topics)
     page = Page(status, archive, access.allows_marks) if settings.page else None

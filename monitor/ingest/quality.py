@@ -4,18 +4,29 @@ import re
 
 _HEX = re.compile(r"0x([0-9a-f]{1,8})\b")
 _GOOD_WORDS = ("good", "ok", "true", "valid", "statusgood", "statusok")
+_SEVERITY_STARTS = 1 << 30  # OPC UA's codes are uncertain or bad from here on.
+_DA_GOOD = 0xC0  # Both of these bits. The byte above them is the vendor's own.
+# OPC UA's info bits for limits, overflow and history mean something only beside this one.
+_INFO_BITS, _OF_A_VALUE, _VALUE_BITS = 0x3FFF, 0x400, 0x39F
 
 
 def is_good(quality: object) -> bool:
-    """From a flag, a word, an OPC UA status code (as a number or in hex) or an OPC DA byte."""
+    """From a flag, a word, or an OPC UA or OPC DA code as a number or in hex."""
     if quality is None or isinstance(quality, bool):
         return quality is not False
     text = str(quality).strip().lower()
     if code := _HEX.search(text):
-        return int(code[1], 16) >> 30 == 0
+        return _is_good_code(int(code[1], 16)) and not text.startswith(("bad", "uncertain"))
     try:
-        number = int(float(text))
+        return _is_good_code(int(float(text)))
     except (ValueError, OverflowError):
         return not text or text.startswith(_GOOD_WORDS)
-    # 0 is good in OPC UA and bad in OPC DA, whose good codes start at 192; 1 is a plain "valid".
-    return number in (0, 1) or 192 <= number <= 255 or 0xFFFF < number < 1 << 30
+
+
+def _is_good_code(code: int) -> bool:
+    """0 is good in OPC UA and bad in OPC DA, and is taken as the first. 1 is a plain "valid"."""
+    if not 0 <= code < _SEVERITY_STARTS:
+        return False
+    info = code & _INFO_BITS
+    is_good_in_ua = not info or info & ~_VALUE_BITS == _OF_A_VALUE
+    return code == 1 or is_good_in_ua or code & _DA_GOOD == _DA_GOOD

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from monitor.assembly.rules import BatchRule, Rules
 from monitor.errors import Rejected
 from monitor.ingest.messages.collector import Collector
-from monitor.ingest.messages.mapped import decoder_for
+from monitor.ingest.messages.decoders import decoder_for
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message
 from monitor.ingest.quality import is_good
@@ -23,6 +23,7 @@ EXAMPLES = {
     "influx": rb'o,unit=R1,id=ns\=3;s\=T temp=71.3,count=12i,batch="B 4,\"2" 1797624000000000000',
     "kepware": b'{"timestamp":1,"values":[{"id":"L.R1.Temp","v":71.3,"q":true,"t":1797624000100}]}',
     "umh": b'{"value":71.3,"timestamp_ms":1797624000100}',
+    "opcua": b'{"PublisherId":"R1","Messages":[{"Payload":{"temp":{"Value":71.3,"SourceTimestamp":"2026-12-18T20:00:00Z"}}}]}',  # noqa: E501
     "connect": b'{"schema":{},"payload":{"tags":{"temp":71.3},"timestamp":1797624000100}}',
 }
 UMH_KEY = b"umh.v1.acme.site1.r1._historian.temp"
@@ -121,10 +122,10 @@ def test_a_mapping_of_ones_own():
 
 
 def survives(preset, value, rule):
-    """Anything but a reject would raise here."""
     collector = Collector(Rules(batches=rule))
     decoder = decoder_for(preset and Mapping(preset=preset), Limits())
     collector.add(decoder, Message("t", 0, 0, T, UMH_KEY, value), "")
+    assert "internal" not in collector.rejects
     is_usable = not collector.rejects
     assert all(batch.id for batch in collector.finish().batches)
     return is_usable
@@ -132,7 +133,8 @@ def survives(preset, value, rule):
 
 WORDS = st.sampled_from(
     "unit batch sensor time value values samples period event phase recipe ordinal end start tags "
-    "fields timestamp metrics id v q t payload timestamp_ms Quality a.b.c".split()
+    "fields timestamp metrics id v q t payload timestamp_ms Quality a.b.c schema name type bytes "
+    "Messages Payload Value Status MessageType".split()
 )
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4) | WORDS,

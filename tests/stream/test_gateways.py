@@ -3,15 +3,18 @@
 import json
 import time
 from dataclasses import replace
+from itertools import chain
 
 import pytest
 from kafka import KafkaAdminClient, KafkaProducer
 
-from monitor import fit, load_reference
+from monitor import fit, load_reference, save_reference
+from monitor.ingest.messages.mapping import Mapping
 from monitor.stream.transport import Record
 from producers.plant import Fault
 from producers.replay import encode, readings_of
 from tests.support.faults import PLANT
+from tests.support.in_process import InProcess
 from tests.support.rig import batchmon, both_clients, expected_events, until
 
 
@@ -136,3 +139,49 @@ def test_fit_and_inspect_read_the_topic_and_leave_the_group_alone(rig, tmp_path)
     admin = KafkaAdminClient(bootstrap_servers=rig.bootstrap)
     assert rig.prefix not in str(admin.list_groups())
     admin.close()
+
+
+@pytest.mark.parametrize("flags", [[], ["--regroup"]])
+def test_a_bad_item_in_every_message_costs_no_reading(rig, flags):
+    batch = PLANT.batch(100, unit="Line1.R1")
+    values = [json.loads(kepware(*tag)[1]) for tag in tags_of(batch)]
+    for value in values:
+        value["values"].insert(0, {"id": "_System._Time_Second", "v": 1, "q": True})
+    rig.send_records(Record(rig.topics.readings[0], b"", json.dumps(v).encode(), 0) for v in values)
+    rig.start(
+        *"--preset kepware --batch-by tag --batch-tag BatchId --phase-tag Step".split(), *flags
+    )
+    rig.assert_exactly(expected_events(rig.reference, [batch]))
+    assert len(rig.events("rejects", len(values))) == len(values)
+
+
+def test_a_reference_with_a_lone_sensor_called_value_goes_on_working(tmp_path):
+    def lone(number):
+        batch = PLANT.batch(number)
+        return replace(batch, sensors={"value": batch.sensors["temp"]}, phases=())
+
+    def lines_of(batch, measurement="temp"):
+        own = batch.sensors["value"]
+        for at, value in zip(own.times, own.values, strict=True):
+            yield f"{measurement},unit=R1,batch={batch.name} value={value} {at * 1000:.0f}"
+
+    save_reference(fit(map(lone, range(40))).reference, reference := tmp_path / "value.json")
+    (tmp_path / "day.lp").write_text("\n".join(lines_of(lone(100))))
+    done = batchmon(
+        "score", tmp_path / "day.lp", "--preset", "influx", "--reference", reference, "--json"
+    )
+    verdict = json.loads(done.stdout)
+    assert (verdict["status"], list(verdict["sensors"])) == ("in_control", ["value"])
+
+    loop = InProcess(reference, mapping=Mapping(preset="influx"))
+    for line in chain(
+        lines_of(lone(100)), *zip(lines_of(lone(101)), lines_of(lone(101), "ph"), strict=True)
+    ):
+        loop.cluster.send(Record("p.readings", b"R1", line.encode()))
+    assert loop.events("verdicts", 1)[0]["p_value"] == verdict["p_value"]
+    loop.turn_until(
+        lambda: any(
+            text.startswith("two series land on the sensor 'value'")
+            for text in loop.status.problems.texts()
+        )
+    )

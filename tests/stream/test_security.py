@@ -1,43 +1,44 @@
 """TLS, SASL and the least ACLs, on a broker that demands them."""
 
+import base64
 import json
 import subprocess
+import time
 from contextlib import closing
+from urllib.parse import parse_qs
 
 import pytest
 
 from deploy.broker.local import Node, free_port, java
 from tests.support.faults import PLANT
-from tests.support.needs import tool
 from tests.support.rig import Rig, batchmon, expected_events
+from tests.support.servers import http_server, make_certificates
 
 PASSWORD = "correct-horse"
+TOKEN_SECONDS = 8  # So that every client has to renew its token within a test.
 
 
-def make_certificates(folder):
-    def openssl(command):
-        subprocess.run(
-            [tool("openssl"), *command.split()], cwd=folder, check=True, capture_output=True
-        )
+def unsigned_token(scope, seconds):
+    """Kafka's default validator checks the claims of a JSON web token that has no signature."""
+    claims = {"sub": "admin", "scope": scope, "iat": time.time() - 1, "exp": time.time() + seconds}
+    parts = [base64.urlsafe_b64encode(json.dumps(p).encode()) for p in ({"alg": "none"}, claims)]
+    return ".".join(part.decode().rstrip("=") for part in parts) + "."
 
-    key = "req -x509 -days 2 -newkey rsa:2048 -nodes"
-    signing = "-addext keyUsage=critical,keyCertSign"
-    for name in ("ca", "stranger"):
-        openssl(f"{key} -subj /CN={name} {signing} -keyout {name}.key -out {name}.pem")
-    for name in ("broker", "client"):
-        openssl(
-            f"{key} -subj /CN={name} -keyout {name}.key -out {name}.pem -CA ca.pem -CAkey ca.key "
-            "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
-        )
-    both = (folder / "broker.key").read_text() + (folder / "broker.pem").read_text()
-    (folder / "keystore.pem").write_text(both)
-    (folder / "password").write_text(PASSWORD + "\n")
+
+def answer_for_a_token(path, headers, body):
+    form = parse_qs(body)
+    login = "Basic " + base64.b64encode(f"batchmon:{PASSWORD}".encode()).decode()
+    if headers["Authorization"] != login or form["grant_type"] != ["client_credentials"]:
+        return 401, json.dumps({"error": "invalid_client"})
+    token = unsigned_token(form["scope"][0], TOKEN_SECONDS)
+    return 200, json.dumps({"access_token": token, "expires_in": TOKEN_SECONDS})
 
 
 @pytest.fixture(scope="module")
 def locked(java, tmp_path_factory):
     folder = tmp_path_factory.mktemp("locked")
     make_certificates(folder)
+    (folder / "password").write_text(PASSWORD + "\n")
     ports = {"SSL": free_port(), "SASL_SSL": free_port(), "SASL_PLAINTEXT": free_port()}
     login = "org.apache.kafka.common.security.{} required {};"
     settings = {
@@ -46,7 +47,8 @@ def locked(java, tmp_path_factory):
         "ssl.truststore.type": "PEM",
         "ssl.truststore.location": folder / "ca.pem",
         "listener.name.ssl.ssl.client.auth": "required",
-        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-512",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-512,OAUTHBEARER",
+        "connections.max.reauth.ms": 3_600_000,  # With any value, a session ends with its token.
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
         "super.users": "User:ANONYMOUS;User:CN=client;User:admin",
     }
@@ -58,12 +60,18 @@ def locked(java, tmp_path_factory):
         settings[f"listener.name.{listener}.scram-sha-512.sasl.jaas.config"] = login.format(
             "scram.ScramLoginModule", ""
         )
+        settings[f"listener.name.{listener}.oauthbearer.sasl.jaas.config"] = login.format(
+            "oauthbearer.OAuthBearerLoginModule",
+            'unsecuredLoginStringClaim_sub="broker" unsecuredValidatorRequiredScope="kafka"',
+        )
     scram = ["--add-scram", f"SCRAM-SHA-512=[name=least,password={PASSWORD}]"]
     node = Node(folder / "kafka", listeners=ports, settings=settings, format_options=scram)
     node.start()
     try:
         grant_least(node.address)
-        yield node, {name: f"127.0.0.1:{port}" for name, port in ports.items()}, folder
+        with http_server(answer_for_a_token, folder) as token_url:
+            addresses = {name: f"127.0.0.1:{port}" for name, port in ports.items()}
+            yield node, addresses | {"tokens": token_url}, folder
     finally:
         node.kill()
 
@@ -82,7 +90,7 @@ def grant_least(address):
         subprocess.run(command, check=True, capture_output=True)
 
 
-def settings_for(way, folder):
+def settings_for(way, folder, addresses):
     tls = {"ca_file": folder / "ca.pem"}
     return {
         "mutual TLS": {
@@ -99,21 +107,34 @@ def settings_for(way, folder):
             "username": "least",
             "password_file": folder / "password",
         },
+        "OAuth": {
+            "security_protocol": "SASL_SSL",
+            **tls,
+            "sasl_mechanism": "OAUTHBEARER",
+            "oauth_token_url": addresses["tokens"],
+            "oauth_ca_file": folder / "ca.pem",
+            "oauth_client_id": "batchmon",
+            "oauth_client_secret_file": folder / "password",
+            "oauth_scope": "kafka",
+            "oauth_extensions__cluster": "one",
+        },
     }[way]
 
 
 @pytest.mark.parametrize("client", ["kafka-python", "confluent"])
-@pytest.mark.parametrize("way", ["mutual TLS", "PLAIN", "SCRAM over TLS, least ACLs"])
+@pytest.mark.parametrize("way", ["mutual TLS", "PLAIN", "SCRAM over TLS, least ACLs", "OAuth"])
 def test_a_verdict_comes_through(locked, tmp_path, reference_file, way, client):
     node, addresses, folder = locked
-    kafka = settings_for(way, folder)
+    kafka = settings_for(way, folder, addresses)
     with closing(Rig(node.address, tmp_path, reference_file, client=client)) as rig:
         env = {f"kafka__{key}": value for key, value in kafka.items()}
         address = addresses[kafka["security_protocol"]]
         daemon = rig.start(bootstrap=address, log_level="debug", **env).ready()
+        time.sleep(TOKEN_SECONDS + 1 if way == "OAuth" else 0)
         rig.send_batches([batch := PLANT.batch(100)])
         rig.assert_exactly(expected_events(reference_file, [batch]))
         assert PASSWORD not in daemon.log
+        assert unsigned_token("", 0).partition(".")[0] not in daemon.log
 
 
 @pytest.mark.parametrize(
@@ -122,13 +143,16 @@ def test_a_verdict_comes_through(locked, tmp_path, reference_file, way, client):
         ("PLAIN", {"password": "wrong-horse"}, "refused the login; check kafka.username"),
         ("SCRAM over TLS, least ACLs", {"password_file": "ca.key"}, "refused the login"),
         ("PLAIN", {"username": "nobody"}, "grant the ACLs"),
+        ("OAuth", {"oauth_client_secret_file": "ca.key"}, "no token (HTTP 401 invalid_client)"),
+        ("OAuth", {"oauth_scope": "other"}, "trusts their issuer and scope"),
+        ("OAuth", {"oauth_ca_file": "stranger.pem"}, "check kafka.oauth_ca_file"),
         ("mutual TLS", {"ca_file": "stranger.pem"}, "check kafka.ca_file"),
         ("mutual TLS", {"cert_file": "", "key_file": ""}, "check kafka.ca_file and cert_file"),
     ],
 )
 def test_a_refusal_is_one_clear_error(locked, reference_file, way, change, message):
     _, addresses, folder = locked
-    kafka = settings_for(way, folder) | change
+    kafka = settings_for(way, folder, addresses) | change
     env = {f"BATCHMON_KAFKA__{key.upper()}": str(value) for key, value in kafka.items()}
     flags = ["--bootstrap", addresses[kafka["security_protocol"]], "--http", "127.0.0.1:0"]
     done = batchmon("run", "--reference", reference_file, *flags, env=env, cwd=folder, timeout=40)

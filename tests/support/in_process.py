@@ -3,7 +3,8 @@
 import json
 
 from monitor.assembly.rules import Rules
-from monitor.ingest.messages.mapped import decoder_for
+from monitor.ingest.messages.decoders import decoder_for
+from monitor.ingest.messages.message import DecodingContext
 from monitor.status import DaemonStatus
 from monitor.storage import ReferenceFile
 from monitor.stream.clients.in_process import InProcessCluster
@@ -31,7 +32,8 @@ class InProcess:
     def restart(self):
         self.status = DaemonStatus()
         self.references = References([ReferenceFile(path=self.reference)], self.status)
-        decoders = {"p.readings": decoder_for(self.mapping, self.rules.limits)}
+        context = DecodingContext(is_known=self.references.judge.knows)
+        decoders = {"p.readings": decoder_for(self.mapping, self.rules.limits, context)}
         shared = self.topics, self.rules, decoders, self.references, self.clock
         self.daemon = Daemon(self.cluster, Setup(*shared, Pace(checkpoint_interval=0)), self.status)
 

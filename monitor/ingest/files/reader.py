@@ -23,9 +23,9 @@ from monitor.ingest.frames.frame import stacked
 from monitor.ingest.frames.joining import Joiner
 from monitor.ingest.intake import Intake
 from monitor.ingest.messages.collector import Collector, RowCollector
-from monitor.ingest.messages.mapped import decoder_for
+from monitor.ingest.messages.decoders import decoder_for
 from monitor.ingest.messages.mapping import Mapping
-from monitor.ingest.messages.message import Message
+from monitor.ingest.messages.message import DecodingContext, Message
 
 
 def _no_progress(done: int, total: int) -> None:
@@ -40,12 +40,13 @@ def read_files(
     progress: Progress = _no_progress,
     *,
     needs_batches: bool = True,
+    context: DecodingContext | None = None,
 ) -> Intake:
     """Unless it `needs_batches`, a lone table that names none is taken as one."""
     if options.label is not None and options.layout != "rows":
         raise InputError("a label picks among labelled rows; give --layout rows too")
     given = [Path(path) for path in paths]
-    intake = _Export(options, rules, mapping, needs_batches).read(given, progress)
+    intake = _Export(options, rules, mapping, needs_batches, context).read(given, progress)
     if not any(batch.sensors for batch in intake.batches):
         details = "".join(f"; {note}" for note in intake.notes[:3])
         raise InputError(f"found no readings in {', '.join(map(str, given[:3]))}{details}")
@@ -64,10 +65,15 @@ class _Export:
     """Owns what has been read of some files."""
 
     def __init__(
-        self, options: FileOptions, rules: Rules, mapping: Mapping | None, needs_batches: bool
+        self,
+        options: FileOptions,
+        rules: Rules,
+        mapping: Mapping | None,
+        needs_batches: bool,
+        context: DecodingContext | None,
     ) -> None:
         self._options, self._rules, self._mapping = options, rules, mapping
-        self._needs_batches = needs_batches
+        self._needs_batches, self._context = needs_batches, context
         self._reader, self._intake = TableReader(options, rules.batches), Intake()
         self._pieces: list[Piece] = []  # That are still to be cut.
 
@@ -96,7 +102,8 @@ class _Export:
         return intake
 
     def _read_messages(self, text: TextFile, is_listed: bool) -> None:
-        decoder, name = decoder_for(self._mapping, self._rules.limits), str(text.path)
+        decoder = decoder_for(self._mapping, self._rules.limits, self._context)
+        name = str(text.path)
         collector = RowCollector(self._rules) if is_listed else Collector(self._rules)
         for number, line in enumerate(text.lines(), 1):
             if line.strip():
@@ -104,7 +111,7 @@ class _Export:
                 collector.add(decoder, message, f"line {number}")
         if isinstance(collector, RowCollector):
             self._pieces.append(Piece(collector.frame(name), name))
-            self._reader.tell(name, [*text.notes, *collector.reject_notes()])
+            self._reader.tell(name, [*text.notes, *collector.decoding_notes()])
         else:
             intake = collector.finish()
             self._intake.batches += intake.batches

@@ -33,23 +33,25 @@ class _Decoding(ABC):
 
     def __init__(self) -> None:
         self._examples: dict[str, str] = {}  # The first of each kind of reject.
+        self._collisions: dict[tuple[str, str], str] = {}
         self.messages = 0
         self.rejects: Counter[str] = Counter()
         self.partitions: dict[str, set[int]] = {}  # Where each unit was seen.
 
     def add(self, decoder: Decoder, message: Message, where: str) -> None:
         self.messages += 1
-        try:
-            readings = decoder.decode(message if decoder.needs_envelope else message.value)
-        except Rejected as error:
-            self._reject(error, where)
+        readings, reject = decoder.read(message)
+        if reject:
+            self._reject(reject, where)
+        self._collisions |= decoder.context.collisions.take_notes()
+        if not readings:
             return
         for reading in readings:
             self.partitions.setdefault(reading.unit, set()).add(message.partition)
         self._take(readings, message.stamp, where)
 
-    def reject_notes(self) -> list[str]:
-        return [
+    def decoding_notes(self) -> list[str]:
+        return list(self._collisions.values())[:_MOST_NOTES] + [
             f"{count} messages rejected ({reason}), the first at {self._examples[reason]}"
             for reason, count in self.rejects.items()
         ]
@@ -96,7 +98,7 @@ class Collector(_Decoding):
             reached[batch.unit] = max(reached.get(batch.unit, 0.0), start)
             turns.append(reached[batch.unit])
         order = sorted(range(len(snapshots)), key=turns.__getitem__)
-        notes = self.reject_notes()
+        notes = self.decoding_notes()
         if self._idle_readings:
             notes.append(f"{self._idle_readings} readings fell between batches")
         lost = [

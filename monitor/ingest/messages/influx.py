@@ -19,27 +19,34 @@ _ESCAPED = re.compile(r"\\([ ,=])")
 _ESCAPED_IN_TEXT = re.compile(r'\\(["\\])')
 
 
-def parse_lines(value: bytes) -> list[dict[str, Any]]:
+def parse_lines(value: bytes) -> list[dict[str, Any] | Rejected]:
+    """A point for each line, or why it has none."""
     try:
         text = value.decode()
     except UnicodeError:
         raise Rejected("malformed", "not UTF-8") from None
-    points, at = [], 0
+    points: list[dict[str, Any] | Rejected] = []
+    at = 0
     while (skipped := _BETWEEN.match(text, at)) and (at := skipped.end()) < len(text):
-        line = _LINE.match(text, at)
-        if line is None:
-            raise Rejected("malformed", f"not line protocol: {text[at : at + 60]!r}")
-        name, tags, fields, time = line.groups()
-        points.append(
-            {
-                "name": _plain(name),
-                "tags": {_plain(k): _plain(v) for k, v in _TAG.findall(tags)},
-                "fields": {_plain(k): _field(v) for k, v in _FIELD.findall(fields)},
-                "timestamp": int(time) if time else None,
-            }
-        )
-        at = line.end()
+        if line := _LINE.match(text, at):
+            points.append(_point(*line.groups()))
+            at = line.end()
+        else:
+            points.append(Rejected("malformed", f"not line protocol: {text[at : at + 60]!r}"))
+            at = text.find("\n", at) + 1 or len(text)
     return points
+
+
+def _point(name: str, tags: str, fields: str, time: str | None) -> dict[str, Any] | Rejected:
+    try:
+        return {
+            "name": _plain(name),
+            "tags": {_plain(k): _plain(v) for k, v in _TAG.findall(tags)},
+            "fields": {_plain(k): _field(v) for k, v in _FIELD.findall(fields)},
+            "timestamp": int(time) if time else None,
+        }
+    except Rejected as error:
+        return error
 
 
 def _plain(text: str) -> str:

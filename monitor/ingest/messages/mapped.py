@@ -1,185 +1,194 @@
 """Decodes a gateway's messages by a mapping."""
 
-from collections.abc import Sequence
-from fnmatch import fnmatchcase
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
+from monitor.clocks import ReadingTime
 from monitor.errors import Rejected
+from monitor.ingest.messages import connect, opcua
+from monitor.ingest.messages.collisions import Series
 from monitor.ingest.messages.influx import parse_lines
-from monitor.ingest.messages.mapping import Mapping, Paths
-from monitor.ingest.messages.message import Decoder, Message, parse_json
-from monitor.ingest.messages.native import NativeDecoder
+from monitor.ingest.messages.mapping import Mapping
+from monitor.ingest.messages.message import (
+    Decoder,
+    DecodingContext,
+    Message,
+    all_or_part,
+    no_number,
+    parse_json,
+)
+from monitor.ingest.messages.paths import ABSENT, Item
+from monitor.ingest.messages.tags import Tag, TagReader
 from monitor.ingest.moments import to_seconds
 from monitor.ingest.quality import is_good
 from monitor.limits import Limits
 from monitor.reading import Reading, Value, as_text
 
 _EVENTS: dict[str, Literal["start", "end"]] = {"start": "start", "stop": "end", "end": "end"}
-_LONGEST_TAG = 1000  # Bounds the time that a user's pattern can take.
-
-
-def decoder_for(mapping: Mapping | None, limits: Limits) -> Decoder:
-    return MappedDecoder(mapping, limits) if mapping else NativeDecoder(limits)
+_NO_TAG = Tag()
 
 
 class MappedDecoder(Decoder):
-    def __init__(self, mapping: Mapping, limits: Limits) -> None:
-        super().__init__(limits)
-        self.mapping = m = mapping
-        # Fields that sit among the values, yet are no sensors.
-        labels = (*m.unit, *m.batch, *m.phase, *m.recipe, *m.quality, *m.time, *m.event)
-        prefixes = ["" if path == "." else f"{path}." for path in m.values]
-        self._labels = {p.removeprefix(v) for p in labels for v in prefixes if p.startswith(v)}
+    """A bad item, or a bad value in one, costs nothing else in the message."""
+
+    def __init__(
+        self, mapping: Mapping, limits: Limits, context: DecodingContext | None = None
+    ) -> None:
+        super().__init__(limits, context)
+        self.mapping, self._tags = mapping, TagReader(mapping)
+        self._labels = {path: mapping.labels_in(path) for path in mapping.values + mapping.series}
+        self._has_schema = False  # Whether the message in hand says which fields are decimals.
 
     def decode(self, message: Message) -> Sequence[Reading]:
-        value = self.check_size(message.value)
-        if self.mapping.format == "influx":
-            content = parse_lines(value)
-        else:
-            self.check_nesting(value)
-            content = parse_json(value)
-        readings = []
-        for root in content if isinstance(content, list) else [content]:
-            root = _Item(message, root, root).first(self.mapping.envelope) or root
-            items = _Item(message, root, root).first(self.mapping.each)
-            for item in items if isinstance(items, list) else [root]:
-                readings += self._readings(_Item(message, root, item))
-        return readings
+        readings, faults = list[Reading](), list[Rejected]()
+        for item in self._items(message):
+            try:
+                if isinstance(item, Rejected):
+                    raise item
+                readings += self._readings(item, faults)
+            except Rejected as error:
+                faults.append(error)
+        return all_or_part(readings, faults)
 
-    def _readings(self, item: "_Item") -> list[Reading]:
-        m = self.mapping
+    def _items(self, message: Message) -> Iterator[Item | Rejected]:
+        mapping, unframe = self.mapping, self.context.frames.as_json
+        for root in self._roots(message):
+            if isinstance(root, Rejected):
+                yield root
+                continue
+            if connect.has_schema(root):
+                root = root | {"payload": connect.with_numbers(root["schema"], root["payload"])}
+                self._has_schema = True
+            root = Item(message, root, root, unframe).first(mapping.envelope) or root
+            items = Item(message, root, root, unframe).first(mapping.each)
+            for content in items if isinstance(items, list) else [root]:
+                yield Item(message, root, content, unframe)
+
+    def _roots(self, message: Message) -> Sequence[Any]:
+        value = self.unframed(message.value)
+        self._has_schema = value is not message.value
+        if self.mapping.format == "influx":
+            return parse_lines(value)
+        self.check_nesting(value)
+        content = parse_json(value)
+        if self.mapping.format == "opcua":
+            return list(opcua.field_items(content))
+        return content if isinstance(content, list) else [content]
+
+    def _readings(self, item: Item, faults: list[Rejected]) -> list[Reading]:
+        mapping = self.mapping
         if not isinstance(item.content, dict):
             raise Rejected("invalid", "a reading is a JSON object")
-        event = _EVENTS.get((item.text(m.event) or "").lower())
-        time = item.first(m.time)
-        if time is None:
-            raise Rejected("time", f"it has no time at {' or '.join(m.time)}; set mapping.time")
-        seconds = self.check_time(to_seconds(time, m.time_unit))
-        quality = item.first(m.quality)
-        good = as_text(quality) in m.good if m.good and quality is not None else is_good(quality)
+        tag_text = item.text(mapping.tag)
+        tag = self._tags.split(tag_text) if mapping.tag and mapping.pattern else _NO_TAG
+        if tag is None or (tag.sensor and not mapping.event and self._tags.is_ignored(tag.sensor)):
+            return []  # Whatever else is wrong with it.
+        event = _EVENTS.get((item.text(mapping.event) or "").lower())
+        time, is_vouched_for = self._time(item), self._is_vouched_for(item)
+        unit, batch = tag.unit or item.text(mapping.unit), tag.batch or item.text(mapping.batch)
+        series = self._series(item, tag_text)
 
-        named = self._split(item.text(m.tag)) if m.tag and m.pattern else {}
-        unit, batch = item.text(m.unit), item.text(m.batch)
-        grouped: dict[tuple[str | None, str | None], dict[str, Value]] = {}
-        for name, value in self._values(item, named.get("sensor"), bool(event)).items():
-            if any(fnmatchcase(name, glob) for glob in m.ignore):
-                continue
-            parts = self._split(name) if m.pattern and not m.tag else named
-            owner = parts.get("unit") or unit, parts.get("batch") or batch
-            sensor = name if m.tag else parts.get("sensor", name)
-            grouped.setdefault(owner, {})[sensor] = value if good else None
+        grouped: dict[tuple[str, str | None], dict[str, Value]] = {}
+        for name, raw in self._fields(item, tag.sensor, bool(event)).items():
+            try:
+                if (own := self._named(item, name, unit)) is None:
+                    continue
+                owner, sensor = self._checked_unit(own.unit or unit), own.sensor or name
+                value = self._value(sensor, raw) if is_vouched_for else None
+                self.context.collisions.see(owner, sensor, (*series, ("field", name)), time)
+            except Rejected as error:
+                faults.append(error)
+            else:
+                grouped.setdefault((owner, own.batch or batch), {})[sensor] = value
         if event and not grouped:
-            grouped[named.get("unit") or unit, batch] = {}
+            grouped[self._checked_unit(unit), batch] = {}
 
-        phase, recipe = item.text(m.phase), item.text(m.recipe)
-        readings = []
-        for (unit, batch), values in grouped.items():
-            if not unit:
-                raise Rejected(
-                    "invalid", f"it has no unit at {' or '.join(m.unit)}; set mapping.unit"
-                )
-            readings.append(
-                Reading(
-                    unit,
-                    batch,
-                    seconds,
-                    values=values or None,
-                    event=event,
-                    phase=phase,
-                    recipe=recipe,
-                )
-            )
-        return readings
+        phase, recipe = item.text(mapping.phase), item.text(mapping.recipe)
+        return [
+            Reading(*owner, time, values=values or None, event=event, phase=phase, recipe=recipe)
+            for owner, values in grouped.items()
+        ]
 
-    def _values(self, item: "_Item", sensor: str | None, is_event: bool) -> dict[str, Value]:
-        m = self.mapping
-        if m.value and (sensor := sensor or item.text(m.sensor) or item.text(m.tag)):
-            if not item.has(m.value):
-                raise Rejected("invalid", f"it has no {' or '.join(m.value)}; set mapping.value")
-            return {sensor: _scalar(item.first(m.value))}
-        values = item.first(m.values)
-        if isinstance(values, dict):
-            return {k: _scalar(v) for k, v in values.items() if k not in self._labels}
+    def _time(self, item: Item) -> ReadingTime:
+        paths = self.mapping.time
+        if (time := item.first(paths)) is None:
+            raise Rejected("time", f"it has no time at {' or '.join(paths)}; set mapping.time")
+        return self.check_time(to_seconds(time, self.mapping.time_unit))
+
+    def _is_vouched_for(self, item: Item) -> bool:
+        quality, good = item.first(self.mapping.quality), self.mapping.good
+        return as_text(quality) in good if good and quality is not None else is_good(quality)
+
+    def _checked_unit(self, unit: str | None) -> str:
+        if not unit:
+            where = " or ".join(self.mapping.unit)
+            raise Rejected("invalid", f"it has no unit at {where}; set mapping.unit")
+        return unit
+
+    def _fields(self, item: Item, sensor: str | None, is_event: bool) -> dict[str, Any]:
+        """The item's values by their names, as they were sent."""
+        mapping = self.mapping
+        if mapping.value and (name := sensor or item.text(mapping.sensor + mapping.tag)):
+            if item.has(mapping.value):
+                return {name: item.first(mapping.value)}
+            if not mapping.values:
+                where = " or ".join(mapping.value)
+                raise Rejected("invalid", f"it has no {where}; set mapping.value")
+        for path in mapping.values:
+            if isinstance(found := item.at(path), dict):
+                fields = {
+                    name: raw for name, raw in found.items() if name not in self._labels[path]
+                }
+                if fields or path != ".":
+                    return fields
         if is_event:
             return {}
-        where = " or ".join(m.values or m.sensor or m.tag)
+        where = " or ".join(mapping.values or mapping.sensor or mapping.tag)
         raise Rejected("invalid", f"it has no readings at {where}; check [mapping]")
 
-    def _split(self, tag: str | None) -> dict[str, str]:
-        assert self.mapping.pattern
-        match = tag and len(tag) <= _LONGEST_TAG and self.mapping.pattern.fullmatch(tag)
-        if not match:
-            raise Rejected("invalid", f"the tag {tag!r:.100} does not match mapping.pattern")
-        return {group: text for group, text in match.groupdict().items() if text}
+    def _named(self, item: Item, name: str, unit: str | None) -> Tag | None:
+        """The sensor that a field stands for, or None if it is ignored."""
+        mapping, tags = self.mapping, self._tags
+        if tags.is_ignored(name):
+            return None
+        if name.lower() == "value" and (measured := item.text(mapping.value_name)):
+            name = self._name_for_value(name, measured, unit)
+            if tags.is_ignored(name):
+                return None
+        tag = tags.split(name) if mapping.pattern and not mapping.tag else _NO_TAG
+        if tag is None:
+            return None
+        prefixes = filter(None, (item.text((path,)) for path in mapping.prefix))
+        sensor = ".".join([*prefixes, tag.sensor or name])
+        return None if mapping.prefix and tags.is_ignored(sensor) else Tag(sensor, *tag[1:])
 
+    def _name_for_value(self, name: str, measured: str, unit: str | None) -> str:
+        """It stays `value` for a reference or a config that knows it only so."""
+        is_known = self.context.is_known
+        stays = is_known(unit or "", name) and not is_known(unit or "", measured)
+        return name if stays or measured == unit else measured
 
-def _scalar(value: Any) -> Value:
-    if isinstance(value, dict | list):
-        return None
-    return str(value) if isinstance(value, int) and abs(value) >= 1 << 63 else value
+    def _value(self, sensor: str, raw: Any) -> Value:
+        if isinstance(raw, float):
+            return raw
+        if isinstance(raw, dict | list):
+            raise no_number(sensor, raw, "point mapping.value into it, or add it to mapping.ignore")
+        may_be_decimal = self.mapping.preset == "connect" and not self._has_schema
+        if may_be_decimal and isinstance(raw, str) and connect.looks_like_decimal(raw):
+            raise Rejected("invalid", f"the value of {sensor!r:.100} {connect.UNKNOWN_SCALE}")
+        value: Value = str(raw) if isinstance(raw, int) and abs(raw) >= 1 << 63 else raw
+        return value
 
-
-_ABSENT = object()
-
-
-class _Item:
-    """Follows paths from one element of a message."""
-
-    __slots__ = ("content", "message", "root")
-
-    def __init__(self, message: Message, root: Any, content: Any) -> None:
-        self.message, self.root, self.content = message, root, content
-
-    def has(self, paths: Paths) -> bool:
-        return any(self._at(path) is not _ABSENT for path in paths)
-
-    def first(self, paths: Paths) -> Any:
-        for path in paths:
-            found = self._at(path)
-            if found is not _ABSENT and found is not None:
-                return found
-        return None
-
-    def text(self, paths: Paths) -> str | None:
-        return as_text(_scalar(self.first(paths))) or None
-
-    def _at(self, path: str) -> Any:
-        if path.startswith("="):
-            return path[1:]
-        if not path.startswith("$"):
-            return _walk(self.content, path)
-        source, _, rest = path.partition(".")
-        if source == "$":
-            return _walk(self.root, rest)
-        if source == "$header":
-            return _decoded(dict(self.message.headers).get(rest))
-        if source == "$key":
-            return self._key(rest)
-        return {"$topic": self.message.topic, "$timestamp": self.message.stamp}.get(source, _ABSENT)
-
-    def _key(self, path: str) -> Any:
-        key = self.message.key
-        if not key or key[:1] not in b'{"' or len(key) > _LONGEST_TAG:
-            return _ABSENT if path else _decoded(key)
-        content = parse_json(key)  # Kafka Connect's JSON converter writes keys so.
-        if isinstance(content, dict) and "payload" in content:
-            content = content["payload"]
-        return _walk(content, path) if path else content
-
-
-def _decoded(raw: bytes | None) -> Any:
-    return _ABSENT if raw is None else raw.decode(errors="replace")
-
-
-def _walk(content: Any, path: str) -> Any:
-    while path and path != ".":
-        if isinstance(content, dict) and path in content:  # A name may hold dots itself.
-            return content[path]
-        step, _, path = path.partition(".")
-        if isinstance(content, dict) and step in content:
-            content = content[step]
-        elif isinstance(content, list) and step.isdecimal() and int(step) < len(content):
-            content = content[int(step)]
-        else:
-            return _ABSENT
-    return content
+    def _series(self, item: Item, tag: str | None) -> Series:
+        series: list[tuple[str, object]] = [("topic", item.message.topic), ("tag", tag)]
+        for path in self.mapping.series:
+            found = item.at(path)
+            if path == "." and "value" not in item.content:
+                continue  # The texts of a wide row are readings, and name nothing.
+            if isinstance(found, dict):
+                start, labels = "" if path == "." else f"{path}.", self._labels[path]
+                texts = (own for own in found.items() if isinstance(own[1], str))
+                series += sorted((start + name, text) for name, text in texts if name not in labels)
+            elif found is not ABSENT and not isinstance(found, list):
+                series.append((path, found))
+        return tuple(series)

@@ -17,6 +17,8 @@ _TELEGRAF = {
     "phase": ("tags.phase", "fields.phase"),
     "recipe": ("tags.recipe", "fields.recipe"),
     "values": "fields",
+    "value_name": "name",
+    "series": ("name", "tags"),
     "time": "timestamp",
     "quality": ("fields.Quality", "tags.Quality"),
     "ignore": ("DataType",),
@@ -35,7 +37,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "umh": {
         "tag": ("$key", "$header.umh_topic"),
-        "pattern": r"umh\.v1\.(?P<unit>.+?)\._[^.]+\.(?P<sensor>.+)",
+        "pattern": r"umh\.v1\.(?P<unit>.+?)\.(?P<folder>_[^.]+)\.(?P<sensor>.+)",
         "value": "value",
         "time": "timestamp_ms",
         "time_unit": "ms",
@@ -47,8 +49,20 @@ PRESETS: dict[str, dict[str, Any]] = {
         "batch": ("batch", "tags.batch"),
         "phase": ("phase", "tags.phase"),
         "recipe": ("recipe", "tags.recipe"),
-        "values": "tags",
-        "time": "timestamp",
+        "sensor": ("sensor", "tag"),
+        "value": "value",
+        "values": ("tags", "."),
+        "series": ".",
+        "time": ("timestamp", "time", "ts"),
+    },
+    "opcua": {
+        "format": "opcua",
+        "unit": ("PublisherId", "DataSetWriterName", "$key", "DataSetWriterId"),
+        "tag": "Name",
+        "value": "Value",
+        "series": ("PublisherId", "WriterGroupName", "DataSetWriterName", "DataSetWriterId"),
+        "time": ("SourceTimestamp", "ServerTimestamp", "Timestamp"),
+        "quality": "StatusCode",
     },
 }
 
@@ -57,7 +71,7 @@ class Mapping(Options):
     """Each path field takes one path or several, of which the first that is present counts."""
 
     preset: str | None = None
-    format: Literal["json", "influx"] = "json"
+    format: Literal["json", "influx", "opcua"] = "json"
     envelope: Paths = ()
     each: Paths = ()
     unit: Paths = ()
@@ -67,6 +81,9 @@ class Mapping(Options):
     pattern: re.Pattern[str] | None = None
     value: Paths = ()
     values: Paths = ()
+    value_name: Paths = ()
+    prefix: Paths = ()
+    series: Paths = ()
     time: Paths = ()
     time_unit: TimeUnit = "auto"
     quality: Paths = ()
@@ -75,6 +92,17 @@ class Mapping(Options):
     recipe: Paths = ()
     event: Paths = ()
     ignore: Paths = ()
+
+    def labels_in(self, path: str) -> frozenset[str]:
+        """The fields of the object at this path that say whose a reading is, and are no sensors."""
+        labels = self.unit + self.batch + self.phase + self.recipe + self.quality + self.time
+        start = "" if path == "." else f"{path}."
+        inside = [
+            own.removeprefix(start)
+            for own in labels + self.event + self.prefix
+            if own.startswith(start)
+        ]
+        return frozenset([*inside, *(own.partition(".")[0] for own in inside if not start)])
 
     @model_validator(mode="before")
     @classmethod
@@ -94,8 +122,8 @@ class Mapping(Options):
     @model_validator(mode="after")
     def _is_whole(self) -> "Mapping":
         groups = set(self.pattern.groupindex) if self.pattern else set()
-        if groups - {"unit", "sensor", "batch"}:
-            raise ValueError("a pattern's groups are named unit, sensor or batch")
+        if groups - {"unit", "sensor", "batch", "folder"}:
+            raise ValueError("a pattern's groups are named unit, sensor, batch or folder")
         if not (self.unit or "unit" in groups):
             raise ValueError('set unit to a path, or to a fixed name as in "=R1"')
         if not (self.values or (self.value and (self.sensor or self.tag))):

@@ -4,7 +4,8 @@ import json
 import logging
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import msgspec
@@ -12,12 +13,17 @@ import numpy as np
 
 from monitor.clocks import KafkaTime, ReadingTime
 from monitor.errors import Rejected
+from monitor.ingest.messages.collisions import Collisions
+from monitor.ingest.messages.framing import Frames, is_framed
+from monitor.ingest.messages.registry import RegistryAway, RegistryRefused
 from monitor.limits import Limits
 from monitor.reading import Plain, Reading
 
 log = logging.getLogger(__name__)
 _STRINGS = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
 _SURROGATE = re.compile("[\ud800-\udfff]")
+_BINARY = re.compile(rb"[\x00-\x08\x0e-\x1f]")
+_BINARY_HEAD = 32  # Bytes within which a binary format shows itself.
 _STEP = np.zeros(256, np.int32)
 _STEP[list(b"[{")], _STEP[list(b"]}")] = 1, -1
 
@@ -32,14 +38,35 @@ class Message(NamedTuple):
     headers: Sequence[tuple[str, bytes | None]] = ()
 
 
+class PartlyRejected(Rejected):
+    """Some of a message was unusable. `readings` has the rest."""
+
+    def __init__(self, reason: str, detail: str, readings: Sequence[Reading]) -> None:
+        super().__init__(reason, detail)
+        self.readings = readings
+
+
+Decoded = tuple[Sequence[Reading], Rejected | None]
+
+
+@dataclass(frozen=True)
+class DecodingContext:
+    """What the decoders of all the input topics have in common."""
+
+    frames: Frames = field(default_factory=Frames)
+    collisions: Collisions = field(default_factory=Collisions)
+    # Whether a unit's references, or the config, know a sensor by this name.
+    is_known: Callable[[str, str], bool] = lambda unit, sensor: False
+
+
 class Decoder(ABC):
-    """Whatever the bytes, `decode` gives readings or raises `Rejected`."""
+    """Whatever the bytes, `decode` gives readings, or raises `Rejected` or a registry's error."""
 
     # Whether `decode` takes a whole `Message`. If not it takes just the value, which is quicker.
     needs_envelope = True
 
-    def __init__(self, limits: Limits) -> None:
-        self.limits = limits
+    def __init__(self, limits: Limits, context: DecodingContext | None = None) -> None:
+        self.limits, self.context = limits, context or DecodingContext()
         self.latest = 1e11  # Later times are refused.
 
     def refuse_times_after(self, latest: float) -> None:
@@ -48,13 +75,21 @@ class Decoder(ABC):
     @abstractmethod
     def decode(self, message: Any) -> Sequence[Reading]: ...
 
-    def readings_or_reject(self, message: Message) -> Sequence[Reading] | Rejected:
+    def readings_and_reject(self, message: Any) -> Decoded:
+        """It takes what `decode` does, and raises only a registry's errors."""
         try:
-            return self.decode(message if self.needs_envelope else message.value)
+            return self.decode(message), None
+        except PartlyRejected as error:
+            return error.readings, error
         except Rejected as error:
-            return error
+            return (), error
+        except (RegistryAway, RegistryRefused):
+            raise
         except Exception as error:  # One odd message must not stop the plant's monitoring.
-            return internal_fault(error)
+            return (), internal_fault(error)
+
+    def read(self, message: Message) -> Decoded:
+        return self.readings_and_reject(message if self.needs_envelope else message.value)
 
     def decode_plain(self, values: Sequence[bytes | None]) -> list[Plain | None]:
         """Many messages at once, quickly. Each that gives None has to go to `decode`.
@@ -63,12 +98,13 @@ class Decoder(ABC):
         """
         return [None] * len(values)
 
-    def check_size(self, value: bytes | None) -> bytes:
+    def unframed(self, value: bytes | None) -> bytes:
+        """The value itself, or as JSON if it is in a schema registry's frame."""
         if not value:
             raise Rejected("malformed", "the message is empty")
         if len(value) > self.limits.message_bytes:
             raise Rejected("limit", f"it has {len(value)} bytes (limits.message_bytes)")
-        return value
+        return self.context.frames.as_json(value) if is_framed(value) else value
 
     def check_nesting(self, value: bytes) -> None:
         most = self.limits.nesting
@@ -87,6 +123,22 @@ class Decoder(ABC):
         return ReadingTime(time)
 
 
+def all_or_part(readings: Sequence[Reading], faults: Sequence[Rejected]) -> Sequence[Reading]:
+    """However many faults a message has, they make one reject."""
+    if not faults:
+        return readings
+    more = f" (and {len(faults) - 1} more in this message)" if len(faults) > 1 else ""
+    if readings:
+        detail = f"{faults[0]}{more}; the rest of the message was used"
+        raise PartlyRejected(faults[0].reason, detail, readings)
+    raise Rejected(faults[0].reason, f"{faults[0]}{more}")
+
+
+def no_number(sensor: str, value: object, fix: str) -> Rejected:
+    kind = "an object" if isinstance(value, dict) else "an array"
+    return Rejected("invalid", f"{sensor!r:.100} is {kind} and no number: {value!r:.100}; {fix}")
+
+
 def internal_fault(error: Exception) -> Rejected:
     log.exception("a message could not be handled")
     return Rejected("internal", f"batchmon failed: {type(error).__name__}")
@@ -103,4 +155,10 @@ def parse_json(value: bytes) -> Any:
                 return content
         except (ValueError, RecursionError):
             pass
+        if _BINARY.search(value, 0, _BINARY_HEAD):
+            raise Rejected(
+                "malformed",
+                "not JSON but binary, such as Protobuf (Sparkplug B) or Avro with no registry's "
+                "frame; have it sent as JSON, or as Avro through a schema registry",
+            ) from None
         raise Rejected("malformed", f"not JSON: {error}") from None

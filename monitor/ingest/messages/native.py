@@ -6,7 +6,13 @@ from typing import Any
 import msgspec
 
 from monitor.errors import Rejected
-from monitor.ingest.messages.message import Decoder, parse_json
+from monitor.ingest.messages.message import (
+    Decoder,
+    DecodingContext,
+    all_or_part,
+    no_number,
+    parse_json,
+)
 from monitor.ingest.moments import to_seconds
 from monitor.limits import Limits
 from monitor.reading import Plain, Reading, as_number, as_text
@@ -17,8 +23,8 @@ _TRIES = 16  # A failure takes longer than three messages that decode.
 class NativeDecoder(Decoder):
     needs_envelope = False
 
-    def __init__(self, limits: Limits) -> None:
-        super().__init__(limits)
+    def __init__(self, limits: Limits, context: DecodingContext | None = None) -> None:
+        super().__init__(limits, context)
         self._strict = msgspec.json.Decoder(Reading).decode
         self._plain: Any = msgspec.json.Decoder(Plain).decode
 
@@ -37,15 +43,16 @@ class NativeDecoder(Decoder):
         return readings
 
     def decode(self, message: Any) -> Sequence[Reading]:
-        self.check_nesting(self.check_size(message))
+        message, faults = self.unframed(message), list[Rejected]()
+        self.check_nesting(message)
         try:
             reading = self._strict(message)
         except (msgspec.MsgspecError, UnicodeError):
-            reading = _lenient(parse_json(message))
+            reading = _lenient(parse_json(message), faults)
         if reading.time is not None and not -1e11 < reading.time < self.latest:
             reading.time = self.check_time(to_seconds(reading.time))
         self._check_form(reading, message)
-        return (reading,)
+        return all_or_part((reading,), faults)
 
     def _check_form(self, reading: Reading, message: bytes) -> None:
         forms = (reading.value is not None) + bool(reading.values) + (reading.samples is not None)
@@ -65,7 +72,7 @@ class NativeDecoder(Decoder):
             raise Rejected("invalid", "it names a sensor but has no value; send null if missing")
 
 
-def _lenient(content: Any) -> Reading:
+def _lenient(content: Any, faults: list[Rejected]) -> Reading:
     """Takes what the strict decoder will not: times as text, numeric ids, null samples."""
     if not isinstance(content, dict):
         raise Rejected("invalid", "a reading is a JSON object")
@@ -79,6 +86,12 @@ def _lenient(content: Any) -> Reading:
         if content.get("values") or content.get("samples"):
             raise Rejected("invalid", "give one of value, values and samples, not several")
         content["values"] = {content.pop("sensor"): content.pop("value")}
+    if isinstance(values := content.get("values"), dict):
+        nested = {name: own for name, own in values.items() if isinstance(own, dict | list)}
+        faults += [no_number(name, own, "send one number") for name, own in nested.items()]
+        content["values"] = {name: own for name, own in values.items() if name not in nested}
+        if faults and not content["values"]:
+            raise faults[0]
     if isinstance(samples := content.get("samples"), list):
         content["samples"] = [as_number(x) if x is None else x for x in samples]
     try:

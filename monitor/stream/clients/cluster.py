@@ -5,24 +5,26 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, Literal
 
-from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
+from kafka import errors
 from kafka.admin import ConfigResource, ConfigResourceType
 
 from monitor.errors import InputError
+from monitor.stream.clients.administration import create_or_grow, lack_of_brokers
 from monitor.stream.clients.deadlines import quietly
 from monitor.stream.clients.errors import LOGIN_REFUSED, translated
 from monitor.stream.clients.options import KafkaOptions, addresses
+from monitor.stream.clients.python_config import ANSWER_MS, PythonClients
 from monitor.stream.clients.python_member import PythonMember
 from monitor.stream.clients.python_plain import DELIVERY_SECONDS, KafkaReader, KafkaWriter
 from monitor.stream.clients.python_records import named
+from monitor.stream.clients.tokens import tokens_for
 from monitor.stream.clients.workarounds import NetworkThreads, refused_logins
 from monitor.stream.transport import Denied, Member, Partition, Unavailable
 
 Client = Literal["kafka-python", "confluent"]
-_ANSWER_MS = 3000  # A broker that takes longer counts as away, and is asked again.
 # A new topic or leader takes a moment to be known everywhere: 5 s for one, 3 s for the other.
 _RETRY_PAUSE, _TOPIC_TRIES, _LEADER_TRIES = 0.05, 100, 60
-_MOST_COPIES = 3  # Kafka's usual replication factor, where there are brokers enough.
+_BROKER_PAUSE, _BROKER_TRIES = 0.5, 12  # The brokers of a new cluster come up a little apart.
 
 
 class KafkaCluster:
@@ -32,23 +34,8 @@ class KafkaCluster:
         addresses(bootstrap)
         self.bootstrap, self.options, self.client = bootstrap, options, client
         self._networks = NetworkThreads()
-        self._config: dict[str, Any] = {
-            "bootstrap_servers": [address.strip() for address in bootstrap.split(",")],
-            "client_id": "batchmon",
-            "security_protocol": options.security_protocol,
-            "ssl_context": options.tls_context() if options.tls else None,
-            "sasl_mechanism": options.sasl_mechanism if options.sasl else None,
-            "sasl_plain_username": options.username,
-            "sasl_plain_password": options.secret("password"),
-            "bootstrap_timeout_ms": _ANSWER_MS,
-            "reconnect_backoff_max_ms": 1000,
-            "kafka_client": self._networks.start,
-        }
-        self._client_config = {
-            **self._config,
-            "metrics_enabled": False,
-            "allow_auto_create_topics": False,
-        }
+        self._tokens = tokens_for(options)
+        self._clients = PythonClients(bootstrap, options, self._tokens, self._networks)
         self._prober: Any = None
         self._admin: Any = None
 
@@ -87,24 +74,7 @@ class KafkaCluster:
         if have >= partitions:
             return
         with self._administering() as admin:
-            try:
-                if have:
-                    admin.create_partitions({topic: partitions})
-                else:
-                    self._create(admin, topic, partitions, config)
-            except (errors.TopicAlreadyExistsError, errors.InvalidPartitionsError):
-                pass  # Another instance was quicker.
-            except (
-                errors.TopicAuthorizationFailedError,
-                errors.ClusterAuthorizationFailedError,
-                errors.PolicyViolationError,
-                errors.InvalidReplicationFactorError,
-            ) as error:
-                settings = "".join(f", {key}={value}" for key, value in config.items())
-                raise Denied(
-                    f"cannot create or grow the topic {topic} ({type(error).__name__}); "
-                    f"make it with {partitions} partitions{settings}"
-                ) from None
+            create_or_grow(admin, self.options, topic, partitions, None if have else config)
         for _ in range(_TOPIC_TRIES):
             if self.partitions(topic) >= partitions:
                 return
@@ -121,18 +91,19 @@ class KafkaCluster:
         self.end_offsets(partitions)  # Finds every leader, or a partition would be passed over.
         with self._probing() as prober:
             wanted = dict.fromkeys(named(partitions), max(int(stamp * 1000), 0))
-            found = prober.offsets_for_times(wanted, _ANSWER_MS)
+            found = prober.offsets_for_times(wanted, ANSWER_MS)
         return {partition: at.offset for partition, at in found.items() if at is not None}
 
     def member(self, topics: Sequence[str], group: str) -> Member:
+        self._check_brokers()
         if self.client == "kafka-python":
             with self._connecting():
-                return PythonMember(self._client_config, self.options, topics, group)
+                return PythonMember(self._clients, self.options, topics, group)
         try:
             from monitor.stream.clients.confluent_member import ConfluentMember
         except ImportError:
             raise InputError("--client confluent needs: pip install confluent-kafka") from None
-        return ConfluentMember(self.bootstrap, self.options, topics, group)
+        return ConfluentMember(self.bootstrap, self.options, self._tokens, topics, group)
 
     def reader(self, *, committed: bool = True) -> KafkaReader:
         with self._connecting():
@@ -142,7 +113,7 @@ class KafkaCluster:
         with self._connecting():
             config = {"linger_ms": 20, "batch_size": 1 << 18}
             config["delivery_timeout_ms"] = DELIVERY_SECONDS * 1000
-            return KafkaWriter(KafkaProducer(**self._client_config, **config))
+            return KafkaWriter(self._clients.producer(**config))
 
     def close(self) -> None:
         for client in (self._prober, self._admin):
@@ -154,21 +125,20 @@ class KafkaCluster:
         for _ in range(_LEADER_TRIES):
             # The client raises KeyError for a partition whose leader it does not know yet.
             with self._probing() as prober, suppress(KeyError):
-                return dict(getattr(prober, question)(named(partitions), _ANSWER_MS))
+                return dict(getattr(prober, question)(named(partitions), ANSWER_MS))
             time.sleep(_RETRY_PAUSE)
         raise Unavailable("a partition has no leader, or its topic is gone")
 
-    def _create(self, admin: Any, topic: str, partitions: int, config: Mapping[str, str]) -> None:
-        copies = self.options.replication_factor or min(
-            len(admin.describe_cluster()["brokers"]), _MOST_COPIES
-        )
-        config = {**config, "min.insync.replicas": str(2 if copies > 2 else 1)}
-        plan = {"num_partitions": partitions, "replication_factor": copies, "configs": config}
-        admin.create_topics({topic: plan})
+    def _check_brokers(self) -> None:
+        for _ in range(_BROKER_TRIES):
+            with self._administering() as admin:
+                if (lack := lack_of_brokers(admin)) is None:
+                    return
+            time.sleep(_BROKER_PAUSE)
+        raise Denied(lack)
 
     def _consumer(self, committed: bool) -> Any:
-        return KafkaConsumer(
-            **self._client_config,
+        return self._clients.consumer(
             enable_auto_commit=False,
             auto_offset_reset="earliest",
             isolation_level="read_committed" if committed else "read_uncommitted",
@@ -180,6 +150,8 @@ class KafkaCluster:
 
     @contextmanager
     def _connecting(self) -> Iterator[None]:
+        if self._tokens:  # On a client's own thread, the cause of a failure would be lost.
+            self._tokens.current()
         self._networks.forget()
         refused = refused_logins.count
         try:
@@ -208,9 +180,7 @@ class KafkaCluster:
     def _administering(self) -> Iterator[Any]:
         try:
             with self._connecting():
-                self._admin = self._admin or KafkaAdminClient(
-                    **self._config, request_timeout_ms=10_000
-                )
+                self._admin = self._admin or self._clients.admin(request_timeout_ms=10_000)
                 yield self._admin
         except Unavailable:
             self.close()

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -11,12 +12,26 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, Topi
 
 from monitor.ingest.messages.message import Message
 from monitor.stream.clients.deadlines import quietly, within
-from monitor.stream.clients.errors import LOGIN_REFUSED, NOT_ALLOWED
+from monitor.stream.clients.errors import (
+    LOGIN_REFUSED,
+    NOT_ALLOWED,
+    SESSION_TIMEOUT,
+    TOO_LARGE,
+    TRANSACTION_TIMEOUT,
+)
 from monitor.stream.clients.member import FETCH_WAIT_MS, TransactionalMember
 from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.clients.passed_settings import as_property
+from monitor.stream.clients.tokens import Tokens
 from monitor.stream.transport import Denied, Fetched, OutOfStep, Partition, Record, Unavailable
 
 _POLL_RECORDS = 10_000  # About 50 ms of work, so that timers and checkpoints get their turn.
+_POLL_INTERVAL_MS = 300_000  # librdkafka's default, which no session time-out may exceed.
+_REFUSALS = {
+    KafkaError.INVALID_SESSION_TIMEOUT: SESSION_TIMEOUT,
+    KafkaError.INVALID_TRANSACTION_TIMEOUT: TRANSACTION_TIMEOUT,
+    KafkaError.MSG_SIZE_TOO_LARGE: TOO_LARGE,
+}
 _Raw: Any = confluent_kafka.Message
 
 
@@ -24,7 +39,12 @@ class ConfluentMember(TransactionalMember):
     """A `Member`."""
 
     def __init__(
-        self, bootstrap: str, options: KafkaOptions, topics: Sequence[str], group: str
+        self,
+        bootstrap: str,
+        options: KafkaOptions,
+        tokens: Tokens | None,
+        topics: Sequence[str],
+        group: str,
     ) -> None:
         super().__init__(options, group)
         settings = {
@@ -36,12 +56,15 @@ class ConfluentMember(TransactionalMember):
             "ssl.ca.location": options.ca_file and str(options.ca_file),
             "ssl.certificate.location": options.cert_file and str(options.cert_file),
             "ssl.key.location": options.cert_file and str(options.key_file or options.cert_file),
-            "ssl.key.password": options.secret("key_password"),
-            "sasl.mechanism": options.sasl_mechanism if options.sasl else None,
+            "ssl.key.password": options.key_secret("kafka"),
+            "sasl.mechanism": options.mechanism_on_the_wire,
             "sasl.username": options.username,
-            "sasl.password": options.secret("password"),
+            "sasl.password": options.password_secret(),
+            "oauth_cb": tokens and partial(_token, tokens, options.oauth_extensions),
         }
         config: dict[str, Any] = {k: v for k, v in settings.items() if v is not None}
+        passed = {name: as_property(value) for name, value in options.confluent.items()}
+        _check_session_timeout(self._session_ms, passed)
         self._one_topic = len(topics) == 1
         self._producer_config = {
             **config,
@@ -50,8 +73,10 @@ class ConfluentMember(TransactionalMember):
             "partitioner": "murmur2_random",  # As Java and kafka-python place a key.
             "queue.buffering.max.messages": 10_000_000,
             "retry.backoff.ms": 10,
+            **passed,
         }
-        self._consumer: Any = Consumer(
+        self._consumer: Any = _made(
+            Consumer,
             {
                 **config,
                 "group.id": group,
@@ -67,7 +92,8 @@ class ConfluentMember(TransactionalMember):
                 "fetch.wait.max.ms": FETCH_WAIT_MS,
                 "fetch.queue.backoff.ms": 10,
                 "queued.max.messages.kbytes": 16_384,
-            }
+                **passed,
+            },
         )
         # The client's own seek, pause and position take effect later, and race its fetches.
         # So positions are kept here, and each change is a fresh assignment of what should flow.
@@ -141,8 +167,9 @@ class ConfluentMember(TransactionalMember):
         self._producer = None
 
     def _start_producer(self, topics: Sequence[str]) -> Any:
-        producer = Producer(self._producer_config)
+        producer = _made(Producer, self._producer_config)
         with _translated():
+            producer.poll(0)  # A token is fetched only within a poll or a flush.
             within(10, lambda: producer.init_transactions(5))
             for topic in topics:
                 producer.list_topics(topic, 3)
@@ -169,7 +196,30 @@ class ConfluentMember(TransactionalMember):
         producer.purge(blocking=False)
 
 
+def _made(kind: Any, config: dict[str, Any]) -> Any:
+    try:
+        return kind(config)
+    except KafkaException as error:
+        cause = error.args[0].str()
+        raise Denied(f"confluent-kafka cannot start ({cause}); check [kafka.confluent]") from None
+
+
+def _check_session_timeout(session_ms: int, passed: Mapping[str, str]) -> None:
+    longest = passed.get("max.poll.interval.ms", str(_POLL_INTERVAL_MS))
+    if longest.isdecimal() and session_ms > int(longest):
+        raise Denied(
+            f"confluent-kafka needs a kafka.session_timeout of at most {int(longest) / 1000:g} s; "
+            "lower it, or raise max.poll.interval.ms in [kafka.confluent]"
+        )
+
+
+def _token(tokens: Tokens, extensions: dict[str, str], _: str) -> tuple[Any, ...]:
+    return *tokens.current(), "batchmon", extensions
+
+
 def _refuse(error: Any) -> None:
+    if refusal := _REFUSALS.get(error.code()):
+        raise Denied(refusal)
     if "AUTHENTICATION" in error.name():
         raise Denied(LOGIN_REFUSED)
     if "AUTHORIZATION" in error.name():

@@ -8,9 +8,27 @@ from kafka import errors
 from monitor.stream.transport import Denied, OutOfStep, Unavailable
 
 LOGIN_REFUSED = (
-    "Kafka refused the login; check kafka.username, kafka.password and kafka.sasl_mechanism"
+    "Kafka refused the login; check kafka.username, kafka.password and kafka.sasl_mechanism, "
+    "or with tokens that the cluster trusts their issuer and scope"
+)
+SESSION_TIMEOUT = (
+    "the broker does not allow this kafka.session_timeout; keep it between the broker's "
+    "group.min.session.timeout.ms and group.max.session.timeout.ms, by default 6 and 1800 s"
+)
+TRANSACTION_TIMEOUT = (
+    "the broker does not allow this kafka.transaction_timeout; it is in seconds, and must not "
+    "exceed the broker's transaction.max.timeout.ms, by default 900 s"
+)
+TOO_LARGE = (
+    "Kafka refused a record as too large; set max.message.bytes on batchmon's topics, and the "
+    "client's own limit, to 1 MB or more"
 )
 NOT_ALLOWED = "Kafka denied access ({}); grant the ACLs listed in docs/operations.md"
+_REFUSALS = {
+    "InvalidSessionTimeout": SESSION_TIMEOUT,
+    "InvalidTransactionTimeout": TRANSACTION_TIMEOUT,
+    "MessageSizeTooLarge": TOO_LARGE,
+}
 LOGIN_ERRORS = (errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError)
 
 
@@ -22,9 +40,13 @@ def translated() -> Iterator[None]:
         raise Denied(LOGIN_REFUSED) from None
     except errors.OffsetOutOfRangeError as error:
         raise OutOfStep(f"the next offset is gone: {error}") from None
-    except errors.InvalidSessionTimeoutError:
-        raise Denied("the broker does not allow this kafka.session_timeout; change it") from None
+    except errors.KafkaConfigurationError as error:
+        raise Denied(f"{error}; check [kafka] and [kafka.kafka_python]") from None
     except errors.KafkaError as error:
-        if "AuthorizationFailed" in f"{type(error).__name__} {error}":
+        text = f"{type(error).__name__} {error}"  # The client often wraps one error in another.
+        if "AuthorizationFailed" in text:
             raise Denied(NOT_ALLOWED.format(str(error)[:200])) from None
+        for name, refusal in _REFUSALS.items():
+            if name in text:
+                raise Denied(refusal) from None
         raise Unavailable(str(error)[:300]) from error

@@ -4,38 +4,63 @@ import re
 import socket
 import ssl
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, SecretStr, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
 from monitor.errors import InputError
-from monitor.options import Options
 from monitor.secret_files import read_secret
+from monitor.stream.clients.passed_settings import Passed, for_clients, for_topics
+from monitor.web_client import TlsFiles, checked_url
+
+_MECHANISMS_WITH_TOKENS = ("OAUTHBEARER", "AWS_MSK_IAM")
 
 
-class KafkaOptions(Options):
+class KafkaOptions(TlsFiles):
     """The `[kafka]` table of a config."""
 
     security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
-    ca_file: Path | None = None
-    cert_file: Path | None = None
-    key_file: Path | None = None
-    key_password: SecretStr | None = None
-    key_password_file: Path | None = None
-    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
+    sasl_mechanism: Literal[
+        "PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER", "AWS_MSK_IAM"
+    ] = "PLAIN"
     username: str | None = None
     password: SecretStr | None = None
     password_file: Path | None = None
+    oauth_token_url: Annotated[str, AfterValidator(checked_url)] | None = None
+    oauth_client_id: str | None = None
+    oauth_client_secret: SecretStr | None = None
+    oauth_client_secret_file: Path | None = None
+    oauth_scope: str | None = None
+    oauth_audience: str | None = None
+    oauth_ca_file: Path | None = None
+    oauth_extensions: dict[str, str] = {}
+    aws_region: str | None = None
     replication_factor: int | None = Field(None, ge=1)
     session_timeout: float = Field(20.0, ge=1)
     transaction_timeout: float = Field(30.0, ge=1)
+    kafka_python: Annotated[Passed, BeforeValidator(for_clients)] = Field({}, repr=False)
+    confluent: Annotated[Passed, BeforeValidator(for_clients)] = Field({}, repr=False)
+    topic_settings: Annotated[Passed, BeforeValidator(for_topics)] = {}
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if self.sasl != bool(self.username) or self.sasl != bool(
-            self.password or self.password_file
-        ):
+        has_tokens = self.sasl_mechanism in _MECHANISMS_WITH_TOKENS
+        login = [self.username, self.password or self.password_file]
+        client_secret = self.oauth_client_secret or self.oauth_client_secret_file
+        oauth = [self.oauth_token_url, self.oauth_client_id, client_secret]
+        if has_tokens and (any(login) or not self.sasl):
+            raise ValueError(
+                f"{self.sasl_mechanism} takes security_protocol SASL_SSL, and no password"
+            )
+        if not has_tokens and not (all(login) if self.sasl else not any(login)):
             raise ValueError("a username and password go with a SASL security_protocol; give all")
+        if not (all(oauth) if self.sasl_mechanism == "OAUTHBEARER" else not any(oauth)):
+            raise ValueError(
+                "oauth_token_url, oauth_client_id and oauth_client_secret go with sasl_mechanism "
+                "OAUTHBEARER; give all"
+            )
+        if (self.sasl_mechanism == "AWS_MSK_IAM") != bool(self.aws_region):
+            raise ValueError("aws_region goes with sasl_mechanism AWS_MSK_IAM; give both")
         if not self.tls and (self.ca_file or self.cert_file or self.key_file):
             raise ValueError("certificates need security_protocol SSL or SASL_SSL")
         return self
@@ -48,22 +73,14 @@ class KafkaOptions(Options):
     def tls(self) -> bool:
         return self.security_protocol.endswith("SSL")
 
-    def secret(self, name: Literal["password", "key_password"]) -> str | None:
-        return read_secret(f"kafka.{name}", getattr(self, name), getattr(self, f"{name}_file"))
+    @property
+    def mechanism_on_the_wire(self) -> str | None:
+        if self.sasl_mechanism in _MECHANISMS_WITH_TOKENS:
+            return "OAUTHBEARER"
+        return self.sasl_mechanism if self.sasl else None
 
-    def tls_context(self) -> ssl.SSLContext:
-        try:
-            context = ssl.create_default_context(cafile=self.ca_file)
-            if self.cert_file:
-                context.load_cert_chain(
-                    self.cert_file, self.key_file, self.secret("key_password") or ""
-                )
-        except OSError as error:
-            raise InputError(
-                f"cannot load the TLS files ({error}); check kafka.ca_file, cert_file, key_file "
-                "and key_password"
-            ) from None
-        return context
+    def password_secret(self) -> str | None:
+        return read_secret("kafka.password", self.password, self.password_file)
 
     def tls_refusal(self, bootstrap: str) -> str | None:
         """Why a broker that answers will not do TLS with us. Clients report only a time-out."""
@@ -71,7 +88,7 @@ class KafkaOptions(Options):
             try:
                 with (
                     socket.create_connection((host, port), timeout=2) as plain,
-                    self.tls_context().wrap_socket(plain, server_hostname=host) as secure,
+                    self.tls_context("kafka").wrap_socket(plain, server_hostname=host) as secure,
                 ):
                     secure.settimeout(0.5)
                     secure.recv(1)  # TLS 1.3 refuses a client's certificate after the handshake.

@@ -1,17 +1,16 @@
 """The group member, on kafka-python."""
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from kafka import (
     ConsumerRebalanceListener,
-    KafkaConsumer,
-    KafkaProducer,
     OffsetAndMetadata,
     TopicPartition,
 )
 from kafka.coordinator.assignors.range import RangePartitionAssignor
-from kafka.errors import CorruptRecordError
+from kafka.errors import CorruptRecordError, UnknownError
 
 from monitor.clocks import KafkaTime
 from monitor.ingest.messages.message import Message
@@ -20,6 +19,7 @@ from monitor.stream.clients.deadlines import quietly
 from monitor.stream.clients.errors import translated
 from monitor.stream.clients.member import FETCH_WAIT_MS, TransactionalMember
 from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.clients.python_config import PythonClients
 from monitor.stream.clients.python_records import as_message, position_of, send
 from monitor.stream.transport import Fetched, Partition, Record, Unavailable
 
@@ -32,11 +32,11 @@ class PythonMember(TransactionalMember, ConsumerRebalanceListener):  # type: ign
     """A `Member`."""
 
     def __init__(
-        self, config: Mapping[str, Any], options: KafkaOptions, topics: Sequence[str], group: str
+        self, clients: PythonClients, options: KafkaOptions, topics: Sequence[str], group: str
     ) -> None:
         super().__init__(options, group)
+        self._clients = clients
         self._producer_config = {
-            **config,
             "transactional_id": self._transactional_id,
             "transaction_timeout_ms": self._transaction_ms,
             "max_block_ms": 5000,
@@ -44,8 +44,7 @@ class PythonMember(TransactionalMember, ConsumerRebalanceListener):  # type: ign
             "batch_size": 1 << 18,
             "linger_ms": 50,
         }
-        self._consumer = KafkaConsumer(
-            **config,
+        self._consumer = clients.consumer(
             group_id=group,
             enable_auto_commit=False,
             auto_offset_reset="none",
@@ -118,7 +117,7 @@ class PythonMember(TransactionalMember, ConsumerRebalanceListener):  # type: ign
 
     def _start_producer(self, topics: Sequence[str]) -> Any:
         with translated():
-            producer = KafkaProducer(**self._producer_config)
+            producer = self._clients.producer(**self._producer_config)
             try:
                 producer.init_transactions()
                 for topic in topics:
@@ -135,7 +134,8 @@ class PythonMember(TransactionalMember, ConsumerRebalanceListener):  # type: ign
                 sent = [send(producer, record) for record in records]
             except ValueError as error:  # A partition that it has not heard of yet.
                 raise Unavailable(str(error)) from error
-            producer.flush(self._deadline)
+            with suppress(UnknownError):  # It had to split a batch. Each outcome tells the truth.
+                producer.flush(self._deadline)
             for outcome in sent:
                 outcome.get(self._deadline)
 

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 from monitor.assembly.names import LAST_DATE
+from monitor.ingest.messages.registry import RegistryAway
 from monitor.status import DaemonStatus, PartitionStatus
 from monitor.stream.interval import Interval
 from monitor.stream.loop import lifecycle
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 _PAUSE_WHILE_AWAY = 0.5
 _BUSY_POLL_INTERVAL = 2.0  # Jobs come before new input, but the group must hear from us.
 _UPKEEP_INTERVAL = 1.0  # How soon a changed reference is taken up.
+_COLLISION_SECONDS = 3600.0  # How long two mixed series are shown after they last took turns.
 
 
 class Daemon:
@@ -68,6 +70,10 @@ class Daemon:
             if self.state is DaemonState.RESTORING:
                 self._drop_tasks()
             self._undergo(DaemonEvent.KAFKA_LOST)
+        except RegistryAway as error:
+            self._status.problems.report("registry", f"{error}; waiting for it")
+            self._drop_tasks()  # They stopped in mid-message, so the last checkpoint counts.
+            self._undergo(DaemonEvent.REGISTRY_LOST)
 
     def close(self) -> None:
         self._status.ready = False
@@ -78,7 +84,7 @@ class Daemon:
         """The one place where its state changes."""
         self.state = lifecycle.after(self.state, event)
         self._status.ready = False
-        if self.state is DaemonState.AWAY:
+        if event is DaemonEvent.KAFKA_LOST:
             self._status.kafka_up = False
 
     def _poll(self) -> None:
@@ -119,8 +125,13 @@ class Daemon:
         else:
             self._prepare()
             self._kafka.cluster.end_offsets([*self._owned, (self._setup.topics.units, 0)])
-        log.info("Kafka is back")
+        if not self._status.kafka_up:
+            log.info("Kafka is back")
         self._status.kafka_up = True
+        if not self._setup.topics.regrouped:  # Otherwise the regrouper waits for the registry.
+            for decoder in self._setup.decoders.values():
+                decoder.context.frames.check_registry()
+            self._status.problems.clear("registry")
         has_tasks = self._assignment is not None
         self._undergo(DaemonEvent.BACK_WITH_TASKS if has_tasks else DaemonEvent.BACK_WITHOUT_TASKS)
 
@@ -158,6 +169,9 @@ class Daemon:
         latest = min(self._clock.stamp() + self._setup.rules.most_seconds_ahead, LAST_DATE)
         for decoder in self._setup.decoders.values():
             decoder.refuse_times_after(latest)
+            for sensor, note in decoder.context.collisions.take_notes().items():
+                until = self._clock.now() + _COLLISION_SECONDS
+                self._status.problems.report(f"collision {sensor}", note, until)
         if self._setup.references.refresh() and self._assignment:
             self._assignment.replan()
         self._status.problems.expire(self._clock.now())

@@ -7,6 +7,7 @@ started, it is RUNNING.
 
 While Kafka does not answer, the daemon is AWAY. Tasks that were all running are kept through
 that, since a restore is slow and most outages are short. A restore that was under way is not.
+It is also AWAY, with no tasks, while a message needs a schema and the registry does not answer.
 """
 
 from enum import Enum, auto
@@ -28,6 +29,7 @@ class DaemonEvent(Enum):
     RESTORED = auto()
     TASKS_DROPPED = auto()
     KAFKA_LOST = auto()
+    REGISTRY_LOST = auto()
     BACK_WITH_TASKS = auto()
     BACK_WITHOUT_TASKS = auto()
 
@@ -36,12 +38,14 @@ TRANSITIONS = {
     (DaemonState.JOINING, DaemonEvent.ASSIGNED): DaemonState.RESTORING,
     (DaemonState.JOINING, DaemonEvent.TASKS_DROPPED): DaemonState.JOINING,
     (DaemonState.JOINING, DaemonEvent.KAFKA_LOST): DaemonState.AWAY,
+    (DaemonState.JOINING, DaemonEvent.REGISTRY_LOST): DaemonState.AWAY,
     (DaemonState.RESTORING, DaemonEvent.RESTORED): DaemonState.RUNNING,
     (DaemonState.RESTORING, DaemonEvent.TASKS_DROPPED): DaemonState.JOINING,
     (DaemonState.RUNNING, DaemonEvent.TASKS_DROPPED): DaemonState.JOINING,
     (DaemonState.RUNNING, DaemonEvent.KAFKA_LOST): DaemonState.AWAY,
     (DaemonState.AWAY, DaemonEvent.TASKS_DROPPED): DaemonState.AWAY,
     (DaemonState.AWAY, DaemonEvent.KAFKA_LOST): DaemonState.AWAY,
+    (DaemonState.AWAY, DaemonEvent.REGISTRY_LOST): DaemonState.AWAY,
     (DaemonState.AWAY, DaemonEvent.BACK_WITH_TASKS): DaemonState.RUNNING,
     (DaemonState.AWAY, DaemonEvent.BACK_WITHOUT_TASKS): DaemonState.JOINING,
 }

@@ -13,7 +13,6 @@ from monitor.assembly.readings import READING_BYTES
 from monitor.assembly.ready import ClockStep, Job, Ready, Refusal, VerdictDue
 from monitor.assembly.snapshot import BatchSize
 from monitor.clocks import NEVER, Instant, KafkaTime, SteadyTime
-from monitor.errors import Rejected
 from monitor.ingest.messages.message import Message, internal_fault
 from monitor.stream.loop import publishing
 from monitor.stream.loop.job_queue import JobQueue
@@ -178,14 +177,17 @@ class PartitionTask:
         for index in assembler.add_plain(decoder.decode_plain(run.values), run.stamps, now):
             message = run.message(index) if decoder.needs_envelope else run.values[index]
             try:
-                for reading in decoder.decode(message):
-                    assembler.add(reading, Instant(run.stamps[index], now), index)
-            except Rejected as error:
-                unreadable.append(Refusal(index, error))
+                readings, reject = decoder.readings_and_reject(message)
             except InputLost as notice:
                 self.lose_input(notice.loss)
+                continue
+            try:
+                for reading in readings:
+                    assembler.add(reading, Instant(run.stamps[index], now), index)
             except Exception as error:
-                unreadable.append(Refusal(index, internal_fault(error)))
+                reject = internal_fault(error)
+            if reject:
+                unreadable.append(Refusal(index, reject))
         self._latest = run.message(len(run.values) - 1)
         self._apply(assembler.ready(), run, unreadable)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from monitor.assembly.finishing import to_batch
 from monitor.assembly.rules import Rules
 from monitor.batch import Batch
-from monitor.errors import InputError, Rejected
+from monitor.errors import InputError
 from monitor.ingest.frames.batch_list import BatchList
 from monitor.ingest.frames.cutting import Cutter
 from monitor.ingest.intake import Intake
@@ -65,7 +65,7 @@ def read_history(
 
     notes.append(f"read {collector.messages} messages")
     if isinstance(collector, RowCollector):  # Rows are cut by their times, in whatever order.
-        notes += collector.reject_notes()
+        notes += collector.decoding_notes()
         frame = collector.frame(f"the topic {', '.join(decoders)}")
         if not frame.size:
             raise InputError(f"{frame.name} has no readings with times; {'; '.join(notes)}")
@@ -122,8 +122,7 @@ def _in_time_order(
 ) -> Iterator[Message]:
     merger: TimeMerger[Message] = TimeMerger()
     for message in messages:
-        content = decoders[message.topic].readings_or_reject(message)
-        readings = () if isinstance(content, Rejected) else content
+        readings, _ = decoders[message.topic].read(message)
         merger.add((message.topic, message.partition), readings, message.stamp, message)
     while head := merger.peek():
         merger.take(head[0])

@@ -3,12 +3,13 @@
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing, suppress
 
 import msgspec
 
 from monitor.events import Event, Mark, RunningBatch, Trace, Traces
+from monitor.ingest.messages.message import Message
 from monitor.stream.marks import MarkTable, write_mark
 from monitor.stream.readback.running_batches import RunningBatches
 from monitor.stream.scan import scan
@@ -18,8 +19,9 @@ from monitor.stream.transport import Cluster, Denied, Partition, Reader, Unavail
 _KEPT, _KEPT_BYTES = 10_000, 64 << 20  # Of verdicts, and of alarms.
 _FRESH_SECONDS = 0.5  # The requests of one page load share one look at the topics.
 _WAIT_SECONDS = 2  # A person is waiting, so an open transaction is not waited out.
-# Traces share their verdict's stamp, but for rounding, and lie among the records that follow it.
-_STAMP_ROUNDING, _TRACES_SEARCHED = 0.002, 2000
+# Traces are committed with their verdict, but a broker may stamp each topic itself. So they are
+# looked for in these stretches of offsets around the verdict's stamp, the nearest first.
+_AROUND = ((-8, 24), (24, 200), (-200, -8), (200, 2000), (-2000, -200))
 _events = msgspec.json.Decoder(Event)
 
 
@@ -67,18 +69,28 @@ class RecentEvents:
         stamp = next((at for at, event in self._recent if event.id == verdict_id), None)
         if stamp is None:
             return {}
-        with self._lock, suppress(Denied, msgspec.MsgspecError):
-            partitions = partitions_of(self._cluster, self._topics.traces)
-            starts = self._cluster.offsets_at(partitions, stamp - _STAMP_ROUNDING)
-            ends = {
-                p: min(end, starts.get(p, 0) + _TRACES_SEARCHED)
-                for p, end in self._cluster.end_offsets(partitions).items()
-            }
-            with closing(scan(self._open(), starts, ends, _WAIT_SECONDS)) as messages:
-                for message in messages:
-                    if message.key == verdict_id.encode() and message.value:
-                        return msgspec.msgpack.decode(message.value, type=Traces).sensors
+        with (
+            self._lock,
+            suppress(Denied, msgspec.MsgspecError),
+            closing(self._traces_around(stamp)) as messages,
+        ):
+            for message in messages:
+                if message.key == verdict_id.encode() and message.value:
+                    return msgspec.msgpack.decode(message.value, type=Traces).sensors
         return {}
+
+    def _traces_around(self, stamp: float) -> Generator[Message, None, None]:
+        partitions = partitions_of(self._cluster, self._topics.traces)
+        firsts, ends = (
+            self._cluster.first_offsets(partitions),
+            self._cluster.end_offsets(partitions),
+        )
+        middles = ends | self._cluster.offsets_at(partitions, stamp)
+        for start, stop in _AROUND:
+            starts = {p: max(middles[p] + start, firsts[p]) for p in partitions}
+            stops = {p: min(middles[p] + stop, ends[p]) for p in partitions}
+            with suppress(Unavailable):  # Only a later transaction, which is still open.
+                yield from scan(self._open(), starts, stops, _WAIT_SECONDS)
 
     def _open(self) -> Reader:
         self._reader = self._reader or self._cluster.reader()

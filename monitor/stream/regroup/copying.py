@@ -31,7 +31,8 @@ class _Waiting(NamedTuple):
     """A message that has been read, and what was lost just before it."""
 
     message: Message
-    content: Sequence[Reading] | Rejected
+    readings: Sequence[Reading]
+    reject: Rejected | None
     arrived: SteadyTime
     loss: Loss | None
 
@@ -151,9 +152,8 @@ class Copying:
             raise OutOfStep(f"the offsets of {message.topic} have gone back")
         loss = self._loss_before(partition, message.offset)
         self._read[partition] = message.offset + 1
-        content = decoder.readings_or_reject(message)
-        readings = () if isinstance(content, Rejected) else content
-        waiting = _Waiting(message, content, self._clock.now(), loss)
+        readings, reject = decoder.read(message)
+        waiting = _Waiting(message, readings, reject, self._clock.now(), loss)
         self._merger.add(partition, readings, message.stamp, waiting)
 
     def _loss_before(self, partition: Partition, offset: int) -> Loss | None:
@@ -166,15 +166,14 @@ class Copying:
         return None
 
     def _copy(self, waiting: _Waiting, copied: Copied) -> Partition:
-        message, content = waiting.message, waiting.content
+        message = waiting.message
         stamp = min(message.stamp, self._clock.stamp())  # A broker refuses stamps from the future.
         if waiting.loss:
             copied.records += self._notices(waiting.loss, stamp)
-        if isinstance(content, Rejected):
-            copied.records.append(reject_record(content, message, self._topics))
-            copied.rejects.append(content)
-        else:
-            copied.records += (reading_record(self._target, own, stamp) for own in content)
+        if waiting.reject:
+            copied.records.append(reject_record(waiting.reject, message, self._topics))
+            copied.rejects.append(waiting.reject)
+        copied.records += (reading_record(self._target, own, stamp) for own in waiting.readings)
         partition = message.topic, message.partition
         self._copied[partition] = message.offset + 1
         return partition

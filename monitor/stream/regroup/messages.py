@@ -1,12 +1,13 @@
 """The regrouped topic: batchmon's own messages, and notices of input that was lost."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import msgspec
 
 from monitor.clocks import KafkaTime
+from monitor.ingest.messages.message import Decoded
 from monitor.ingest.messages.native import NativeDecoder
 from monitor.reading import Reading
 from monitor.stream.losses import InputLost, Loss
@@ -26,11 +27,11 @@ class Notice(msgspec.Struct):
 class RegroupedDecoder(NativeDecoder):
     """Reads the regrouped topic. It raises `InputLost` at a notice."""
 
-    def decode(self, message: Any) -> Sequence[Reading]:
+    def readings_and_reject(self, message: Any) -> Decoded:
         if message and message.startswith(_NOTICE_START):
             notice = msgspec.json.decode(message, type=Notice)
             raise InputLost(Loss(notice.lost, notice.messages))
-        return super().decode(message)
+        return super().readings_and_reject(message)
 
 
 def reading_record(topic: str, reading: Reading, stamp: KafkaTime) -> Record:

@@ -12,6 +12,7 @@ from functools import cached_property
 
 from monitor.clocks import Clock
 from monitor.ingest.messages.message import Decoder
+from monitor.ingest.messages.registry import RegistryAway
 from monitor.status import DaemonStatus
 from monitor.stream.interval import Interval
 from monitor.stream.regroup.copying import Copying
@@ -53,6 +54,10 @@ class Regrouper:
             while not stop.is_set():
                 try:
                     self.turn()
+                except RegistryAway as error:
+                    self._status.problems.report("registry", f"{error}; waiting for it")
+                    self._copying = None
+                    stop.wait(_PAUSE_WHILE_AWAY)
                 except (OutOfStep, Unavailable) as error:
                     if self._copying:
                         about = {"cause": str(error)}
@@ -72,10 +77,14 @@ class Regrouper:
             self._has_token, self._copying = self._token in owned, None
             self._status.regroup_lag = {}
         if not self._has_token:
+            self._status.problems.clear("registry")
             if member.joined:
                 self._progressed = self._clock.now()
             return
         if self._copying is None:
+            for decoder in self._decoders.values():
+                decoder.context.frames.check_registry()
+            self._status.problems.clear("registry")
             member.settle(self._topics.own)
             shared = self._topics, self._decoders, self._clock
             self._copying = Copying(self._cluster, self._reader, *shared)

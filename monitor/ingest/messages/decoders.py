@@ -1,0 +1,15 @@
+"""Chooses the decoder for a topic or a file."""
+
+from monitor.ingest.messages.mapped import MappedDecoder
+from monitor.ingest.messages.mapping import Mapping
+from monitor.ingest.messages.message import Decoder, DecodingContext
+from monitor.ingest.messages.native import NativeDecoder
+from monitor.limits import Limits
+
+
+def decoder_for(
+    mapping: Mapping | None, limits: Limits, context: DecodingContext | None = None
+) -> Decoder:
+    if mapping:
+        return MappedDecoder(mapping, limits, context)
+    return NativeDecoder(limits, context)

@@ -1,0 +1,103 @@
+"""Tokens and passed settings, as far as they need no broker."""
+
+import base64
+import json
+import os
+import time
+from urllib.parse import parse_qs, urlsplit
+
+import pytest
+
+from monitor.cli.settings import load_settings
+from monitor.errors import InputError
+from monitor.stream.clients.cluster import KafkaCluster
+from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.clients.tokens import tokens_for
+from monitor.stream.transport import Denied, Unavailable
+from tests.support.servers import http_server
+
+MSK = KafkaOptions(
+    security_protocol="SASL_SSL", sasl_mechanism="AWS_MSK_IAM", aws_region="eu-west-1"
+)
+
+
+def test_a_token_is_renewed_in_time_and_outlasts_an_outage(monkeypatch):
+    now, issued, status = [1e9], [], [200]
+    monkeypatch.setattr(time, "time", lambda: now[0])
+
+    def answer(path, headers, body):
+        issued.append(body)
+        return status[0], json.dumps({"access_token": f"t{len(issued)}", "expires_in": "100"})
+
+    def token_after(seconds):
+        now[0] += seconds
+        return tokens.current().text
+
+    with http_server(answer) as url:
+        oauth = {"oauth_token_url": url, "oauth_client_id": "a", "oauth_client_secret": "b"}
+        tokens = tokens_for(
+            KafkaOptions(
+                security_protocol="SASL_SSL",
+                sasl_mechanism="OAUTHBEARER",
+                oauth_audience="k",
+                **oauth,
+            )
+        )
+        assert [token_after(seconds) for seconds in (0, 40, 20)] == ["t1", "t1", "t2"]
+        status[0] = 503
+        assert token_after(60) == "t2"
+        with pytest.raises(Unavailable, match=r"token server .* is away"):
+            token_after(41)
+    assert issued[0] == "grant_type=client_credentials&audience=k"
+
+
+@pytest.fixture
+def no_aws(monkeypatch, tmp_path):
+    """The library may look nowhere but in the variables that a test sets."""
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG"):
+        monkeypatch.setenv(name, str(tmp_path / "none"))
+
+
+def test_an_msk_token_is_a_signed_request_to_connect(no_aws, monkeypatch):
+    with pytest.raises(Denied, match="no usable AWS credentials"):
+        tokens_for(MSK).current()
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "made-up")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "made-up-too")
+    token = tokens_for(MSK).current()
+    query = parse_qs(urlsplit(base64.urlsafe_b64decode(token.text + "==").decode()).query)
+    assert query["Action"] == ["kafka-cluster:Connect"]
+    assert query["X-Amz-Credential"][0].endswith("/eu-west-1/kafka-cluster/aws4_request")
+    assert 800 < token.expires - time.time() <= 900
+    assert MSK.mechanism_on_the_wire == "OAUTHBEARER"
+
+
+@pytest.mark.parametrize(
+    ("config", "said"),
+    [
+        ("[kafka.confluent]\nisolation.level = 'horse'", "isolation.level cannot be passed"),
+        ("[kafka.confluent]\n'topic.acks' = 1", "guarantees rest on it"),
+        ("[kafka.kafka_python]\nenable_auto_commit = true", "enable.auto.commit cannot"),
+        ("[kafka.kafka_python]\nsession_timeout_ms = 1", "set kafka.session_timeout in its place"),
+        ("[kafka.kafka_python]\nlinger = 1", "did you mean linger_ms"),
+        ("[kafka.kafka_python]\nlinger_ms = 'horse'", "give linger_ms a whole number"),
+        ("[kafka.topic_settings]\ncleanup.policy = 'delete'", "cleanup.policy cannot be passed"),
+        ("[kafka]\nsasl_mechanism = 'OAUTHBEARER'", "takes security_protocol SASL_SSL"),
+        (
+            "[kafka]\nsasl_mechanism = 'OAUTHBEARER'\nsecurity_protocol = 'SASL_SSL'",
+            "oauth_token_url, oauth_client_id",
+        ),
+        (
+            "[kafka]\nsasl_mechanism = 'AWS_MSK_IAM'\nsecurity_protocol = 'SASL_SSL'",
+            "aws_region goes with",
+        ),
+        ("schema_registry = 'me:horse@registry:8081'", "starts with http"),
+    ],
+)
+def test_a_setting_that_cannot_hold_is_refused(tmp_path, config, said):
+    (tmp_path / "c.toml").write_text(config)
+    with pytest.raises(InputError, match=said) as caught:
+        KafkaCluster("127.0.0.1:1", load_settings({}, tmp_path / "c.toml").kafka)
+    assert "horse" not in str(caught.value)
