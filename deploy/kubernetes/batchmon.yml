@@ -63,6 +63,20 @@ spec:
   ports:
     - { name: http, port: 9464, targetPort: http }
 ---
+# Each pod has the metrics of its own partitions only, so Prometheus must scrape every one, ready
+# or not. This name gives all their addresses; scrape.yml beside this file uses it.
+apiVersion: v1
+kind: Service
+metadata:
+  name: batchmon-pods
+  labels: { app: batchmon }
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true
+  selector: { app: batchmon }
+  ports:
+    - { name: http, port: 9464, targetPort: http }
+---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:

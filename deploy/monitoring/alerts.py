@@ -32,19 +32,29 @@ def _event(name: str, severity: str, kind: str, summary: str) -> Alert:
     """Fires for 15 minutes from when Prometheus first sees a new time of the last event.
 
     So it needs no earlier sample, outlasts a restart, and still fires if scrapes were missed.
+    A unit may move to an instance with another `page`. That is no new event, so the page is left
+    out of the comparison, and the alert stays with the page that showed the event first.
     """
     series = f'batchmon_last_alarm_timestamp_seconds{{kind="{kind}"}}'
-    latest = "max by (job, page, unit, sensor, chart) (max_over_time({}))".format
-    now, before = latest(f"{series}[15m]"), latest(f"{series}[6h] offset 15m")
+    event = "job, unit, sensor, chart"
+    now = f"max by ({event}, page) (max_over_time({series}[15m]))"
+    before = f"max by ({event}) (max_over_time({series}[6h] offset 15m))"
+    is_new = f"({now} > time() - 6 * 3600) unless ({now} <= on ({event}) group_left () {before})"
+    first_seen = f"min by ({event}, page) (min_over_time(timestamp({series})[15m:5s]))"
+    query = f"bottomk by ({event}) (1, {first_seen} and ({is_new}))"
     path = f"/latest?kind={kind}&unit={{{{ urlquery .Labels.unit }}}}"
-    return Alert(
-        name, severity, f"({now} > time() - 6 * 3600) unless ({now} <= {before})", summary, path
-    )
+    return Alert(name, severity, query, summary, path)
 
 
 def _grew(counter: str, by: str) -> str:
-    """Unlike `increase`, this sees a count that was already there at the first scrape."""
-    return f"sum by ({by}) (({counter} > 0) unless ({counter} == {counter} offset 15m))"
+    """Compares the last counts that were scraped, so a failed scrape changes nothing.
+
+    `increase` alone misses a count that was there at the first scrape. The comparison alone misses
+    one that a restart has brought back to what it was.
+    """
+    now, before = f"last_over_time({counter}[15m])", f"last_over_time({counter}[1d] offset 15m)"
+    changed = f"({now} > 0) unless ({now} == {before})"
+    return f"sum by ({by}) (({changed}) or (increase({counter}[15m]) > 0))"
 
 
 ALERTS = [

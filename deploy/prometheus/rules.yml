@@ -3,10 +3,11 @@ groups:
 - name: batchmon
   rules:
   - alert: BatchAlarm
-    expr: (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
-      > time() - 6 * 3600) unless (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
-      <= max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[6h]
-      offset 15m)))
+    expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="alarm"})[15m:5s]))
+      and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
+      > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
+      <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[6h]
+      offset 15m)))))
     for: 0s
     labels:
       severity: critical
@@ -17,10 +18,11 @@ groups:
         }}'
       runbook: docs/alerts.md#batchalarm
   - alert: BatchEarlyWarning
-    expr: (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
-      > time() - 6 * 3600) unless (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
-      <= max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[6h]
-      offset 15m)))
+    expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="early_warning"})[15m:5s]))
+      and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
+      > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
+      <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[6h]
+      offset 15m)))))
     for: 0s
     labels:
       severity: warning
@@ -31,10 +33,11 @@ groups:
         .Labels.unit }}'
       runbook: docs/alerts.md#batchearlywarning
   - alert: BatchDrift
-    expr: (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
-      > time() - 6 * 3600) unless (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
-      <= max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[6h]
-      offset 15m)))
+    expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="drift"})[15m:5s]))
+      and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
+      > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
+      <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[6h]
+      offset 15m)))))
     for: 0s
     labels:
       severity: warning
@@ -45,10 +48,11 @@ groups:
         }}'
       runbook: docs/alerts.md#batchdrift
   - alert: BatchUnscored
-    expr: (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
-      > time() - 6 * 3600) unless (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
-      <= max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[6h]
-      offset 15m)))
+    expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="unscored"})[15m:5s]))
+      and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
+      > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
+      <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[6h]
+      offset 15m)))))
     for: 0s
     labels:
       severity: warning
@@ -77,8 +81,9 @@ groups:
       page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/unit?name={{ urlquery .Labels.unit }}'
       runbook: docs/alerts.md#unitonlyidle
   - alert: MessagesRejected
-    expr: sum by (job, page, reason) ((batchmon_rejects_total > 0) unless (batchmon_rejects_total == batchmon_rejects_total
-      offset 15m))
+    expr: sum by (job, page, reason) (((last_over_time(batchmon_rejects_total[15m]) > 0) unless (last_over_time(batchmon_rejects_total[15m])
+      == last_over_time(batchmon_rejects_total[1d] offset 15m))) or (increase(batchmon_rejects_total[15m])
+      > 0))
     for: 0s
     labels:
       severity: warning
@@ -87,8 +92,9 @@ groups:
       page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/'
       runbook: docs/alerts.md#messagesrejected
   - alert: MessagesLost
-    expr: sum by (job, page) ((batchmon_skipped_messages_total > 0) unless (batchmon_skipped_messages_total
-      == batchmon_skipped_messages_total offset 15m))
+    expr: sum by (job, page) (((last_over_time(batchmon_skipped_messages_total[15m]) > 0) unless (last_over_time(batchmon_skipped_messages_total[15m])
+      == last_over_time(batchmon_skipped_messages_total[1d] offset 15m))) or (increase(batchmon_skipped_messages_total[15m])
+      > 0))
     for: 0s
     labels:
       severity: critical

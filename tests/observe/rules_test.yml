@@ -24,6 +24,39 @@ tests:
       - { eval_time: 21m, alertname: BatchAlarm }
       - { <<: *firing, eval_time: 41m }
 
+  - name: a move to an instance with another page neither repeats an alarm nor hides a new one
+    interval: 1m
+    input_series:
+      - series: batchmon_last_alarm_timestamp_seconds{job="batchmon",page="http://b",kind="alarm",unit="R1"}
+        values: _x5 290x3 stale _x110 290x29 stale
+      - series: batchmon_last_alarm_timestamp_seconds{job="batchmon",page="http://a",kind="alarm",unit="R1"}
+        values: _x9 290x110 stale _x29 290x2 9150x30
+      - series: batchmon_last_alarm_timestamp_seconds{job="batchmon",page="http://c",kind="alarm",unit="R1"}
+        values: _x190 290x5
+    promql_expr_test:
+      - &on_b
+        eval_time: 6m
+        expr: count by (page) (ALERTS{alertname="BatchAlarm"})
+        exp_samples: [{ labels: '{page="http://b"}', value: 1 }]
+      - { <<: *on_b, eval_time: 10m }
+      - { <<: *on_b, eval_time: 19m }
+      - { eval_time: 152m, expr: 'count_over_time(ALERTS{alertname="BatchAlarm"}[130m])' }
+      - { <<: *on_b, eval_time: 154m, exp_samples: [{ labels: '{page="http://a"}', value: 1 }] }
+      - { eval_time: 195m, expr: 'count_over_time(ALERTS{alertname="BatchAlarm"}[25m])' }
+
+  - name: a failed scrape repeats no loss, and the same count after a restart is a new one
+    interval: 1m
+    input_series:
+      - { series: batchmon_skipped_messages_total, values: &counts 0x4 7x34 stale 7x39 0 7x20 }
+      - { series: 'batchmon_rejects_total{reason="late"}', values: *counts }
+    promql_expr_test:
+      - &both
+        eval_time: 6m
+        expr: count(ALERTS{alertname=~"Messages.*"})
+        exp_samples: [{ labels: "{}", value: 2 }]
+      - { eval_time: 81m, expr: 'count_over_time(ALERTS{alertname=~"Messages.*"}[59m])' }
+      - { <<: *both, eval_time: 84m }
+
   - name: each rule fires for its own trouble
     interval: 1m
     input_series:

@@ -79,6 +79,19 @@ def test_the_kubernetes_manifest_fits_its_schemas():
         kubernetes_validate.validate(document, "1.32", strict=True)
 
 
+def test_prometheus_is_led_to_every_pod():
+    documents = yaml.safe_load_all((DEPLOY / "kubernetes/batchmon.yml").read_text())
+    services = {d["metadata"]["name"]: d["spec"] for d in documents if d["kind"] == "Service"}
+    subprocess.run(
+        [tool("promtool"), "check", "config", DEPLOY / "kubernetes/scrape.yml"], check=True
+    )
+    (job,) = loaded("kubernetes/scrape.yml")["scrape_configs"]
+    (lookup,) = job["dns_sd_configs"]
+    service = services[lookup["names"][0].partition(".")[0]]
+    assert (service["clusterIP"], service["publishNotReadyAddresses"]) == ("None", True)
+    assert (job["job_name"], lookup["port"]) == ("batchmon", service["ports"][0]["port"])
+
+
 def test_systemd_finds_the_unit_sound_and_hardened(tmp_path):
     text = (DEPLOY / "systemd/batchmon.service").read_text()
     (unit := tmp_path / "batchmon.service").write_text(

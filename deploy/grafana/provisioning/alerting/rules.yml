@@ -17,10 +17,11 @@ groups:
         to: 0
       model:
         refId: A
-        expr: (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
-          > time() - 6 * 3600) unless (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
-          <= max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[6h]
-          offset 15m)))
+        expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="alarm"})[15m:5s]))
+          and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
+          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
+          <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[6h]
+          offset 15m)))))
         instant: true
         range: false
     - refId: B
@@ -56,10 +57,11 @@ groups:
         to: 0
       model:
         refId: A
-        expr: (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
-          > time() - 6 * 3600) unless (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
-          <= max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[6h]
-          offset 15m)))
+        expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="early_warning"})[15m:5s]))
+          and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
+          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
+          <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[6h]
+          offset 15m)))))
         instant: true
         range: false
     - refId: B
@@ -95,10 +97,11 @@ groups:
         to: 0
       model:
         refId: A
-        expr: (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
-          > time() - 6 * 3600) unless (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
-          <= max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[6h]
-          offset 15m)))
+        expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="drift"})[15m:5s]))
+          and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
+          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
+          <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[6h]
+          offset 15m)))))
         instant: true
         range: false
     - refId: B
@@ -134,10 +137,11 @@ groups:
         to: 0
       model:
         refId: A
-        expr: (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
-          > time() - 6 * 3600) unless (max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
-          <= max by (job, page, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[6h]
-          offset 15m)))
+        expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="unscored"})[15m:5s]))
+          and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
+          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
+          <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[6h]
+          offset 15m)))))
         instant: true
         range: false
     - refId: B
@@ -241,8 +245,9 @@ groups:
         to: 0
       model:
         refId: A
-        expr: sum by (job, page, reason) ((batchmon_rejects_total > 0) unless (batchmon_rejects_total
-          == batchmon_rejects_total offset 15m))
+        expr: sum by (job, page, reason) (((last_over_time(batchmon_rejects_total[15m]) > 0) unless (last_over_time(batchmon_rejects_total[15m])
+          == last_over_time(batchmon_rejects_total[1d] offset 15m))) or (increase(batchmon_rejects_total[15m])
+          > 0))
         instant: true
         range: false
     - refId: B
@@ -276,8 +281,9 @@ groups:
         to: 0
       model:
         refId: A
-        expr: sum by (job, page) ((batchmon_skipped_messages_total > 0) unless (batchmon_skipped_messages_total
-          == batchmon_skipped_messages_total offset 15m))
+        expr: sum by (job, page) (((last_over_time(batchmon_skipped_messages_total[15m]) > 0) unless (last_over_time(batchmon_skipped_messages_total[15m])
+          == last_over_time(batchmon_skipped_messages_total[1d] offset 15m))) or (increase(batchmon_skipped_messages_total[15m])
+          > 0))
         instant: true
         range: false
     - refId: B
