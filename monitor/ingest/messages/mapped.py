@@ -156,11 +156,11 @@ class MappedDecoder(Decoder):
             if tags.is_ignored(name):
                 return None
         tag = tags.split(name) if mapping.pattern and not mapping.tag else _NO_TAG
-        if tag is None:
-            return None
+        if tag is None or not mapping.prefix:
+            return tag and (tag if tag.sensor else Tag(name, tag.unit, tag.batch))
         prefixes = filter(None, (item.text((path,)) for path in mapping.prefix))
         sensor = ".".join([*prefixes, tag.sensor or name])
-        return None if mapping.prefix and tags.is_ignored(sensor) else Tag(sensor, *tag[1:])
+        return None if tags.is_ignored(sensor) else tag._replace(sensor=sensor)
 
     def _name_for_value(self, name: str, measured: str, unit: str | None) -> str:
         """It stays `value` for a reference or a config that knows it only so."""

@@ -37,10 +37,10 @@ class Item:
         return None if found is None or isinstance(found, dict | list) else as_text(found) or None
 
     def at(self, path: str) -> Any:
+        if not path.startswith(("=", "$")):
+            return _walk(self.content, path)
         if path.startswith("="):
             return path[1:]
-        if not path.startswith("$"):
-            return _walk(self.content, path)
         source, _, rest = path.partition(".")
         if source == "$":
             return _walk(self.root, rest)

@@ -1,6 +1,7 @@
 """Splits a gateway's names by a mapping's pattern, and drops those that it ignores."""
 
-from fnmatch import fnmatchcase
+import re
+from fnmatch import fnmatchcase, translate
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -25,10 +26,11 @@ class TagReader:
         self._pattern, self._globs = mapping.pattern, mapping.ignore
         # Other globs are meant for sensors: "L*" must not drop all of Line1.
         self._folder_globs = [glob for glob in self._globs if glob.endswith(".*") and glob != "*.*"]
+        self._ignored = re.compile("|".join(map(translate, self._globs))) if self._globs else None
         self._remembered = lru_cache(_REMEMBERED)(self._split)
 
     def is_ignored(self, name: str) -> bool:
-        return any(fnmatchcase(name, glob) for glob in self._globs)
+        return bool(self._ignored and self._ignored.match(name))
 
     def split(self, name: str | None) -> Tag | None:
         """None if the name as a whole, or its folder, is ignored."""
