@@ -166,9 +166,9 @@ def test_a_reference_with_a_lone_sensor_called_value_goes_on_working(tmp_path):
             yield f"{measurement},unit=R1,batch={batch.name} value={value} {at * 1000:.0f}"
 
     save_reference(fit(map(lone, range(40))).reference, reference := tmp_path / "value.json")
-    (tmp_path / "day.lp").write_text("\n".join(lines_of(lone(100))))
+    (tmp_path / "day.LP").write_text("\n".join(lines_of(lone(100))))
     done = batchmon(
-        "score", tmp_path / "day.lp", "--preset", "influx", "--reference", reference, "--json"
+        "score", tmp_path / "day.LP", "--preset", "influx", "--reference", reference, "--json"
     )
     verdict = json.loads(done.stdout)
     assert (verdict["status"], list(verdict["sensors"])) == ("in_control", ["value"])

@@ -33,7 +33,7 @@ def gather(
 ) -> Gathered:
     gathered, options = Gathered(), reader.options
     for path in files:
-        if has_line_protocol and ".lp" in path.suffixes:
+        if has_line_protocol and ".lp" in map(str.lower, path.suffixes):
             gathered.messages.append(TextFile(StoredFile(path), options.encoding))
             continue
         sources = sources_in(path, options)
