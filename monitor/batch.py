@@ -20,6 +20,7 @@ DEFAULT_UNIT = "default"
 
 
 @lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 16)
 def plain_name(name: str) -> str:
     """A name without the case and spacing that differ between two exports of one sensor."""
     name = re.sub(

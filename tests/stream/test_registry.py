@@ -19,7 +19,7 @@ from monitor.ingest.messages.decoders import decoder_for
 from monitor.ingest.messages.framing import Frames
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import DecodingContext, Message
-from monitor.ingest.messages.registry import Registry, RegistryOptions
+from monitor.ingest.messages.registry import Registry, RegistryAway, RegistryOptions
 from monitor.limits import Limits
 from monitor.reading import Reading
 from monitor.stream.transport import Record
@@ -176,6 +176,21 @@ def test_damaged_avro_gives_readings_or_a_reject(url, read):
         except Rejected as error:
             outcomes.add(error.reason)
     assert {1, "malformed"} <= outcomes <= {1, "malformed", "invalid", "time"}
+
+
+def test_a_proxys_page_in_place_of_a_registry_that_has_served_is_an_outage(url):
+    first, second = (int.from_bytes(register(url, s["name"], s)) for s in (ROW, NATIVE))
+    up = [True]
+    with http_server(lambda path, *_: get(url + path) if up[0] else (404, "no route")) as address:
+        registry = Registry(address, RegistryOptions())
+        assert registry.schema(first).kind == "AVRO"
+        up[0] = False
+        for ask in (lambda: registry.schema(second), registry.check_is_back):
+            with pytest.raises(RegistryAway):
+                ask()
+        up[0] = True
+        registry.check_is_back()
+        assert "Reading" in registry.schema(second).texts[0]
 
 
 def avro_records(rig, url, batch, schema):

@@ -11,7 +11,7 @@ import pytest
 
 from deploy.broker.local import Node, free_port, java
 from tests.support.faults import PLANT
-from tests.support.rig import Rig, batchmon, expected_events
+from tests.support.rig import Rig, batchmon, expected_events, until
 from tests.support.servers import http_server, make_certificates
 
 PASSWORD = "correct-horse"
@@ -122,7 +122,7 @@ def settings_for(way, folder, addresses):
 
 
 @pytest.mark.parametrize("client", ["kafka-python", "confluent"])
-@pytest.mark.parametrize("way", ["mutual TLS", "PLAIN", "SCRAM over TLS, least ACLs", "OAuth"])
+@pytest.mark.parametrize("way", ["mutual TLS", "PLAIN", "SCRAM over TLS, least ACLs"])
 def test_a_verdict_comes_through(locked, tmp_path, reference_file, way, client):
     node, addresses, folder = locked
     kafka = settings_for(way, folder, addresses)
@@ -130,9 +130,38 @@ def test_a_verdict_comes_through(locked, tmp_path, reference_file, way, client):
         env = {f"kafka__{key}": value for key, value in kafka.items()}
         address = addresses[kafka["security_protocol"]]
         daemon = rig.start(bootstrap=address, log_level="debug", **env).ready()
-        time.sleep(TOKEN_SECONDS + 1 if way == "OAuth" else 0)
         rig.send_batches([batch := PLANT.batch(100)])
         rig.assert_exactly(expected_events(reference_file, [batch]))
+        assert PASSWORD not in daemon.log
+
+
+@pytest.mark.parametrize("client", ["kafka-python", "confluent"])
+def test_tokens_are_renewed_and_their_server_is_waited_for(
+    locked, tmp_path, reference_file, client
+):
+    node, addresses, folder = locked
+    batches, up = [PLANT.batch(100), PLANT.batch(101)], [True]
+    with (
+        http_server(
+            lambda *asked: answer_for_a_token(*asked) if up[0] else (503, ""), folder
+        ) as url,
+        closing(Rig(node.address, tmp_path, reference_file, client=client)) as rig,
+    ):
+        kafka = settings_for("OAuth", folder, {"tokens": url})
+        env = {f"kafka__{key}": value for key, value in kafka.items()}
+        daemon = rig.start(bootstrap=addresses["SASL_SSL"], log_level="debug", **env).ready()
+        time.sleep(TOKEN_SECONDS + 1)
+        rig.send_batches(batches[:1])
+        rig.events("verdicts", 1)
+        assert "is away" not in daemon.log
+        assert "invalid_token" not in daemon.log
+        up[0] = False
+        until(lambda: "Kafka is away" in daemon.log)
+        rig.send_batches(batches[1:])
+        time.sleep(2)
+        up[0] = True
+        rig.assert_exactly(expected_events(reference_file, batches))
+        assert "the token server at" in daemon.log
         assert PASSWORD not in daemon.log
         assert unsigned_token("", 0).partition(".")[0] not in daemon.log
 

@@ -47,7 +47,7 @@ def test_a_token_is_renewed_in_time_and_outlasts_an_outage(monkeypatch):
         status[0] = 503
         assert token_after(60) == "t2"
         with pytest.raises(Unavailable, match=r"token server .* is away"):
-            token_after(41)
+            token_after(26)
     assert issued[0] == "grant_type=client_credentials&audience=k"
 
 

@@ -37,7 +37,7 @@ class Schema(NamedTuple):
 
 
 class Registry:
-    """Owns the knowledge of which ids are unknown, and of which request has had no answer."""
+    """Owns the knowledge of which ids are unknown, and of which one has had no answer."""
 
     def __init__(self, url: str, options: RegistryOptions) -> None:
         self._url, self._context = without_login(url).rstrip("/"), options.tls_context("registry")
@@ -46,24 +46,32 @@ class Registry:
         user = options.username or unquote(parts.username or "")
         self._login = (user, password or unquote(parts.password or "")) if user else None
         self._unknown: dict[int, float] = {}
-        self._unanswered: str | None = None
+        self._unanswered: int | None = None
+        self._has_served = False
 
     def schema(self, number: int) -> Schema | None:
         """None if it has no schema with this id."""
         if time.monotonic() < self._unknown.get(number, 0.0):
             return None
-        if (found := self._entry(f"/schemas/ids/{number}")) is None:
+        self._unanswered = number
+        schema = self._fetch(number)
+        self._unanswered = None
+        if schema is None:
             if len(self._unknown) > _MOST_UNKNOWN:
                 self._unknown.clear()
             self._unknown[number] = time.monotonic() + _UNKNOWN_SECONDS
+        return schema
+
+    def check_is_back(self) -> None:
+        """Raises `RegistryAway` until it answers for the id that it last failed on."""
+        if self._unanswered is not None:
+            self.schema(self._unanswered)
+
+    def _fetch(self, number: int) -> Schema | None:
+        if (found := self._entry(f"/schemas/ids/{number}")) is None:
             return None
         kind = str(found.get("schemaType") or "AVRO")
         return Schema(kind, self._texts(found, set()) if kind == "AVRO" else [])
-
-    def check_is_back(self) -> None:
-        """Raises `RegistryAway` until the last request that failed gets an answer."""
-        if self._unanswered:
-            self._get(self._unanswered)
 
     def _texts(self, entry: dict[str, Any], seen: set[str]) -> list[str]:
         texts = []
@@ -79,10 +87,13 @@ class Registry:
     def _entry(self, path: str) -> dict[str, Any] | None:
         status, content = self._get(path)
         if status == 200 and isinstance(content, dict) and isinstance(content.get("schema"), str):
+            self._has_served = True
             return content
         # A wrong URL gives 404 as well, and must not have every message rejected.
         if status == 404 and isinstance(self._get("/schemas/types").content, list):
             return None
+        if self._has_served:  # The address is right, so this is a proxy's page for an outage.
+            raise RegistryAway(f"the schema registry at {self._url} is away: HTTP {status}")
         raise RegistryRefused(
             f"{self._url} does not answer as a schema registry (HTTP {status}); check "
             "--schema-registry. Apicurio's address ends in /apis/ccompat/v6 or v7"
@@ -92,14 +103,12 @@ class Registry:
         try:
             answer = ask(self._url + path, self._context, self._login)
         except ConnectionError as error:
-            self._unanswered = path
             raise RegistryAway(f"the schema registry at {self._url} is away: {error}") from None
         except TlsRefused as error:
             raise RegistryRefused(
                 f"TLS with the schema registry at {self._url} failed ({error}); "
                 "check registry.ca_file and cert_file"
             ) from None
-        self._unanswered = None
         if answer.status in (401, 403):
             raise RegistryRefused(
                 f"the schema registry at {self._url} refused the login (HTTP {answer.status}); "

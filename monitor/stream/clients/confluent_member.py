@@ -121,6 +121,8 @@ class ConfluentMember(TransactionalMember):
             if self._reassign and self.joined:
                 self._consumer.assign([TopicPartition(*p, self._next[p]) for p in self._flowing])
                 self._reassign = False
+            if self._producer is not None:
+                self._producer.poll(0)  # It renews its token only within a poll or a flush.
             raw = self._consumer.consume(_POLL_RECORDS, timeout)
         if any(map(_Raw.error, raw)):
             for error in filter(None, map(_Raw.error, raw)):
@@ -169,7 +171,7 @@ class ConfluentMember(TransactionalMember):
     def _start_producer(self, topics: Sequence[str]) -> Any:
         producer = _made(Producer, self._producer_config)
         with _translated():
-            producer.poll(0)  # A token is fetched only within a poll or a flush.
+            producer.poll(0)  # For its first token.
             within(10, lambda: producer.init_transactions(5))
             for topic in topics:
                 producer.list_topics(topic, 3)

@@ -4,13 +4,14 @@ from difflib import get_close_matches
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
+from kafka.errors import KafkaConnectionError
 from kafka.net.sasl.oauth import AbstractTokenProvider
 
 from monitor.errors import InputError
 from monitor.stream.clients.options import KafkaOptions
 from monitor.stream.clients.tokens import Tokens
 from monitor.stream.clients.workarounds import NetworkThreads
-from monitor.stream.transport import Denied
+from monitor.stream.transport import Denied, Unavailable
 
 ANSWER_MS = 3000  # A broker that takes longer counts as away, and is asked again.
 _LEAN = {"metrics_enabled": False, "allow_auto_create_topics": False}
@@ -64,7 +65,11 @@ class _Provider(AbstractTokenProvider):  # type: ignore[misc]
         self._tokens, self._extensions = tokens, extensions
 
     def token(self) -> str:
-        return self._tokens.current().text
+        try:
+            return self._tokens.current().text
+        except (Denied, Unavailable) as error:
+            # Any other kind of error ends the client's heartbeats for good.
+            raise KafkaConnectionError(str(error)) from None
 
     def extensions(self) -> dict[str, str]:
         return self._extensions

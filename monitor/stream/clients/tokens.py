@@ -17,6 +17,8 @@ from monitor.web_client import TlsFiles, TlsRefused, ask, without_login
 log = logging.getLogger(__name__)
 # Of its life. Clients ask again at about 0.8, and must then be given a new one.
 _RENEW_AFTER = 0.5
+# Of its life too. One that expired in mid-login would be refused, and that stops the daemon.
+_USABLE_FOR = 0.85
 _RETRY_SECONDS = 10.0  # While the server is away and the old token still holds.
 _UNSTATED_LIFE = 300.0  # Shorter than any usual one.
 
@@ -31,7 +33,7 @@ class Tokens:
 
     def __init__(self, fetch: Callable[[], Token]) -> None:
         self._fetch, self._lock = fetch, threading.Lock()
-        self._token, self._renew_at = Token("", 0.0), 0.0
+        self._token, self._renew_at, self._usable_until = Token("", 0.0), 0.0, 0.0
 
     def current(self) -> Token:
         """Raises `Denied`, or `Unavailable` if there is none to be had just now."""
@@ -40,11 +42,12 @@ class Tokens:
                 try:
                     self._token = self._fetch()
                     self._renew_at = now + _RENEW_AFTER * (self._token.expires - now)
+                    self._usable_until = now + _USABLE_FOR * (self._token.expires - now)
                 except Unavailable as error:
-                    if time.time() >= self._token.expires:
+                    if time.time() >= self._usable_until:
                         raise
                     log.warning("the old token stays in use", extra={"cause": str(error)})
-                    self._renew_at = min(now + _RETRY_SECONDS, self._token.expires)
+                    self._renew_at = min(now + _RETRY_SECONDS, self._usable_until)
             return self._token
 
 
