@@ -41,7 +41,8 @@ def _event(name: str, severity: str, kind: str, summary: str) -> Alert:
     before = f"max by ({event}) (max_over_time({series}[6h] offset 15m))"
     is_new = f"({now} > time() - 6 * 3600) unless ({now} <= on ({event}) group_left () {before})"
     first_seen = f"min by ({event}, page) (min_over_time(timestamp({series})[15m:5s]))"
-    query = f"bottomk by ({event}) (1, {first_seen} and ({is_new}))"
+    just_seen = f"{now} * 0 + time()"  # A series that is younger than the subquery's step.
+    query = f"bottomk by ({event}) (1, ({first_seen} or ({just_seen})) and ({is_new}))"
     path = f"/latest?kind={kind}&unit={{{{ urlquery .Labels.unit }}}}"
     return Alert(name, severity, query, summary, path)
 

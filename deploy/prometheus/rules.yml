@@ -3,8 +3,9 @@ groups:
 - name: batchmon
   rules:
   - alert: BatchAlarm
-    expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="alarm"})[15m:5s]))
-      and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
+    expr: bottomk by (job, unit, sensor, chart) (1, (min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="alarm"})[15m:5s]))
+      or (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
+      * 0 + time())) and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
       > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
       <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[6h]
       offset 15m)))))
@@ -18,8 +19,9 @@ groups:
         }}'
       runbook: docs/alerts.md#batchalarm
   - alert: BatchEarlyWarning
-    expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="early_warning"})[15m:5s]))
-      and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
+    expr: bottomk by (job, unit, sensor, chart) (1, (min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="early_warning"})[15m:5s]))
+      or (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
+      * 0 + time())) and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
       > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
       <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[6h]
       offset 15m)))))
@@ -33,8 +35,9 @@ groups:
         .Labels.unit }}'
       runbook: docs/alerts.md#batchearlywarning
   - alert: BatchDrift
-    expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="drift"})[15m:5s]))
-      and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
+    expr: bottomk by (job, unit, sensor, chart) (1, (min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="drift"})[15m:5s]))
+      or (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
+      * 0 + time())) and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
       > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
       <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[6h]
       offset 15m)))))
@@ -48,8 +51,9 @@ groups:
         }}'
       runbook: docs/alerts.md#batchdrift
   - alert: BatchUnscored
-    expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="unscored"})[15m:5s]))
-      and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
+    expr: bottomk by (job, unit, sensor, chart) (1, (min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="unscored"})[15m:5s]))
+      or (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
+      * 0 + time())) and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
       > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
       <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[6h]
       offset 15m)))))

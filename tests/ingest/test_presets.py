@@ -222,7 +222,7 @@ def test_good_codes(code):
     assert is_good(code) and is_good(hex(code))
 
 
-@pytest.mark.parametrize("code", [0x18, 8, 0x40, 0x58, 0x118, 0x40018, 0x40900000, 0x80310400])
+@pytest.mark.parametrize("code", [0x18, 8, 0x40, 0x58, 0x118, 500, 0x40018, 0x40900000, 0x80310400])
 def test_bad_codes(code):
     assert not is_good(code) and not is_good(f"0x{code:02X}")
 

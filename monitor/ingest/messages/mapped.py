@@ -80,7 +80,11 @@ class MappedDecoder(Decoder):
         if not isinstance(item.content, dict):
             raise Rejected("invalid", "a reading is a JSON object")
         tag_text = item.text(mapping.tag)
-        tag = self._tags.split(tag_text) if mapping.tag and mapping.pattern else _NO_TAG
+        try:
+            tag = self._tags.split(tag_text) if mapping.tag and mapping.pattern else _NO_TAG
+        except Rejected:
+            self._time(item)  # With no time either, that is the reason that is counted.
+            raise
         if tag is None or (tag.sensor and not mapping.event and self._tags.is_ignored(tag.sensor)):
             return []  # Whatever else is wrong with it.
         event = _EVENTS.get((item.text(mapping.event) or "").lower())

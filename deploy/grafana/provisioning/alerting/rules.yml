@@ -17,8 +17,9 @@ groups:
         to: 0
       model:
         refId: A
-        expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="alarm"})[15m:5s]))
-          and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
+        expr: bottomk by (job, unit, sensor, chart) (1, (min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="alarm"})[15m:5s]))
+          or (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
+          * 0 + time())) and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
           > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
           <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[6h]
           offset 15m)))))
@@ -57,8 +58,9 @@ groups:
         to: 0
       model:
         refId: A
-        expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="early_warning"})[15m:5s]))
-          and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
+        expr: bottomk by (job, unit, sensor, chart) (1, (min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="early_warning"})[15m:5s]))
+          or (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
+          * 0 + time())) and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
           > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
           <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[6h]
           offset 15m)))))
@@ -97,8 +99,9 @@ groups:
         to: 0
       model:
         refId: A
-        expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="drift"})[15m:5s]))
-          and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
+        expr: bottomk by (job, unit, sensor, chart) (1, (min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="drift"})[15m:5s]))
+          or (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
+          * 0 + time())) and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
           > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
           <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[6h]
           offset 15m)))))
@@ -137,8 +140,9 @@ groups:
         to: 0
       model:
         refId: A
-        expr: bottomk by (job, unit, sensor, chart) (1, min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="unscored"})[15m:5s]))
-          and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
+        expr: bottomk by (job, unit, sensor, chart) (1, (min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="unscored"})[15m:5s]))
+          or (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
+          * 0 + time())) and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
           > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
           <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[6h]
           offset 15m)))))
