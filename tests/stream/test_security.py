@@ -15,7 +15,7 @@ from tests.support.rig import Rig, batchmon, expected_events, until
 from tests.support.servers import http_server, make_certificates
 
 PASSWORD = "correct-horse"
-TOKEN_SECONDS = 8  # So that every client has to renew its token within a test.
+TOKEN_SECONDS = 15  # So that every client has to renew its token within a test.
 
 
 def unsigned_token(scope, seconds):

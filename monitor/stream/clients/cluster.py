@@ -161,6 +161,8 @@ class KafkaCluster:
             if "bootstrap" in str(error):
                 self._networks.close()
             if refused_logins.count > refused:
+                if self._tokens:  # One that expired while its server is away is an outage.
+                    self._tokens.current()
                 raise Denied(LOGIN_REFUSED) from None
             if refusal := self.options.tls_refusal(self.bootstrap):
                 raise Denied(refusal) from None

@@ -65,6 +65,7 @@ class ConfluentMember(TransactionalMember):
         config: dict[str, Any] = {k: v for k, v in settings.items() if v is not None}
         passed = {name: as_property(value) for name, value in options.confluent.items()}
         _check_session_timeout(self._session_ms, passed)
+        self._has_tokens = tokens is not None
         self._one_topic = len(topics) == 1
         self._producer_config = {
             **config,
@@ -117,7 +118,7 @@ class ConfluentMember(TransactionalMember):
         self._next, self._flowing = {}, set()
 
     def poll(self, timeout: float) -> list[Fetched]:
-        with _translated():
+        with _translated(self._has_tokens):
             if self._reassign and self.joined:
                 self._consumer.assign([TopicPartition(*p, self._next[p]) for p in self._flowing])
                 self._reassign = False
@@ -126,7 +127,7 @@ class ConfluentMember(TransactionalMember):
             raw = self._consumer.consume(_POLL_RECORDS, timeout)
         if any(map(_Raw.error, raw)):
             for error in filter(None, map(_Raw.error, raw)):
-                _refuse(error)
+                _refuse(error, self._has_tokens)
                 if error.code() in (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE):
                     raise OutOfStep(f"the next offset is gone: {error.str()}")
                 if error.code() in (KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG):
@@ -146,7 +147,7 @@ class ConfluentMember(TransactionalMember):
             self._next[partition] = max(self._next[partition], offset)
 
     def committed(self, partitions: Collection[Partition]) -> dict[Partition, int]:
-        with _translated():
+        with _translated(self._has_tokens):
             found = (
                 self._consumer.committed([TopicPartition(*p) for p in partitions], 3)
                 if partitions
@@ -170,7 +171,7 @@ class ConfluentMember(TransactionalMember):
 
     def _start_producer(self, topics: Sequence[str]) -> Any:
         producer = _made(Producer, self._producer_config)
-        with _translated():
+        with _translated(self._has_tokens):
             producer.poll(0)  # For its first token.
             within(10, lambda: producer.init_transactions(5))
             for topic in topics:
@@ -178,7 +179,7 @@ class ConfluentMember(TransactionalMember):
         return producer
 
     def _begin_with(self, producer: Any, records: Sequence[Record]) -> None:
-        with _translated():
+        with _translated(self._has_tokens):
             producer.begin_transaction()
             for topic, key, value, number, stamp in records:
                 place = -1 if number is None else number
@@ -190,7 +191,7 @@ class ConfluentMember(TransactionalMember):
         self, producer: Any, offsets: Mapping[Partition, int], generation: Any
     ) -> None:
         marks = [TopicPartition(*partition, offset) for partition, offset in offsets.items()]
-        with _translated():
+        with _translated(self._has_tokens):
             producer.send_offsets_to_transaction(marks, generation, self._deadline)
             producer.commit_transaction(self._deadline)
 
@@ -219,21 +220,24 @@ def _token(tokens: Tokens, extensions: dict[str, str], _: str) -> tuple[Any, ...
     return *tokens.current(), "batchmon", extensions
 
 
-def _refuse(error: Any) -> None:
+def _refuse(error: Any, has_tokens: bool) -> None:
     if refusal := _REFUSALS.get(error.code()):
         raise Denied(refusal)
     if "AUTHENTICATION" in error.name():
+        if has_tokens:
+            # librdkafka goes on trying an expired one. The cluster's own clients check a fresh one.
+            raise Unavailable("a login failed, perhaps because its token had expired")
         raise Denied(LOGIN_REFUSED)
     if "AUTHORIZATION" in error.name():
         raise Denied(NOT_ALLOWED.format(error.str()[:200]))
 
 
 @contextmanager
-def _translated() -> Iterator[None]:
+def _translated(has_tokens: bool) -> Iterator[None]:
     try:
         yield
     except KafkaException as error:
-        _refuse(error.args[0])
+        _refuse(error.args[0], has_tokens)
         raise Unavailable(error.args[0].str()) from None
     except BufferError as error:  # The producer's queue is full.
         raise Unavailable(str(error)) from None
