@@ -158,7 +158,7 @@ def test_tokens_are_renewed_and_their_server_is_waited_for(
         up[0] = False
         until(lambda: "Kafka is away" in daemon.log)
         rig.send_batches(batches[1:])
-        time.sleep(2)
+        time.sleep(TOKEN_SECONDS / 2)  # Until well after every token has expired.
         up[0] = True
         rig.assert_exactly(expected_events(reference_file, batches))
         assert "the token server at" in daemon.log
