@@ -6,6 +6,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from monitor import Batch, read_batches
 
 DATA = Path(os.environ.get("BATCHMON_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -54,3 +57,9 @@ def header(title: str, *names: str) -> None:
     print(f"\n## {title}\n")
     row(*names)
     row(*["---"] * len(names))
+
+
+def spread(values: ArrayLike, form: str = ".2f") -> str:
+    """The median of some runs, with their range."""
+    low, middle, high = np.quantile(np.asarray(values), [0, 0.5, 1])
+    return f"{middle:{form}} ({low:{form}} to {high:{form}})"

@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike, NDArray
 from monitor.errors import InputError
 
 Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 DEFAULT_UNIT = "default"
 
 
-@lru_cache(maxsize=4096)
 @lru_cache(maxsize=1 << 16)
 def plain_name(name: str) -> str:
     """A name without the case and spacing that differ between two exports of one sensor."""

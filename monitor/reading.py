@@ -47,11 +47,17 @@ class Plain(msgspec.Struct, gc=False, forbid_unknown_fields=True):
     """The commonest reading, and nothing else."""
 
     unit: str
-    batch: str
     time: ReadingTime
     sensor: str
     value: float
+    batch: str | None = None
     phase: str | None = None
+
+
+# A message's index, with one of its readings. A `Reading` is whole and checked, and has no event
+# or recipe. A `Plain` has had no check of its time, so unless it closely follows one that has, its
+# message must be read in full. So must that of a None.
+Skimmed = tuple[int, Reading | Plain | None]
 
 
 def as_number(value: Value) -> float:

@@ -1,4 +1,4 @@
-"""A client's own limit: consume, and do nothing. Prints messages a CPU-second.
+"""A client's own limit: consume, and do nothing. It prints a line after every COUNT messages.
 
 Usage: bare.py CLIENT BOOTSTRAP TOPIC COUNT
 """
@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 
 def poller(client: str, bootstrap: str, topic: str) -> Callable[[], int]:
-    """With the daemon's settings for fetching, checksums and collection, and reading each value."""
+    """With the daemon's settings and pauses for fetching and collection, and reading each value."""
     if client == "confluent":
         from confluent_kafka import Consumer
 
@@ -26,16 +26,24 @@ def poller(client: str, bootstrap: str, topic: str) -> Callable[[], int]:
         auto_offset_reset="earliest",
         isolation_level="read_committed",
         metrics_enabled=False,
-        max_poll_records=4000,
+        max_poll_records=10_000,
     )
-    return lambda: len([r.value for records in plain.poll(50).values() for r in records])
+
+    def poll() -> int:
+        count = len([r.value for records in plain.poll(50).values() for r in records])
+        if 0 < count < 2000:
+            time.sleep(0.025)
+        return count
+
+    return poll
 
 
 if __name__ == "__main__":
-    poll, total = poller(*sys.argv[1:4]), int(sys.argv[4])
+    poll, count, seen = poller(*sys.argv[1:4]), int(sys.argv[4]), 0
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
-    began, seen = time.process_time(), 0
-    while seen < total:
+    while True:
         seen += poll()
-    print(total / (time.process_time() - began))
+        if seen == count:
+            print("done", flush=True)
+            seen = 0

@@ -1,37 +1,42 @@
-"""The benchmarks' messages, and a quick way to get them into Kafka."""
+"""The benchmarks' batches, and the references that judge them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from confluent_kafka import Producer
 from scipy.signal import lfilter
 
 from monitor import Batch, fit, save_reference
 from monitor.clocks import ReadingTime
 from monitor.reading import Reading
-from producers.replay import encode
 
 START = 1.7e9
+_PAUSE = 20  # Seconds between one batch and the next.
 
 
 @dataclass(frozen=True)
 class Load:
-    """Units side by side, each making batches of ARMA(1,1) sensors. One batch in 20 is faulty."""
+    """Units side by side, each making batches of ARMA(1,1) sensors. One batch in 20 is faulty.
+
+    In a round, each unit makes one batch.
+    """
 
     units: int = 200
     sensors: int = 2
     length: int = 500
-    rounds: int = 5
-    run: int = 1  # Readings a message.
-    staggered: bool = False
+    rounds: int = 2
+    run: int = 1  # Samples a message.
+
+    @property
+    def batches(self) -> int:
+        return self.units * self.rounds
 
     @property
     def readings(self) -> int:
-        return self.units * self.sensors * self.length * self.rounds
+        return self.batches * self.sensors * self.length
 
     def series(self, seed: int, faulty: bool = False) -> list[list[float]]:
         noise = np.random.default_rng(seed).normal(size=(self.sensors, self.length))
@@ -42,28 +47,32 @@ class Load:
     def reference(self, folder: Path, method: str = "auto") -> Path:
         return _reference(Load(sensors=self.sensors, length=self.length), folder, method)
 
-    def messages(self, ended: bool = True) -> Iterator[tuple[bytes, bytes]]:
-        streams = [self._unit(unit, ended) for unit in range(self.units)]
+    def stream(self, turn: int = 0, *, staggered: bool = False) -> Iterator[Reading]:
+        """Its rounds, which in each `turn` follow on from the last turn's."""
+        rounds = range(turn * self.rounds, (turn + 1) * self.rounds)
+        units = [self._steps(unit, rounds) for unit in range(self.units)]
         steps = self.length // self.run
-        for step in range(steps * (self.rounds + self.staggered)):
-            for unit, stream in enumerate(streams):
-                if step >= self.staggered * unit * steps // self.units:
-                    yield from map(encode, next(stream, []))
+        for step in range(steps * (self.rounds + staggered)):
+            for number, unit in enumerate(units):
+                if step >= staggered * number * steps // self.units:
+                    yield from next(unit, [])
 
-    def _unit(self, number: int, ended: bool) -> Iterator[list[Reading]]:
-        for turn in range(self.rounds):
-            series = self.series(1000 + number * self.rounds + turn, (number + turn) % 20 == 0)
-            blank = Reading(f"R{number}", f"B{turn}")
+    def _steps(self, number: int, rounds: range) -> Iterator[list[Reading]]:
+        """What one unit sends at each moment."""
+        for own in rounds:
+            series = self.series(1000 + own * self.units + number, (number + own) % 20 == 0)
+            unit, batch, start = f"L.R{number}", f"B{own}", START + own * (self.length + _PAUSE)
             for at in range(0, self.length, self.run):
-                time, step = ReadingTime(START + turn * self.length + at), []
+                step = []
                 for sensor, values in enumerate(series):
-                    step.append(reading := Reading(blank.unit, blank.batch, time, f"s{sensor}"))
+                    reading = Reading(unit, batch, ReadingTime(start + at), f"s{sensor}")
                     if self.run == 1:
                         reading.value = values[at]
                     else:
                         reading.period, reading.samples = 1.0, values[at : at + self.run]
-                if ended and at + self.run == self.length:
-                    step.append(Reading(blank.unit, blank.batch, event="end"))
+                    step.append(reading)
+                if at + self.run == self.length:
+                    step.append(Reading(unit, batch, event="end"))
                 yield step
 
 
@@ -77,17 +86,3 @@ def _reference(load: Load, folder: Path, method: Any) -> Path:
     path = folder / f"{method}-{load.sensors}-{load.length}.json"
     save_reference(fit(good, method=method).reference, path)
     return path
-
-
-def producer(bootstrap: str) -> Any:
-    return Producer({"bootstrap.servers": bootstrap, "enable.idempotence": True})
-
-
-def fill(bootstrap: str, topic: str, messages: Iterable[tuple[bytes, bytes]]) -> int:
-    sender, count = producer(bootstrap), 0
-    for count, (key, value) in enumerate(messages, 1):
-        sender.produce(topic, value, key)
-        if not count % 20_000:
-            sender.flush()
-    sender.flush()
-    return count

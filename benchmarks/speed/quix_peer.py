@@ -1,12 +1,11 @@
 """The do-it-yourself pipeline: Quix Streams and statsmodels, the paper's T2, exactly once.
 
-Usage: quix_peer.py BOOTSTRAP TOPIC REFERENCE COUNT. Prints messages a CPU-second.
+Usage: quix_peer.py REFERENCE BOOTSTRAP TOPIC COUNT. It prints a line after every COUNT messages.
 """
 
 import json
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +17,9 @@ from statsmodels.tsa.arima.estimators.hannan_rissanen import hannan_rissanen
 _CHUNK = 32  # State is rewritten whole, so a careful user keeps it in short pieces.
 
 
-def main(bootstrap: str, topic: str, reference: str, total: int) -> None:
+def main(reference: str, bootstrap: str, topic: str, total: int) -> None:
     sensors = json.loads(Path(reference).read_text())["sensors"]
     limit = 3 * 99 * 101 / (100 * 97) * stats.f.ppf(1 - 0.01 / len(sensors), 3, 97)
-    began: list[float] = []
 
     def t2(name: str, pairs: list[list[float]]) -> float:
         x = np.array(pairs)
@@ -32,8 +30,6 @@ def main(bootstrap: str, topic: str, reference: str, total: int) -> None:
         return float(np.sum((np.array(sensors[name]["whitener"]) @ off) ** 2))
 
     def assemble(message: dict[str, Any], state: Any) -> dict[str, Any] | None:
-        if not began:
-            began.append(time.process_time())
         tail = state.get("tail", {"full": 0, "rows": []})
         if "event" not in message:
             tail["rows"].append([message["sensor"], message["time"], message["value"]])
@@ -57,8 +53,8 @@ def main(bootstrap: str, topic: str, reference: str, total: int) -> None:
         def count(*_: object) -> None:
             nonlocal seen
             seen += 1
-            if seen == total:
-                app.stop()
+            if not seen % total:
+                print("done", flush=True)
 
         app = Application(
             broker_address=bootstrap,
@@ -72,7 +68,6 @@ def main(bootstrap: str, topic: str, reference: str, total: int) -> None:
         frame = app.dataframe(app.topic(topic)).apply(assemble, stateful=True)
         frame.filter(bool).to_topic(app.topic(f"{topic}.quix-verdicts"))
         app.run()
-    print(total / (time.process_time() - began[0]))
 
 
 if __name__ == "__main__":

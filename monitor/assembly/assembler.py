@@ -4,7 +4,7 @@ Give it readings with `add` and the time with `advance`, and then ask what is `r
 refusals, note the units to save, run each job, and tell it when that is `done`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from monitor.assembly import open_batch
 from monitor.assembly.block import Block
@@ -21,7 +21,7 @@ from monitor.assembly.unit import Surroundings, Unit
 from monitor.batch import Concerns, Doubt
 from monitor.clocks import NEVER, NO_STAMP, Instant, KafkaTime, SteadyTime
 from monitor.errors import Rejected
-from monitor.reading import Plain, Reading
+from monitor.reading import Reading, Skimmed
 
 MOST_BYTES_A_READING = READING_BYTES + SERIES_BYTES  # When it is its sensor's first.
 # A batch that shows up within this many seconds of lost input, with no start, began in the loss.
@@ -44,6 +44,7 @@ class Assembler:
         self._silence = SilenceTimer(rules.idle_timeout, now)
         self._units: dict[str, Unit] = {}
         self._timed: dict[str, Unit] = {}  # Those with a timer running. See `_with_timers`.
+        self._next_due: SteadyTime | None = None  # The first of those, until one changes.
         self._gap: str | None = None  # Why input was lately lost.
         self._gap_ends = NO_STAMP
 
@@ -68,11 +69,11 @@ class Assembler:
         self._silence.heard(unit.name, at.steady)
 
     def add_plain(
-        self, readings: Sequence[Plain | None], stamps: Sequence[KafkaTime], now: SteadyTime
-    ) -> Iterator[int]:
+        self, readings: Iterable[Skimmed], stamps: Sequence[KafkaTime], now: SteadyTime
+    ) -> Iterator[Skimmed]:
         """Take those that are one more value of a known sensor, which is most messages.
 
-        Yields the index of each other one, which must be given to `add` before this goes on.
+        Yields each other one, which must be given to `add` before this goes on.
         """
         heard: set[str] = set()
         taken = yield from open_batch.add_plain(self._surroundings.lanes, readings, stamps, heard)
@@ -96,7 +97,7 @@ class Assembler:
 
     def advance(self, watermark: SteadyTime, now: SteadyTime) -> None:
         """All that was sent up to `watermark` has been added."""
-        for unit in self._with_timers():
+        for unit in self._with_timers() if self.next_due() <= watermark else ():
             if unit.due <= watermark:
                 unit.fire_timers(lambda timer: timer.steady <= watermark, now)
         if not self._silence.advance(watermark, now):
@@ -118,7 +119,10 @@ class Assembler:
 
     def next_due(self) -> SteadyTime:
         """The watermark at which the next timer fires."""
-        return min((unit.due for unit in self._with_timers()), default=NEVER)
+        self._index_timers()
+        if self._next_due is None:
+            self._next_due = min((unit.due for unit in self._timed.values()), default=NEVER)
+        return self._next_due
 
     # Work out, and its results back in.
 
@@ -178,6 +182,11 @@ class Assembler:
         self._quota.release_unit()
         return True
 
+    def release_quota(self) -> None:
+        """It will not be used again, so its units and batches no longer count."""
+        for unit in self._units.values():
+            self._quota.release_unit(len(unit.sizes()))
+
     def _admit(self, name: str, at: Instant) -> Unit:
         self._quota.admit_unit()
         self._units[name] = unit = Unit(UnitSnapshot(name), self._surroundings, at.steady)
@@ -200,6 +209,7 @@ class Assembler:
 
     def _index_timers(self) -> None:
         for name in self._outbox.changed:
+            self._next_due = None
             if self._units[name].due < NEVER:
                 self._timed[name] = self._units[name]
             else:

@@ -1,7 +1,7 @@
 """A batch from its first reading to its verdict."""
 
 import math
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from typing import Any
 
 from msgspec.structs import replace
@@ -16,7 +16,7 @@ from monitor.assembly.rules import TRAILING, Rules
 from monitor.assembly.snapshot import BatchSnapshot, Circumstances
 from monitor.batch import Doubt
 from monitor.clocks import NO_STAMP, Instant, KafkaTime, SteadyTime
-from monitor.reading import Plain, Reading
+from monitor.reading import Reading, Skimmed
 
 # Seconds. A late batch's readings follow its id closely; if none do, they went elsewhere.
 _WAIT_WHILE_EMPTY = 15.0
@@ -27,9 +27,9 @@ class OpenBatch(ReadingBuffer):
     """Owns one batch's readings, its state and its timers. It never leaves its unit."""
 
     __slots__ = (
-        "_lane_offset", "_lane_until", "_most_readings", "_planner", "_rules", "about", "checks",
-        "failure", "grace_ends", "last_stamp", "name", "ordinal", "recipe", "serial", "start",
-        "state", "unit",
+        "_lane_id", "_lane_offset", "_lane_until", "_most_readings", "_planner", "_rules", "about",
+        "checks", "failure", "grace_ends", "last_stamp", "name", "ordinal", "recipe", "serial",
+        "start", "state", "unit",
     )  # fmt: skip
 
     def __init__(
@@ -126,9 +126,10 @@ class OpenBatch(ReadingBuffer):
 
     # Readings.
 
-    def open_lane(self, clock_offset: float, until: KafkaTime) -> None:
+    def open_lane(self, clock_offset: float, until: KafkaTime, *, by_tags: bool) -> None:
         """Let `add_plain` add to it, up to the stamp at which one of its unit's timers is due."""
         self._lane_offset, self._lane_until = clock_offset, until
+        self._lane_id = None if by_tags else self.name  # What its readings give as their batch.
 
     def add_next(self, reading: Reading, time: float, stamp: KafkaTime) -> int:
         """Take the next values of known sensors. Returns how many: all of them, or none."""
@@ -234,23 +235,24 @@ class OpenBatch(ReadingBuffer):
 
 def add_plain(
     lanes: Mapping[str, OpenBatch],
-    readings: Sequence[Plain | None],
+    readings: Iterable[tuple[int, Any]],
     stamps: Sequence[KafkaTime],
     heard: set[str],
-) -> Generator[int, None, int]:
+) -> Generator[Skimmed, None, int]:
     """`add_next` for the commonest message, written out since a call would double its cost.
 
-    `lanes` has the running batch of each unit that allows this. It yields the index of each
-    reading that means more than a next value, and returns how many it took.
+    `lanes` has the running batch of each unit that allows this. It yields each reading that means
+    more than a next value, and returns how many it took.
     """
-    others = 0
-    for index, reading in enumerate(readings):
+    taken = 0
+    for index, reading in readings:
         if reading is not None and (batch := lanes.get(reading.unit)) is not None:
             time, stamp = reading.time + batch._lane_offset, stamps[index]
             series = batch._series.get(reading.sensor)
             if (
                 series is not None
-                and batch.name == reading.batch
+                and batch._lane_id == reading.batch
+                and (reading.batch or (batch.about.since is not None and time >= batch.start))
                 and 0.0 <= time - series[-2] <= JUMP
                 and time <= batch.checks.watch_from
                 and stamp <= batch._lane_until
@@ -264,7 +266,7 @@ def add_plain(
                 if stamp > batch.last_stamp:
                     batch.last_stamp = stamp
                 heard.add(batch.unit)
+                taken += 1
                 continue
-        others += 1
-        yield index
-    return len(readings) - others
+        yield index, reading
+    return taken

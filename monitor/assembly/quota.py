@@ -28,8 +28,9 @@ class Quota:
         self.units += 1
         self.open_batches += open_batches
 
-    def release_unit(self) -> None:
+    def release_unit(self, open_batches: int = 0) -> None:
         self.units -= 1
+        self.open_batches -= open_batches
 
     def release_batch(self) -> None:
         self.open_batches -= 1

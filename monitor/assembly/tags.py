@@ -1,7 +1,6 @@
 """Finds the tags among a reading's values, and says what each value means."""
 
 import math
-from functools import lru_cache
 
 from msgspec.structs import replace
 
@@ -14,21 +13,20 @@ from monitor.reading import Reading, Value, as_number, as_text
 
 _START_WORDS = {"start", "started", "begin", "run", "running"}
 _STOP_WORDS = {"end", "ended", "stop", "stopped", "finish", "finished", "complete", "completed"}
-_plain = lru_cache(4096)(plain_name)
 
 
 def split_tags(reading: Reading, rule: BatchRule, time: float) -> list[Reading | TagChange]:
     """A reading's tags, and then what is left of it. A tag of bad quality says nothing."""
     found: dict[str, Value] = {}
     if reading.values is not None:
-        found = {name: x for name, x in reading.values.items() if _plain(name) in rule.roles}
+        found = {name: x for name, x in reading.values.items() if plain_name(name) in rule.roles}
         if found:
             rest = {name: x for name, x in reading.values.items() if name not in found}
             reading = replace(reading, values=rest or None)
-    elif reading.sensor is not None and _plain(reading.sensor) in rule.roles:
+    elif reading.sensor is not None and plain_name(reading.sensor) in rule.roles:
         found = {reading.sensor: reading.value}
         reading = replace(reading, sensor=None, value=None, samples=None)
-    values = {rule.roles[_plain(name)]: x for name, x in found.items() if x is not None}
+    values = {rule.roles[plain_name(name)]: x for name, x in found.items() if x is not None}
     if reading.event and rule.by == "events":
         values |= {"name": reading.batch} if reading.batch else {}
         values["batch"] = reading.event

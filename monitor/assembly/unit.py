@@ -234,9 +234,9 @@ class Unit:
         rule, is_calm = self._rules.batches, self._clock.is_calm
         self._takes_plain = is_calm and not rule.follows_tags
         self._takes_by_tags = is_calm and rule.by in ("tag", "flag", "events")
-        if self._takes_plain and self._batches.running:
-            self._lanes[self.name] = self._batches.running
-            self._batches.running.open_lane(self._clock.offset, self._due_stamp)
+        if (self._takes_plain or self._takes_by_tags) and (running := self._batches.running):
+            self._lanes[self.name] = running
+            running.open_lane(self._clock.offset, self._due_stamp, by_tags=self._takes_by_tags)
         else:
             self._lanes.pop(self.name, None)
 

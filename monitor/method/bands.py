@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from monitor.batch import Floats
+from monitor.compiling import compiled
 from monitor.events import Trace
-from monitor.method.kernel import compiled
 from monitor.method.reference import Stored
 
 MAX_STEPS = 120

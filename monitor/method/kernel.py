@@ -4,31 +4,14 @@ Coefficients lie in the order intercept (if any), phi, theta. A NaN in the serie
 rows that would need it are left out, and errors restart from zero after it.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
-from numpy.typing import NDArray
 
-from monitor.batch import Floats
-
-F = TypeVar("F", bound=Callable[..., Any])
-Mask = NDArray[np.bool_]
+from monitor.batch import Floats, Mask
+from monitor.compiling import compiled
 
 FITTED, FLAT, TOO_SHORT, DEGENERATE = range(4)
 _MAX_STEPS = 200
 _INVERTIBLE = 0.9995
-
-
-def compiled(function: F) -> F:
-    # Sums may be reordered, for SIMD; NaN keeps its meaning.
-    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    jit: Any = numba.njit
-    try:
-        return cast(F, jit(cache=True, **options)(function))
-    except RuntimeError:  # There is nowhere to write the cache, so each start compiles.
-        return cast(F, jit(**options)(function))
 
 
 @compiled

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from monitor.batch import Batch, Floats, Trajectory
-from monitor.method.kernel import compiled
+from monitor.compiling import compiled
 from monitor.method.reference import Stored
 
 GAP = 1.75  # Periods between two readings, from which one is taken to be absent.

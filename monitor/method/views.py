@@ -11,18 +11,22 @@ _STEPS = 120
 
 def plain_view(batch: Batch) -> RunningBatch:
     """With no usual length, there is no telling where on a band it is."""
-    start, unit = batch.start or 0.0, "readings" if batch.ordinal else "s"
-    traces = {}
+    view, start = outline_of(batch), batch.start or 0.0
     for name, own in list(batch.sensors.items())[:MOST_VIEWED]:
         shown = np.unique(np.linspace(0, own.times.size - 1, _STEPS).astype(int))
         times, values = (own.times[shown] - start).tolist(), own.values[shown].tolist()
-        traces[name] = Trace(values=values, times=times, time_unit=unit)
+        view.traces[name] = Trace(values=values, times=times, time_unit=view.time_unit)
+    return view
+
+
+def outline_of(batch: Batch) -> RunningBatch:
+    """With no traces."""
     return RunningBatch(
         id=batch.id,
         unit=batch.unit,
         batch=batch.name,
         phase=batch.phases[-1][1] if batch.phases else None,
-        elapsed=(batch.end or 0.0) - start,
-        time_unit=unit,
-        traces=traces,
+        elapsed=(batch.end or 0.0) - (batch.start or 0.0),
+        time_unit="readings" if batch.ordinal else "s",
+        traces={},
     )

@@ -32,7 +32,10 @@ UMH_KEY = b"umh.v1.acme.site1.r1._historian.temp"
 def decode(value, mapping=None, key=None, headers=()):
     decoder = decoder_for(mapping and Mapping(**mapping), Limits())
     value = json.dumps(value).encode() if isinstance(value, dict | list) else value
-    return list(decoder.decode(Message("t", 0, 0, T, key, value, headers) if mapping else value))
+    readings, reject = decoder.read(Message("t", 0, 0, T, key, value, headers))
+    if reject:
+        raise reject
+    return list(readings)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """No preset merges two signals, or loses one, without saying so."""
 
 import json
+import random
 
 import pytest
 
@@ -11,6 +12,7 @@ from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message
 from monitor.ingest.quality import is_good
 from monitor.limits import Limits
+from monitor.reading import as_text
 
 T = 1797624000
 ISO = "2026-12-18T20:00:00.0000000Z"
@@ -236,3 +238,32 @@ def test_framed_bytes_are_named(mapping):
 
 def test_protobuf_with_no_frame_is_named():
     assert "such as Protobuf" in read("\x08\x01\x12\x04temp")[1]
+
+
+def test_a_tag_that_is_known_is_read_as_it_was_the_first_time():
+    rng, mapping = random.Random(0), Mapping(preset="kepware", ignore=["_System.*", "Noise"])
+    choices = {
+        "id": ["L.R1.Temp", "L.R1.Lot", "L.R2.Temp", "L.R1.Noise", "_System._Time", "odd", 5],
+        "v": [71.3, 7, (1 << 60) + 1, 10**400, "B7", "", True, None, [1], {}],
+        "q": [True, False, None, 192, 24, "Good", []],
+        "t": [T * 1000, T * 1000 + 0.5, -5, 10**400, T * 10**9, ISO, True, None],
+    }
+
+    def item():
+        usual = {
+            name: rng.choice(own if rng.random() < 0.3 else own[:1])
+            for name, own in choices.items()
+        }
+        return {name: own for name, own in usual.items() if rng.random() < 0.97}
+
+    def outcome(decoder, own):
+        readings, reject = decoder.read(own)
+        pairs = [(r, pair) for r in readings for pair in (r.values or {r.sensor: r.value}).items()]
+        return [(r.unit, r.time, name, as_text(x)) for r, (name, x) in pairs], str(reject)
+
+    seasoned, skimmed = decoder_for(mapping, Limits()), 0
+    for _ in range(3000):
+        own = message({"timestamp": T * 1000, "values": [item() for _ in range(rng.randrange(3))]})
+        skimmed += next(iter(seasoned.skim([own.value])))[1] is not None
+        assert outcome(seasoned, own) == outcome(decoder_for(mapping, Limits()), own), own.value
+    assert skimmed > 500

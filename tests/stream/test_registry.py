@@ -76,7 +76,14 @@ def certificates(tmp_path_factory):
 def read(url):
     context = DecodingContext(Frames(Registry(url, RegistryOptions())))
     decoder = decoder_for(Mapping(preset="connect"), Limits(), context)
-    return lambda value, key=None: list(decoder.decode(Message("t", 0, 0, T, key, value)))
+
+    def read(value, key=None):
+        readings, reject = decoder.read(Message("t", 0, 0, T, key, value))
+        if reject:
+            raise reject
+        return list(readings)
+
+    return read
 
 
 @contextmanager

@@ -33,14 +33,13 @@ class Collisions:
 
     def see(self, unit: str, name: str, series: Series, time: float) -> None:
         """Raises `Rejected` if a rival series has given the sensor its value for this time."""
+        if self.goes_on(unit, name, series, time):
+            return
         sensor = self._sensors.get((unit, name))
         if sensor is None:
             if len(self._sensors) >= _MOST_SENSORS:
                 self._sensors.clear()
             self._sensors[unit, name] = _Sensor(series, time)
-            return
-        if series == sensor.series:
-            sensor.time, sensor.run = time, sensor.run + 1
             return
         rival, rival_time = sensor.series, sensor.time
         if not self._change(sensor, series, time):
@@ -50,6 +49,14 @@ class Collisions:
             self._notes[unit, name] = note
         if time == rival_time:
             raise Rejected("invalid", note)
+
+    def goes_on(self, unit: str, name: str, series: Series, time: float) -> bool:
+        """Note a reading of the series that sent the sensor's last one. False for any other."""
+        sensor = self._sensors.get((unit, name))
+        if sensor is None or series != sensor.series:
+            return False
+        sensor.time, sensor.run = time, sensor.run + 1
+        return True
 
     def take_notes(self) -> dict[tuple[str, str], str]:
         """Of the collisions since the last call, by unit and sensor."""

@@ -3,17 +3,19 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
+import msgspec
+
 from monitor.clocks import ReadingTime
 from monitor.errors import Rejected
 from monitor.ingest.messages import connect, opcua
 from monitor.ingest.messages.collisions import Series
 from monitor.ingest.messages.influx import parse_lines
+from monitor.ingest.messages.known_tags import KnownTags, Meaning, has_plain_items
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import (
     Decoder,
     DecodingContext,
     Message,
-    all_or_part,
     no_number,
     parse_json,
 )
@@ -22,7 +24,7 @@ from monitor.ingest.messages.tags import Tag, TagReader
 from monitor.ingest.moments import to_seconds
 from monitor.ingest.quality import is_good
 from monitor.limits import Limits
-from monitor.reading import Reading, Value, as_text
+from monitor.reading import Reading, Skimmed, Value, as_text
 
 _EVENTS: dict[str, Literal["start", "end"]] = {"start": "start", "stop": "end", "end": "end"}
 _NO_TAG = Tag()
@@ -37,10 +39,30 @@ class MappedDecoder(Decoder):
         super().__init__(limits, context)
         self.mapping, self._tags = mapping, TagReader(mapping)
         self._labels = {path: mapping.labels_in(path) for path in mapping.values + mapping.series}
-        self._has_schema = False  # Whether the message in hand says which fields are decimals.
+        self._known = None
+        if has_plain_items(mapping):
+            self._known = KnownTags(mapping, self.context.collisions)
 
-    def decode(self, message: Message) -> Sequence[Reading]:
-        readings, faults = list[Reading](), list[Rejected]()
+    def skim(self, values: Sequence[bytes | None]) -> Iterator[Skimmed]:
+        """It goes one message at a time, since `read` learns tags and notes collisions in order."""
+        for index, value in enumerate(values):
+            for reading in self._of_known_tags(value) or (None,):
+                yield index, reading
+
+    def _of_known_tags(self, value: bytes | None) -> Sequence[Reading] | None:
+        if not self._known:
+            return None
+        try:
+            value = self.unframed(value)
+            self.check_nesting(value)
+            return self._known.readings(msgspec.json.decode(value), self.latest)
+        except (Rejected, msgspec.MsgspecError, UnicodeError, RecursionError):
+            return None
+
+    def _decode(self, message: Message, faults: list[Rejected]) -> Sequence[Reading]:
+        if known := self._of_known_tags(message.value):
+            return known
+        readings: list[Reading] = []
         for item in self._items(message):
             try:
                 if isinstance(item, Rejected):
@@ -48,25 +70,24 @@ class MappedDecoder(Decoder):
                 readings += self._readings(item, faults)
             except Rejected as error:
                 faults.append(error)
-        return all_or_part(readings, faults)
+        return readings
 
     def _items(self, message: Message) -> Iterator[Item | Rejected]:
         mapping, unframe = self.mapping, self.context.frames.as_json
-        for root in self._roots(message):
+        value = self.unframed(message.value)
+        for root in self._roots(value):
             if isinstance(root, Rejected):
                 yield root
                 continue
+            has_schema = value is not message.value or connect.has_schema(root)
             if connect.has_schema(root):
                 root = root | {"payload": connect.with_numbers(root["schema"], root["payload"])}
-                self._has_schema = True
             root = Item(message, root, root, unframe).first(mapping.envelope) or root
             items = Item(message, root, root, unframe).first(mapping.each)
             for content in items if isinstance(items, list) else [root]:
-                yield Item(message, root, content, unframe)
+                yield Item(message, root, content, unframe, has_schema)
 
-    def _roots(self, message: Message) -> Sequence[Any]:
-        value = self.unframed(message.value)
-        self._has_schema = value is not message.value
+    def _roots(self, value: bytes) -> Sequence[Any]:
         if self.mapping.format == "influx":
             return parse_lines(value)
         self.check_nesting(value)
@@ -80,15 +101,14 @@ class MappedDecoder(Decoder):
         if not isinstance(item.content, dict):
             raise Rejected("invalid", "a reading is a JSON object")
         tag_text = item.text(mapping.tag)
-        try:
-            tag = self._tags.split(tag_text) if mapping.tag and mapping.pattern else _NO_TAG
-        except Rejected:
-            self._time(item)  # With no time either, that is the reason that is counted.
-            raise
-        if tag is None or (tag.sensor and not mapping.event and self._tags.is_ignored(tag.sensor)):
+        is_split = bool(mapping.tag and mapping.pattern)
+        if is_split and tag_text and self._is_ignored(tag_text):
+            if self._known:
+                self._known.learn(tag_text, None)
             return []  # Whatever else is wrong with it.
-        event = _EVENTS.get((item.text(mapping.event) or "").lower())
         time, is_vouched_for = self._time(item), self._is_vouched_for(item)
+        tag = self._tags.parts(tag_text) if is_split else _NO_TAG
+        event = _EVENTS.get((item.text(mapping.event) or "").lower())
         unit, batch = tag.unit or item.text(mapping.unit), tag.batch or item.text(mapping.batch)
         series = self._series(item, tag_text)
 
@@ -98,12 +118,15 @@ class MappedDecoder(Decoder):
                 if (own := self._named(item, name, unit)) is None:
                     continue
                 owner, sensor = self._checked_unit(own.unit or unit), own.sensor or name
-                value = self._value(sensor, raw) if is_vouched_for else None
-                self.context.collisions.see(owner, sensor, (*series, ("field", name)), time)
+                value = self._value(sensor, raw, item.has_schema) if is_vouched_for else None
+                meaning = Meaning(owner, sensor, (*series, ("field", name)))
+                self.context.collisions.see(*meaning, time)
             except Rejected as error:
                 faults.append(error)
             else:
                 grouped.setdefault((owner, own.batch or batch), {})[sensor] = value
+                if self._known and tag_text and not batch and item.has(mapping.value):
+                    self._known.learn(tag_text, meaning)
         if event and not grouped:
             grouped[self._checked_unit(unit), batch] = {}
 
@@ -112,6 +135,11 @@ class MappedDecoder(Decoder):
             Reading(*owner, time, values=values or None, event=event, phase=phase, recipe=recipe)
             for owner, values in grouped.items()
         ]
+
+    def _is_ignored(self, tag: str) -> bool:
+        """An ignored sensor's item may still bring an event."""
+        tags = self._tags
+        return tags.is_dropped(tag) or (not self.mapping.event and tags.has_ignored_sensor(tag))
 
     def _time(self, item: Item) -> ReadingTime:
         paths = self.mapping.time
@@ -159,9 +187,13 @@ class MappedDecoder(Decoder):
             name = self._name_for_value(name, measured, unit)
             if tags.is_ignored(name):
                 return None
-        tag = tags.split(name) if mapping.pattern and not mapping.tag else _NO_TAG
-        if tag is None or not mapping.prefix:
-            return tag and (tag if tag.sensor else Tag(name, tag.unit, tag.batch))
+        tag = _NO_TAG
+        if mapping.pattern and not mapping.tag:
+            if tags.is_dropped(name):
+                return None
+            tag = tags.parts(name)
+        if not mapping.prefix:
+            return tag if tag.sensor else Tag(name, tag.unit, tag.batch)
         prefixes = filter(None, (item.text((path,)) for path in mapping.prefix))
         sensor = ".".join([*prefixes, tag.sensor or name])
         return None if tags.is_ignored(sensor) else tag._replace(sensor=sensor)
@@ -172,12 +204,12 @@ class MappedDecoder(Decoder):
         stays = is_known(unit or "", name) and not is_known(unit or "", measured)
         return name if stays or measured == unit else measured
 
-    def _value(self, sensor: str, raw: Any) -> Value:
+    def _value(self, sensor: str, raw: Any, has_schema: bool) -> Value:
         if isinstance(raw, float):
             return raw
         if isinstance(raw, dict | list):
             raise no_number(sensor, raw, "point mapping.value into it, or add it to mapping.ignore")
-        may_be_decimal = self.mapping.preset == "connect" and not self._has_schema
+        may_be_decimal = self.mapping.preset == "connect" and not has_schema
         if may_be_decimal and isinstance(raw, str) and connect.looks_like_decimal(raw):
             raise Rejected("invalid", f"the value of {sensor!r:.100} {connect.UNKNOWN_SCALE}")
         value: Value = str(raw) if isinstance(raw, int) and abs(raw) >= 1 << 63 else raw

@@ -4,7 +4,7 @@ import json
 import logging
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from monitor.ingest.messages.collisions import Collisions
 from monitor.ingest.messages.framing import Frames, is_framed
 from monitor.ingest.messages.registry import RegistryAway, RegistryRefused
 from monitor.limits import Limits
-from monitor.reading import Plain, Reading
+from monitor.reading import Reading, Skimmed
 
 log = logging.getLogger(__name__)
 _STRINGS = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
@@ -38,15 +38,11 @@ class Message(NamedTuple):
     headers: Sequence[tuple[str, bytes | None]] = ()
 
 
-class PartlyRejected(Rejected):
-    """Some of a message was unusable. `readings` has the rest."""
+class Decoded(NamedTuple):
+    """What could be used of a message, and why any of it could not."""
 
-    def __init__(self, reason: str, detail: str, readings: Sequence[Reading]) -> None:
-        super().__init__(reason, detail)
-        self.readings = readings
-
-
-Decoded = tuple[Sequence[Reading], Rejected | None]
+    readings: Sequence[Reading]
+    reject: Rejected | None
 
 
 @dataclass(frozen=True)
@@ -60,10 +56,7 @@ class DecodingContext:
 
 
 class Decoder(ABC):
-    """Whatever the bytes, `decode` gives readings, or raises `Rejected` or a registry's error."""
-
-    # Whether `decode` takes a whole `Message`. If not it takes just the value, which is quicker.
-    needs_envelope = True
+    """Whatever the bytes, it gives readings or a reject. It raises only a registry's errors."""
 
     def __init__(self, limits: Limits, context: DecodingContext | None = None) -> None:
         self.limits, self.context = limits, context or DecodingContext()
@@ -72,31 +65,25 @@ class Decoder(ABC):
     def refuse_times_after(self, latest: float) -> None:
         self.latest = latest
 
-    @abstractmethod
-    def decode(self, message: Any) -> Sequence[Reading]: ...
-
-    def readings_and_reject(self, message: Any) -> Decoded:
-        """It takes what `decode` does, and raises only a registry's errors."""
+    def read(self, message: Message) -> Decoded:
+        faults: list[Rejected] = []
         try:
-            return self.decode(message), None
-        except PartlyRejected as error:
-            return error.readings, error
+            readings = self._decode(message, faults)
         except Rejected as error:
-            return (), error
+            return Decoded((), error)
         except (RegistryAway, RegistryRefused):
             raise
         except Exception as error:  # One odd message must not stop the plant's monitoring.
-            return (), internal_fault(error)
+            return Decoded((), internal_fault(error))
+        return Decoded(readings, _one_reject(faults, bool(readings)) if faults else None)
 
-    def read(self, message: Message) -> Decoded:
-        return self.readings_and_reject(message if self.needs_envelope else message.value)
+    @abstractmethod
+    def skim(self, values: Sequence[bytes | None]) -> Iterable[Skimmed]:
+        """The ordinary messages among many, quickly. The rest are left for `read`."""
 
-    def decode_plain(self, values: Sequence[bytes | None]) -> list[Plain | None]:
-        """Many messages at once, quickly. Each that gives None has to go to `decode`.
-
-        Times are not checked, so a reading may be used only if it closely follows one that was.
-        """
-        return [None] * len(values)
+    @abstractmethod
+    def _decode(self, message: Message, faults: list[Rejected]) -> Sequence[Reading]:
+        """Raises `Rejected` if none of it can be used, and adds to `faults` if a part cannot."""
 
     def unframed(self, value: bytes | None) -> bytes:
         """The value itself, or as JSON if it is in a schema registry's frame."""
@@ -123,15 +110,10 @@ class Decoder(ABC):
         return ReadingTime(time)
 
 
-def all_or_part(readings: Sequence[Reading], faults: Sequence[Rejected]) -> Sequence[Reading]:
-    """However many faults a message has, they make one reject."""
-    if not faults:
-        return readings
+def _one_reject(faults: Sequence[Rejected], is_partly_used: bool) -> Rejected:
     more = f" (and {len(faults) - 1} more in this message)" if len(faults) > 1 else ""
-    if readings:
-        detail = f"{faults[0]}{more}; the rest of the message was used"
-        raise PartlyRejected(faults[0].reason, detail, readings)
-    raise Rejected(faults[0].reason, f"{faults[0]}{more}")
+    rest = "; the rest of the message was used" if is_partly_used else ""
+    return Rejected(faults[0].reason, f"{faults[0]}{more}{rest}")
 
 
 def no_number(sensor: str, value: object, fix: str) -> Rejected:

@@ -1,6 +1,6 @@
 """batchmon's own four message forms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import msgspec
@@ -9,28 +9,29 @@ from monitor.errors import Rejected
 from monitor.ingest.messages.message import (
     Decoder,
     DecodingContext,
-    all_or_part,
+    Message,
     no_number,
     parse_json,
 )
 from monitor.ingest.moments import to_seconds
 from monitor.limits import Limits
-from monitor.reading import Plain, Reading, as_number, as_text
+from monitor.reading import Plain, Reading, Skimmed, as_number, as_text
 
 _TRIES = 16  # A failure takes longer than three messages that decode.
 
 
 class NativeDecoder(Decoder):
-    needs_envelope = False
-
     def __init__(self, limits: Limits, context: DecodingContext | None = None) -> None:
         super().__init__(limits, context)
         self._strict = msgspec.json.Decoder(Reading).decode
         self._plain: Any = msgspec.json.Decoder(Plain).decode
 
-    def decode_plain(self, values: Sequence[bytes | None]) -> list[Plain | None]:
+    def skim(self, values: Sequence[bytes | None]) -> Iterable[Skimmed]:
+        return enumerate(self._plain_among(values))
+
+    def _plain_among(self, values: Sequence[bytes | None]) -> list[Plain | None]:
         if max(map(len, filter(None, values)), default=0) > self.limits.message_bytes:
-            return super().decode_plain(values)
+            return [None] * len(values)
         readings: list[Plain | None] = []
         rest = map(self._plain, values)
         while len(readings) < len(values):
@@ -39,20 +40,20 @@ class NativeDecoder(Decoder):
             except (msgspec.MsgspecError, UnicodeError, TypeError):
                 readings.append(None)
                 if len(readings) == _TRIES and not any(readings):  # This plant sends other forms.
-                    return super().decode_plain(values)
+                    return [None] * len(values)
         return readings
 
-    def decode(self, message: Any) -> Sequence[Reading]:
-        message, faults = self.unframed(message), list[Rejected]()
-        self.check_nesting(message)
+    def _decode(self, message: Message, faults: list[Rejected]) -> Sequence[Reading]:
+        value = self.unframed(message.value)
+        self.check_nesting(value)
         try:
-            reading = self._strict(message)
+            reading = self._strict(value)
         except (msgspec.MsgspecError, UnicodeError):
-            reading = _lenient(parse_json(message), faults)
+            reading = _lenient(parse_json(value), faults)
         if reading.time is not None and not -1e11 < reading.time < self.latest:
             reading.time = self.check_time(to_seconds(reading.time))
-        self._check_form(reading, message)
-        return all_or_part((reading,), faults)
+        self._check_form(reading, value)
+        return (reading,)
 
     def _check_form(self, reading: Reading, message: bytes) -> None:
         forms = (reading.value is not None) + bool(reading.values) + (reading.samples is not None)

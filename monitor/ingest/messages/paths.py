@@ -1,6 +1,7 @@
 """Follows a mapping's paths into a message."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from monitor.ingest.messages.framing import is_framed
@@ -12,15 +13,15 @@ _LONGEST_KEY = 1000  # A longer one is no unit's name, and is not parsed.
 ABSENT = object()
 
 
+@dataclass(slots=True)
 class Item:
     """One element of a message."""
 
-    __slots__ = ("content", "message", "root", "unframe")
-
-    def __init__(
-        self, message: Message, root: Any, content: Any, unframe: Callable[[bytes], bytes]
-    ) -> None:
-        self.message, self.root, self.content, self.unframe = message, root, content, unframe
+    message: Message
+    root: Any
+    content: Any
+    unframe: Callable[[bytes], bytes]
+    has_schema: bool = False  # Whether its message says which fields are decimals.
 
     def has(self, paths: Paths) -> bool:
         return any(self.at(path) is not ABSENT for path in paths)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from monitor.batch import Floats
+from monitor.compiling import compiled
 from monitor.method.bands import bin_means
-from monitor.method.kernel import compiled
 
 Placed = tuple[Floats, Floats]  # One batch's (positions, values).
 

@@ -7,7 +7,7 @@ from monitor.events import RunningBatch, Trace
 from monitor.method.auto.plant_model import PlantModel
 from monitor.method.auto.timeline import Alignment, span
 from monitor.method.sampling import Series
-from monitor.method.views import MOST_VIEWED
+from monitor.method.views import MOST_VIEWED, outline_of
 
 
 def traces_of(
@@ -28,7 +28,8 @@ def traces_of(
     return traces
 
 
-def view_of(view: RunningBatch, batch: Batch, plant: PlantModel) -> RunningBatch:
+def view_of(batch: Batch, plant: PlantModel) -> RunningBatch:
+    view = outline_of(batch)
     if batch.start is None:
         return view
     batch = plant.timeline.without_strays(plant.on_running_clock(batch))

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.batch import Batch, Floats
+from monitor.batch import Batch, Floats, Mask
 from monitor.method.auto import wander
 from monitor.method.auto.layout import Features
 from monitor.method.auto.panel import Outcome, Panel
 from monitor.method.auto.wander import Wander
-from monitor.method.kernel import Mask
 from monitor.method.memory import Baseline
 
 _NOTABLE = 2.0  # The standard score from which a chart counts as a part of an alarm.

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.batch import Floats
+from monitor.compiling import compiled
 from monitor.method.auto.course import along
 from monitor.method.auto.timeline import Alignment
-from monitor.method.kernel import compiled
 
 _TRIED = np.linspace(-4, 4, 41)  # Log paces, in standard deviations of the good batches' own.
 _READINGS = 12  # Of each sensor. So few are far enough apart to count as independent.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from monitor.batch import Floats
+from monitor.batch import Floats, Mask
 from monitor.method.auto.charts.kind import ChartKind, History, Plan
 from monitor.method.auto.layout import Features, Layout
 from monitor.method.auto.panel import (
@@ -19,7 +19,6 @@ from monitor.method.auto.panel import (
     surprise_of,
 )
 from monitor.method.auto.whitening import whiteners
-from monitor.method.kernel import Mask
 
 FOLDS = 50
 _FREEDOM = 25  # Fewer make the tail of the scores so long that small histories grow timid.

@@ -7,14 +7,13 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from monitor.batch import Batch, CheckPlan, Trajectory
+from monitor.batch import Batch, CheckPlan, Mask, Trajectory
 from monitor.events import Cause
 from monitor.method import wording
 from monitor.method.auto.pace import Guide, paced
 from monitor.method.auto.sensor_model import HeldOut, Measurement, SensorModel
 from monitor.method.auto.timeline import Alignment, Timeline, between, span
 from monitor.method.auto.warp import Warp
-from monitor.method.kernel import Mask
 from monitor.method.reference import Stored
 from monitor.method.sampling import NO_READINGS, Sampling, Series, own_period
 

@@ -149,7 +149,7 @@ class AutoReference(Reference):
         return drawing.traces_of(batch, self.plant, series, alignment)
 
     def view(self, batch: Batch) -> RunningBatch:
-        return drawing.view_of(super().view(batch), self.respelled(batch), self.plant)
+        return drawing.view_of(self.respelled(batch), self.plant)
 
     def explain(self, batch: Batch, seen: Observation, outcome: Outcome) -> Verdict:
         """The verdict that goes with a batch's outcome on the panel."""

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 
 from monitor.batch import Floats
+from monitor.compiling import compiled
 from monitor.method import kernel
 from monitor.method.auto.course import Placed, along, learn_spread
 from monitor.method.reference import Stored
@@ -79,7 +80,7 @@ class Forecast(Stored):
         )
 
 
-@kernel.compiled
+@compiled
 def typical_size(scores: Floats) -> float:
     """About their standard deviation, but less moved by a few large ones. NaN is skipped."""
     total, count = 0.0, 0
@@ -89,7 +90,7 @@ def typical_size(scores: Floats) -> float:
     return _SD_OF_MEAN_SIZE * total / max(count, 1)
 
 
-@kernel.compiled
+@compiled
 def _scaled(off: Floats, spread: Floats) -> Floats:
     total = weight = 0.0
     for i in range(off.size):
@@ -99,7 +100,7 @@ def _scaled(off: Floats, spread: Floats) -> Floats:
     return (off - total / weight) / spread
 
 
-@kernel.compiled
+@compiled
 def one_step_errors(x: Floats, phi: Floats, theta: Floats) -> Floats:
     """One-step errors, with NaN for those that would need a missing reading."""
     errors, unbroken = np.full(x.size, np.nan), 0

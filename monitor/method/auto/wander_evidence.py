@@ -7,9 +7,8 @@ import numpy as np
 import scipy
 from scipy import sparse, special
 
-from monitor.batch import Floats
+from monitor.batch import Floats, Mask
 from monitor.method.auto.wander import UNKNOWN, Track, follow
-from monitor.method.kernel import Mask
 
 _GAINS = np.array([0.0, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0])
 # The chance that a steady plant is taken to wander. Once one chart does, others are likely to,

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor.batch import Floats
-from monitor.method.kernel import compiled
+from monitor.compiling import compiled
 
 Cells = NDArray[np.int64]
 

@@ -14,7 +14,6 @@ from monitor.stream.clients.deadlines import quietly
 from monitor.stream.clients.errors import LOGIN_REFUSED, translated
 from monitor.stream.clients.options import KafkaOptions, addresses
 from monitor.stream.clients.python_config import ANSWER_MS, PythonClients
-from monitor.stream.clients.python_member import PythonMember
 from monitor.stream.clients.python_plain import DELIVERY_SECONDS, KafkaReader, KafkaWriter
 from monitor.stream.clients.python_records import named
 from monitor.stream.clients.tokens import tokens_for
@@ -97,6 +96,8 @@ class KafkaCluster:
     def member(self, topics: Sequence[str], group: str) -> Member:
         self._check_brokers()
         if self.client == "kafka-python":
+            from monitor.stream.clients.python_member import PythonMember  # It loads Numba.
+
             with self._connecting():
                 return PythonMember(self._clients, self.options, topics, group)
         try:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from itertools import groupby
 from typing import Any
@@ -19,13 +19,12 @@ from monitor.stream.clients.errors import (
     TOO_LARGE,
     TRANSACTION_TIMEOUT,
 )
-from monitor.stream.clients.member import FETCH_WAIT_MS, TransactionalMember
+from monitor.stream.clients.member import FETCH_WAIT_MS, POLL_RECORDS, TransactionalMember
 from monitor.stream.clients.options import KafkaOptions
 from monitor.stream.clients.passed_settings import as_property
 from monitor.stream.clients.tokens import Tokens
 from monitor.stream.transport import Denied, Fetched, OutOfStep, Partition, Record, Unavailable
 
-_POLL_RECORDS = 10_000  # About 50 ms of work, so that timers and checkpoints get their turn.
 _POLL_INTERVAL_MS = 300_000  # librdkafka's default, which no session time-out may exceed.
 _REFUSALS = {
     KafkaError.INVALID_SESSION_TIMEOUT: SESSION_TIMEOUT,
@@ -117,17 +116,20 @@ class ConfluentMember(TransactionalMember):
         self._revoked()
         self._next, self._flowing = {}, set()
 
-    def poll(self, timeout: float) -> list[Fetched]:
-        with _translated(self._has_tokens):
+    def _fetch(self, timeout: float, was_busy: bool) -> list[Fetched]:
+        with self._translated():
             if self._reassign and self.joined:
                 self._consumer.assign([TopicPartition(*p, self._next[p]) for p in self._flowing])
                 self._reassign = False
             if self._producer is not None:
                 self._producer.poll(0)  # It renews its token only within a poll or a flush.
-            raw = self._consumer.consume(_POLL_RECORDS, timeout)
+            # Asked for many, the client would wait out the time-out with the first in hand.
+            raw = self._consumer.consume(1, timeout)
+            if raw:
+                raw += self._consumer.consume(POLL_RECORDS, 0)
         if any(map(_Raw.error, raw)):
             for error in filter(None, map(_Raw.error, raw)):
-                _refuse(error, self._has_tokens)
+                self._refuse(error)
                 if error.code() in (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE):
                     raise OutOfStep(f"the next offset is gone: {error.str()}")
                 if error.code() in (KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG):
@@ -137,17 +139,19 @@ class ConfluentMember(TransactionalMember):
                     self._reach((m.topic(), m.partition()), m.offset())
             raw = [message for message in raw if not message.error()]
         key = _Raw.partition if self._one_topic else lambda m: (m.topic(), m.partition())
-        runs = [list(run) for _, run in groupby(raw, key)]
-        for run in runs:
-            self._reach((run[0].topic(), run[0].partition()), run[-1].offset() + 1)
-        return list(map(_fetched, runs))
+        runs: dict[object, list[Any]] = {}
+        for partition, run in groupby(raw, key):
+            runs.setdefault(partition, []).extend(run)
+        for last in (run[-1] for run in runs.values()):
+            self._reach((last.topic(), last.partition()), last.offset() + 1)
+        return list(map(_fetched, runs.values()))
 
     def _reach(self, partition: Partition, offset: int) -> None:
         if partition in self._flowing:
             self._next[partition] = max(self._next[partition], offset)
 
     def committed(self, partitions: Collection[Partition]) -> dict[Partition, int]:
-        with _translated(self._has_tokens):
+        with self._translated():
             found = (
                 self._consumer.committed([TopicPartition(*p) for p in partitions], 3)
                 if partitions
@@ -171,7 +175,7 @@ class ConfluentMember(TransactionalMember):
 
     def _start_producer(self, topics: Sequence[str]) -> Any:
         producer = _made(Producer, self._producer_config)
-        with _translated(self._has_tokens):
+        with self._translated():
             producer.poll(0)  # For its first token.
             within(10, lambda: producer.init_transactions(5))
             for topic in topics:
@@ -179,7 +183,7 @@ class ConfluentMember(TransactionalMember):
         return producer
 
     def _begin_with(self, producer: Any, records: Sequence[Record]) -> None:
-        with _translated(self._has_tokens):
+        with self._translated():
             producer.begin_transaction()
             for topic, key, value, number, stamp in records:
                 place = -1 if number is None else number
@@ -191,12 +195,33 @@ class ConfluentMember(TransactionalMember):
         self, producer: Any, offsets: Mapping[Partition, int], generation: Any
     ) -> None:
         marks = [TopicPartition(*partition, offset) for partition, offset in offsets.items()]
-        with _translated(self._has_tokens):
+        with self._translated():
             producer.send_offsets_to_transaction(marks, generation, self._deadline)
             producer.commit_transaction(self._deadline)
 
     def _abandon(self, producer: Any) -> None:
         producer.purge(blocking=False)
+
+    def _refuse(self, error: Any) -> None:
+        if refusal := _REFUSALS.get(error.code()):
+            raise Denied(refusal)
+        if "AUTHENTICATION" in error.name():
+            if self._has_tokens:
+                # librdkafka goes on trying an expired one. Our other clients check a fresh one.
+                raise Unavailable("a login failed, perhaps because its token had expired")
+            raise Denied(LOGIN_REFUSED)
+        if "AUTHORIZATION" in error.name():
+            raise Denied(NOT_ALLOWED.format(error.str()[:200]))
+
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except KafkaException as error:
+            self._refuse(error.args[0])
+            raise Unavailable(error.args[0].str()) from None
+        except BufferError as error:  # The producer's queue is full.
+            raise Unavailable(str(error)) from None
 
 
 def _made(kind: Any, config: dict[str, Any]) -> Any:
@@ -220,37 +245,16 @@ def _token(tokens: Tokens, extensions: dict[str, str], _: str) -> tuple[Any, ...
     return *tokens.current(), "batchmon", extensions
 
 
-def _refuse(error: Any, has_tokens: bool) -> None:
-    if refusal := _REFUSALS.get(error.code()):
-        raise Denied(refusal)
-    if "AUTHENTICATION" in error.name():
-        if has_tokens:
-            # librdkafka goes on trying an expired one. The cluster's own clients check a fresh one.
-            raise Unavailable("a login failed, perhaps because its token had expired")
-        raise Denied(LOGIN_REFUSED)
-    if "AUTHORIZATION" in error.name():
-        raise Denied(NOT_ALLOWED.format(error.str()[:200]))
-
-
-@contextmanager
-def _translated(has_tokens: bool) -> Iterator[None]:
-    try:
-        yield
-    except KafkaException as error:
-        _refuse(error.args[0], has_tokens)
-        raise Unavailable(error.args[0].str()) from None
-    except BufferError as error:  # The producer's queue is full.
-        raise Unavailable(str(error)) from None
-
-
 def _fetched(run: list[Any]) -> Fetched:
     partition = run[0].topic(), run[0].partition()
     stamps = [stamp / 1000 for _, stamp in map(_Raw.timestamp, run)]
 
     def message(index: int) -> Message:
-        m, headers = run[index], ()
-        with suppress(UnicodeError, SystemError):  # A header's name may not be UTF-8.
+        m = run[index]
+        try:
             headers = m.headers() or ()
+        except (UnicodeError, SystemError):  # A header's name may not be UTF-8.
+            headers = ()
         return Message(*partition, m.offset(), stamps[index], m.key(), m.value(), headers)
 
     return Fetched(partition, list(map(_Raw.value, run)), stamps, message)

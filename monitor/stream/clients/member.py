@@ -1,5 +1,6 @@
 """What a group member does whichever client it is on: above all, the steps of a checkpoint."""
 
+import time
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -7,9 +8,12 @@ from typing import Any
 
 from monitor.stream.clients.deadlines import within
 from monitor.stream.clients.options import KafkaOptions
-from monitor.stream.transport import OutOfStep, Partition, Record, Unavailable
+from monitor.stream.transport import Fetched, OutOfStep, Partition, Record, Unavailable
 
 FETCH_WAIT_MS = 100  # How long the broker holds a fetch with nothing in it.
+POLL_RECORDS = 10_000  # About 50 ms of work, so that timers and checkpoints get their turn.
+# A turn of the loop costs as much as hundreds of messages, so after a few, more are left to gather.
+FEW_RECORDS, GATHERING_SECONDS = 2000, 0.025
 # A member hears of a rebalance in the answer to a heartbeat, so they are frequent.
 _HEARTBEATS_A_SESSION, _LONGEST_HEARTBEAT_MS = 4, 1000
 
@@ -26,10 +30,20 @@ class TransactionalMember(ABC):
         self._producer: Any = None
         self._new_assignment: set[Partition] | None = None
         self._generation: Any = None
+        self._polled, self._were_few = 0.0, False
 
     @property
     def joined(self) -> bool:
         return self._generation is not None
+
+    def poll(self, timeout: float) -> list[Fetched]:
+        rest = self._polled + GATHERING_SECONDS - time.monotonic()
+        if self._were_few and rest > 0:
+            time.sleep(min(rest, timeout))
+        runs = self._fetch(timeout, was_busy=rest < 0)
+        self._polled = time.monotonic()
+        self._were_few = 0 < sum(len(run.values) for run in runs) < FEW_RECORDS
+        return runs
 
     def rebalanced(self) -> set[Partition] | None:
         assignment, self._new_assignment = self._new_assignment, None
@@ -64,6 +78,10 @@ class TransactionalMember(ABC):
 
     def _revoked(self) -> None:
         self._new_assignment, self._generation = set(), None
+
+    @abstractmethod
+    def _fetch(self, timeout: float, was_busy: bool) -> list[Fetched]:
+        """`was_busy` says that the last poll was a while ago."""
 
     @abstractmethod
     def _start_producer(self, topics: Sequence[str]) -> Any:

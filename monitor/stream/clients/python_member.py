@@ -10,20 +10,19 @@ from kafka import (
     TopicPartition,
 )
 from kafka.coordinator.assignors.range import RangePartitionAssignor
-from kafka.errors import CorruptRecordError, UnknownError
+from kafka.errors import UnknownError
 
-from monitor.clocks import KafkaTime
-from monitor.ingest.messages.message import Message
 from monitor.stream.clients import workarounds
 from monitor.stream.clients.deadlines import quietly
 from monitor.stream.clients.errors import translated
-from monitor.stream.clients.member import FETCH_WAIT_MS, TransactionalMember
+from monitor.stream.clients.member import FETCH_WAIT_MS, POLL_RECORDS, TransactionalMember
 from monitor.stream.clients.options import KafkaOptions
 from monitor.stream.clients.python_config import PythonClients
-from monitor.stream.clients.python_records import as_message, position_of, send
+from monitor.stream.clients.python_records import position_of, send
+from monitor.stream.clients.record_batches import as_fetched, unpack_quickly
 from monitor.stream.transport import Fetched, Partition, Record, Unavailable
 
-_POLL_RECORDS = 4000  # About 50 ms of work, so that timers and checkpoints get their turn.
+_ROUND_TRIP_MS = 10  # Time for a broker nearby to answer a fetch.
 # A join that ends between two polls is thrown away, so until then polls are long and unbroken.
 _JOINING_POLL_MS, _JOINING_POLLS = 500, 6
 
@@ -54,10 +53,11 @@ class PythonMember(TransactionalMember, ConsumerRebalanceListener):  # type: ign
             session_timeout_ms=self._session_ms,
             heartbeat_interval_ms=self._heartbeat_ms,
             metadata_max_age_ms=self._session_ms,
-            max_poll_records=_POLL_RECORDS,
+            max_poll_records=POLL_RECORDS,
             fetch_max_wait_ms=FETCH_WAIT_MS,
             retry_backoff_ms=20,
         )
+        unpack_quickly(self._consumer)
         self._consumer.subscribe(list(topics), listener=self)
 
     # The listeners run on the client's I/O thread, where a call that waits would raise.
@@ -70,29 +70,22 @@ class PythonMember(TransactionalMember, ConsumerRebalanceListener):  # type: ign
             self._consumer.seek(partition, 0)
         self._assigned(set(assigned), self._consumer.group_metadata())
 
-    def poll(self, timeout: float) -> list[Fetched]:
+    def _fetch(self, timeout: float, was_busy: bool) -> list[Fetched]:
         with translated():
-            try:
-                fetched = self._consumer.poll(timeout * 1000 if self.joined else _JOINING_POLL_MS)
-            except (UnicodeError, CorruptRecordError) as error:
-                return [self._step_over(error)]
+            runs = self._poll(timeout * 1000 if self.joined else _JOINING_POLL_MS)
             for _ in range(_JOINING_POLLS):
-                if self.joined or fetched:
+                if self.joined or runs:
                     break
                 workarounds.see_join_through(self._consumer)
-                fetched = self._consumer.poll(_JOINING_POLL_MS)
-        return [_fetched(partition, records) for partition, records in fetched.items() if records]
+                runs = self._poll(_JOINING_POLL_MS)
+            # The client fetches only within a poll, so these runs are as old as the last one.
+            if was_busy and 0 < sum(len(run.values) for run in runs) < POLL_RECORDS:
+                runs += self._poll(_ROUND_TRIP_MS)
+        return runs
 
-    def _step_over(self, error: Exception) -> Fetched:
-        """A header whose name is not UTF-8 stops the client for good, so its record is rejected."""
-        stuck = "utf-8" in str(error) and workarounds.drop_unreadable_records(self._consumer)
-        if not stuck:
-            raise error
-        offset, stamp = self.position(stuck), KafkaTime(0.0)
-        self.seek(stuck, offset + 1)
-        value = b"(a header's name in this record batch is not UTF-8)"
-        message = Message(stuck.topic, stuck.partition, offset, stamp, None, value)
-        return Fetched(stuck, [value], [stamp], lambda index: message)
+    def _poll(self, timeout_ms: float) -> list[Fetched]:
+        polled = self._consumer.poll(timeout_ms)
+        return [as_fetched(partition, own) for partition, own in polled.items() if own]
 
     def committed(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         with translated():
@@ -149,8 +142,3 @@ class PythonMember(TransactionalMember, ConsumerRebalanceListener):  # type: ign
 
     def _abandon(self, producer: Any) -> None:
         workarounds.abandon(producer)
-
-
-def _fetched(partition: Partition, records: list[Any]) -> Fetched:
-    values, stamps = [r.value for r in records], [r.timestamp / 1000 for r in records]
-    return Fetched(partition, values, stamps, lambda index: as_message(records[index]))

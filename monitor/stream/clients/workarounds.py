@@ -1,4 +1,4 @@
-"""Everything that reaches into kafka-python past its public API, and so the reason for its pin."""
+"""Where kafka-python needs mending past its public API. With `record_batches`, why it is pinned."""
 
 import logging
 from typing import Any
@@ -13,16 +13,6 @@ def abandon(producer: Any) -> None:
     """Close a producer that may be stuck. Its `close` flushes first, and stops if that fails."""
     producer._sender.force_close()
     quietly(lambda: producer.close(0))
-
-
-def drop_unreadable_records(consumer: Any) -> Any:
-    """Free a consumer from the fetched records that it keeps failing on.
-
-    Returns their `TopicPartition`, or None if it holds none.
-    """
-    stuck = consumer._fetcher._next_partition_records
-    consumer._fetcher._next_partition_records = None
-    return None if stuck is None else stuck.topic_partition
 
 
 def see_join_through(consumer: Any) -> None:

@@ -5,9 +5,10 @@ from collections.abc import Collection, Iterable
 from concurrent.futures import Executor
 
 from monitor.assembly.quota import Quota
-from monitor.clocks import LONG_AGO
-from monitor.status import DaemonStatus
+from monitor.clocks import LONG_AGO, NEVER
+from monitor.status import DaemonStatus, PartitionStatus
 from monitor.stream.interval import Interval
+from monitor.stream.loop.carry_over import CarryOver, Suspended
 from monitor.stream.loop.checkpoints import Checkpointer
 from monitor.stream.loop.connections import Connections
 from monitor.stream.loop.memory_limit import MemoryLimit
@@ -21,7 +22,7 @@ from monitor.stream.transport import Fetched, Partition
 log = logging.getLogger(__name__)
 # A probe asks where the input ends. That moves the watermark, and shows that Kafka is there.
 PROBE_INTERVAL = 0.5
-_URGENT_PROBE_INTERVAL = 0.05  # While a timer or a held message waits for the watermark.
+_URGENT_PROBE_INTERVAL = 0.025  # While a timer or a held message waits for the watermark.
 IDLE_POLL = 0.1  # Seconds that a poll may wait when nothing else is due.
 _EXPECTANT_POLL = 0.025  # While a verdict is near, a poll adds no more than this to its delay.
 _DIRECTORY_INTERVAL = 0.2  # Well within the grace period, so a split is known by the verdict.
@@ -41,24 +42,30 @@ class Assignment:
         executor: Executor,
         status: DaemonStatus,
         input_partitions: int,
+        previous: "Assignment | None",
     ) -> None:
+        """The tasks of the `previous` one carry on where they can."""
         self._setup, self._kafka, self._status, self._clock = setup, kafka, status, setup.clock
-        # With one partition no unit can be split, so the directory is left alone.
-        self._directory = kafka.directory if input_partitions > 1 else None
-        self._quota = Quota(setup.rules.limits)
-        self._inputs = input_facts(kafka.cluster, setup.topics.consumed)
+        self._owned = owned
         shared = Shared(
             setup=setup,
-            inputs=self._inputs,
-            quota=self._quota,
-            directory=self._directory,
+            inputs=input_facts(kafka.cluster, setup.topics.consumed),
+            quota=previous._shared.quota if previous else Quota(setup.rules.limits),
+            # With one partition no unit can be split, so the directory is left alone.
+            directory=kafka.directory if input_partitions > 1 else None,
             executor=executor,
             marks=kafka.marks,
-            tasks=len({number for _, number in owned}),
             has_live_topic=setup.topics.live in kafka.topics.optional,
         )
-        self._restore = Restore(owned, kafka, shared)
+        self._shared: Shared = shared
+        self._directory, self._quota, self._inputs = shared.directory, shared.quota, shared.inputs
+        suspended = previous._suspended() if previous else {}
+        may_stay = owned if previous and previous._shared == shared else ()
+        self._carry_over: CarryOver = CarryOver(suspended, may_stay, kafka, setup.topics.state)
+        self._restore: Restore | None = None  # Of the rest, once it is known which those are.
         self._tasks: dict[int, PartitionTask] = {}
+        self._shown: dict[int, PartitionStatus] = {}
+        self._carried_on: list[int] = []
         self._checkpointer = Checkpointer(kafka, shared, status)
         self._memory = MemoryLimit(setup.rules.limits, self._quota)
         self._probed = LONG_AGO
@@ -77,21 +84,31 @@ class Assignment:
 
     def longest_wait(self) -> float:
         """How long a poll may wait for input."""
-        if self.has_jobs or not self._restore.is_done:
+        if self.has_jobs or not (self._restore and self._restore.is_done):
             return 0.0
-        is_expectant = any(task.is_expectant for task in self._tasks.values())
-        return _EXPECTANT_POLL if is_expectant else IDLE_POLL
+        tasks = self._tasks.values()
+        if any(task.is_expectant for task in tasks):
+            return _EXPECTANT_POLL
+        next_timer = min((task.next_due() for task in tasks), default=NEVER) - self._clock.now()
+        return min(max(next_timer, _EXPECTANT_POLL), IDLE_POLL)
 
     def restore_some(self) -> bool:
         """Read a little of the changelogs, so that the group is kept. True once all have been."""
+        if self._restore is None:
+            for task, shown in self._carry_over.step():
+                self._start(task, shown)
+                self._carried_on.append(task.number)
+            if self._carry_over.suspended:
+                return False
+            rest = [partition for partition in self._owned if partition[1] not in self._tasks]
+            self._restore = Restore(rest, self._kafka, self._shared)
         for task in self._restore.step():
-            self._tasks[task.number] = task
+            self._start(task, PartitionStatus(restoring=False))
             task.overview().show(self._status, task.number, self._setup)
-            self._status.partitions[task.number].restoring = False
         if self._restore.is_done:
             self._probed = LONG_AGO
-            about = {"partitions": sorted(self._tasks), "open_batches": self._quota.open_batches}
-            log.info("running", extra=about)
+            about = {"partitions": sorted(self._tasks), "carried_on": sorted(self._carried_on)}
+            log.info("running", extra={**about, "open_batches": self._quota.open_batches})
         return self._restore.is_done
 
     def receive(self, fetched: Iterable[Fetched]) -> None:
@@ -120,12 +137,14 @@ class Assignment:
         tasks, now = list(self._tasks.values()), self._clock.now()
         for task in tasks:
             task.assemble(now)
+        for task in tasks if self.has_jobs else ():
+            task.post_units()
         if self._directory and self._reading_directory.is_due(now):
             self._directory.catch_up()
             self._status.split_units = self._directory.split_units
         for task in tasks:
             task.run_jobs(_JOB_SECONDS_A_TURN / len(tasks))
-            task.draw_running_batches()
+            task.draw_running_batches(len(tasks))
         self._memory.enforce(tasks, self._status, now)
         if self._forgetting.is_due(now):
             for task in tasks:
@@ -144,8 +163,16 @@ class Assignment:
 
     def abandon(self) -> None:
         """Nothing since the last checkpoint will be committed."""
-        if self._directory:
-            self._directory.drop_unsent()
+        for task, _ in self._suspended().values():
+            task.abandon()
+
+    def _start(self, task: PartitionTask, shown: PartitionStatus) -> None:
+        self._tasks[task.number] = task
+        self._status.partitions[task.number] = self._shown[task.number] = shown
+
+    def _suspended(self) -> dict[int, Suspended]:
+        started = {n: Suspended(task, self._shown[n]) for n, task in self._tasks.items()}
+        return self._carry_over.suspended | started
 
     def _probe(self) -> None:
         now = self._clock.now()

@@ -32,6 +32,7 @@ class Daemon:
         self._executor = ThreadPoolExecutor(1, "scoring")
         self._owned: set[Partition] = set()  # As the group last said.
         self._assignment: Assignment | None = None
+        self._previous: Assignment | None = None  # From a rebalance until the next assignment.
         self._upkeep, self._busy_poll = Interval(_UPKEEP_INTERVAL), Interval(_BUSY_POLL_INTERVAL)
         self._joining_probe = Interval(PROBE_INTERVAL)  # A poll does not tell if Kafka is away.
         self.state = DaemonState.JOINING
@@ -98,7 +99,8 @@ class Daemon:
             self._drop_tasks()  # Messages may have been lost with the error.
             raise
         if self._take_rebalance():
-            self._drop_tasks()
+            self._previous = assignment or self._previous
+            self._stop_tasks(DaemonEvent.REBALANCED)
         elif assignment:
             assignment.receive(fetched)
 
@@ -109,14 +111,18 @@ class Daemon:
         return owned is not None
 
     def _drop_tasks(self) -> None:
-        if self._assignment:
-            self._assignment.abandon()
+        if assignment := self._assignment or self._previous:
+            assignment.abandon()
+        self._previous = None
+        self._stop_tasks(DaemonEvent.TASKS_DROPPED)
+
+    def _stop_tasks(self, event: DaemonEvent) -> None:
         self._assignment = None
         # At once, or a poll that fails on a lost offset would fail again before any restore.
         for partition in self._owned:
             self._kafka.member.pause(partition, True)
         self._status.partitions = {number: PartitionStatus() for _, number in self._owned}
-        self._undergo(DaemonEvent.TASKS_DROPPED)
+        self._undergo(event)
 
     def _come_back(self) -> None:
         """Raises `Unavailable` until all that the next state needs of Kafka is there."""
@@ -138,7 +144,8 @@ class Daemon:
     def _join(self) -> None:
         if self._kafka.member.joined:
             shared = self._setup, self._kafka, self._executor, self._status
-            self._assignment = Assignment(self._owned, *shared, input_partitions=self._prepare())
+            self._assignment = Assignment(self._owned, *shared, self._prepare(), self._previous)
+            self._previous = None
             self._undergo(DaemonEvent.ASSIGNED)
         elif self._joining_probe.is_due(self._clock.now()):
             self._kafka.cluster.end_offsets([(self._setup.topics.units, 0)])

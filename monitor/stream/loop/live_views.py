@@ -24,9 +24,8 @@ _SPELL_SECONDS, _REST = 0.005, 19
 class LiveViews:
     """Owns which of a task's units are due a new picture. They are no part of its saved state."""
 
-    def __init__(self, assembler: Assembler, setup: Setup, tasks: int) -> None:
+    def __init__(self, assembler: Assembler, setup: Setup) -> None:
         self._assembler, self._setup, self._clock = assembler, setup, setup.clock
-        self._rest = _REST * tasks
         self._changed: dict[str, None] = {}  # Those that have waited longest come first.
         self._drawn_again: dict[str, float] = {}  # When, for each unit that has a picture.
         self._resting_until: float = LONG_AGO
@@ -34,8 +33,8 @@ class LiveViews:
     def note(self, units: Iterable[str]) -> None:
         self._changed |= dict.fromkeys(units)
 
-    def draw_some(self, heard: Mapping[str, float]) -> Iterator[Record]:
-        """`heard` has when each unit's last message arrived."""
+    def draw_some(self, heard: Mapping[str, float], tasks: int) -> Iterator[Record]:
+        """`heard` has when each unit's last message arrived. So many `tasks` share the time."""
         began = self._clock.now()
         if began < self._resting_until or not self._changed:
             return
@@ -45,7 +44,7 @@ class LiveViews:
             if self._clock.now() > began + _SPELL_SECONDS:
                 break
         now = self._clock.now()
-        self._resting_until = now + self._rest * (now - began)
+        self._resting_until = now + _REST * tasks * (now - began)
 
     def _redraw(self, unit: str, heard: float) -> Iterator[Record]:
         batch, value = self._assembler.running_batch(unit), None

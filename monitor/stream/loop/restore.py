@@ -8,7 +8,7 @@ from monitor.stream.loop.task import PartitionTask, Shared
 from monitor.stream.state.changelog_reader import ChangelogReader
 from monitor.stream.transport import Partition
 
-_POLL_SECONDS = 0.05  # Short, since tasks that have started are waiting for their turn.
+POLL_SECONDS = 0.05  # Short, since tasks that have started are waiting for their turn.
 
 
 class Restore:
@@ -33,7 +33,7 @@ class Restore:
         if self.is_done:
             return
         reader, directory = self._kafka.changelog_reader, self._shared.directory
-        for message in reader.poll(_POLL_SECONDS):
+        for message in reader.poll(POLL_SECONDS):
             if changelog := self._changelogs.get(message.partition):
                 changelog.add(message.key, message.value)
         if directory and directory.catch_up() < self._ends[self._topics.units, 0]:

@@ -12,8 +12,9 @@ from monitor.assembly.quota import Quota
 from monitor.assembly.readings import READING_BYTES
 from monitor.assembly.ready import ClockStep, Job, Ready, Refusal, VerdictDue
 from monitor.assembly.snapshot import BatchSize
-from monitor.clocks import NEVER, Instant, KafkaTime, SteadyTime
-from monitor.ingest.messages.message import Message, internal_fault
+from monitor.clocks import Instant, KafkaTime, SteadyTime
+from monitor.ingest.messages.message import Decoded, Message, internal_fault
+from monitor.reading import Reading
 from monitor.stream.loop import publishing
 from monitor.stream.loop.job_queue import JobQueue
 from monitor.stream.loop.live_views import LiveViews
@@ -36,7 +37,7 @@ _RECORD_BYTES = 8000  # A guess at an event's size, to know when a transaction i
 
 
 class Shared(NamedTuple):
-    """What the tasks of one assignment have in common."""
+    """What all the tasks have in common."""
 
     setup: Setup
     inputs: InputFacts
@@ -44,7 +45,6 @@ class Shared(NamedTuple):
     directory: UnitDirectory | None
     executor: Executor
     marks: MarkTable
-    tasks: int  # How many there are.
     has_live_topic: bool
 
 
@@ -69,7 +69,7 @@ class PartitionTask:
         self._units = UnitStore(self._assembler, saved, now)
         self._jobs = JobQueue(self._inputs_for, shared.executor, self._clock)
         self._marks, self._has_live_topic = shared.marks, shared.has_live_topic
-        self._views = LiveViews(self._assembler, setup, shared.tasks)
+        self._views = LiveViews(self._assembler, setup)
         self._unsent: list[Record] = []
         self._progress = Progress()
         self._unposted: set[str] = set()  # Units that the directory has yet to hear of.
@@ -96,7 +96,7 @@ class PartitionTask:
     @property
     def is_expectant(self) -> bool:
         """Whether it will soon have something to publish, even with no more input."""
-        return bool(self._unsent) or self._jobs.has_running or self.next_due() < NEVER
+        return self.has_events or self._jobs.has_running or self.input.is_holding
 
     @property
     def unsaved_bytes(self) -> int:
@@ -114,7 +114,13 @@ class PartitionTask:
                 self._consume(part, now)
         self._assembler.advance(self.input.watermark, now)
         self._apply(self._assembler.ready())
-        self._post_units()
+
+    def post_units(self) -> None:
+        """Tell the directory of its units. Only a job or a checkpoint needs that."""
+        if self._directory:
+            for name in self._unposted:
+                self._directory.post(self._assembler.snapshot(name), self.number)
+        self._unposted.clear()
 
     def run_jobs(self, seconds: float) -> None:
         for job, outcome in self._jobs.run(seconds):
@@ -122,27 +128,39 @@ class PartitionTask:
             self._assembler.done(job, outcome.warned)
             self._apply(self._assembler.ready())
 
-    def draw_running_batches(self) -> None:
+    def draw_running_batches(self, tasks: int) -> None:
         """Not in a backlog, where the picture would be stale and the time is needed."""
         if self._has_live_topic and not (self.has_jobs or self.input.is_behind(self._clock.now())):
-            self._unsent += self._views.draw_some(self._units.heard)
+            self._unsent += self._views.draw_some(self._units.heard, tasks)
 
     def take_checkpoint(self) -> CheckpointPart:
         self._apply(self._assembler.ready())
-        self._post_units()
+        self.post_units()
         records, self._unsent = self._unsent, []
         progress, self._progress = self._progress, self._progress.take_debts()
         progress.units, changes = self._units.save()
         records += changes
         by_topic = {topic: offset for (topic, _), offset in self.input.offsets.items()}
-        offsets = Offsets(by_topic, self._topic_ids)
-        if records or offsets != self.saved_offsets:
+        saved = self.saved_offsets
+        if records or (by_topic, self._topic_ids) != (saved.next, saved.topic_ids):
+            offsets = Offsets(by_topic, self._topic_ids, checkpoint=saved.checkpoint + 1)
             records += self._units.save_offsets(offsets)
         return CheckpointPart(records, self.input.offsets if records else {}, progress)
 
     def overview(self) -> Progress:
         """All its units, as they were restored."""
         return Progress(units=self._units.all_states())
+
+    def resume(self) -> None:
+        """After a rebalance that has left it its partitions."""
+        self.input.resume(self._clock.now())
+        self.replan()  # The references may have changed meanwhile.
+
+    def abandon(self) -> None:
+        """Nothing since its last checkpoint will be committed."""
+        self._assembler.release_quota()
+        if self._directory:
+            self._directory.drop_unsent(self.number)
 
     def replan(self) -> None:
         self._assembler.replan(self._clock.now())
@@ -174,10 +192,12 @@ class PartitionTask:
     def _consume(self, run: Fetched, now: SteadyTime) -> None:
         decoder, assembler = self._setup.decoders[run.partition[0]], self._assembler
         unreadable = []
-        for index in assembler.add_plain(decoder.decode_plain(run.values), run.stamps, now):
-            message = run.message(index) if decoder.needs_envelope else run.values[index]
+        for index, skimmed in assembler.add_plain(decoder.skim(run.values), run.stamps, now):
             try:
-                readings, reject = decoder.readings_and_reject(message)
+                if isinstance(skimmed, Reading):
+                    readings, reject = Decoded([skimmed], None)
+                else:
+                    readings, reject = decoder.read(run.message(index))
             except InputLost as notice:
                 self.lose_input(notice.loss)
                 continue
@@ -217,12 +237,6 @@ class PartitionTask:
             message = message._replace(value=msgspec.json.encode(refusal.held))
         self._unsent.append(reject_record(refusal.error, message, self._setup.topics))
         self._progress.rejects.append(refusal.error)
-
-    def _post_units(self) -> None:
-        if self._directory:
-            for name in self._unposted:
-                self._directory.post(self._assembler.snapshot(name), self.number)
-        self._unposted.clear()
 
     def _inputs_for(self, job: Job) -> Inputs:
         failure = job.batch.failure

@@ -46,9 +46,17 @@ class TaskInput:
     def start(self, offsets: Mapping[Partition, int], ends: Mapping[Partition, int]) -> None:
         for partition, offset in offsets.items():
             self._topics[partition] = _Topic(offset, ends[partition], self.watermark)
-            self._member.seek(partition, offset)
-            self._member.pause(partition, False)
+        self.resume(self.watermark)
         self.note_ends(ends, self.watermark)
+
+    def resume(self, now: SteadyTime) -> None:
+        """Fetch from its offsets on, also what it was holding. A rebalance pauses the client."""
+        for partition, topic in self._topics.items():
+            topic.runs.clear()
+            topic.is_paused = False
+            self._member.seek(partition, topic.offset)
+            self._member.pause(partition, False)
+        self.restart_stall_timer(now)
 
     @property
     def offsets(self) -> dict[Partition, int]:

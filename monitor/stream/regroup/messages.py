@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Literal
 
 import msgspec
 
 from monitor.clocks import KafkaTime
-from monitor.ingest.messages.message import Decoded
+from monitor.ingest.messages.message import Decoded, Message
 from monitor.ingest.messages.native import NativeDecoder
 from monitor.reading import Reading
 from monitor.stream.losses import InputLost, Loss
@@ -27,11 +27,11 @@ class Notice(msgspec.Struct):
 class RegroupedDecoder(NativeDecoder):
     """Reads the regrouped topic. It raises `InputLost` at a notice."""
 
-    def readings_and_reject(self, message: Any) -> Decoded:
-        if message and message.startswith(_NOTICE_START):
-            notice = msgspec.json.decode(message, type=Notice)
+    def read(self, message: Message) -> Decoded:
+        if message.value and message.value.startswith(_NOTICE_START):
+            notice = msgspec.json.decode(message.value, type=Notice)
             raise InputLost(Loss(notice.lost, notice.messages))
-        return super().readings_and_reject(message)
+        return super().read(message)
 
 
 def reading_record(topic: str, reading: Reading, stamp: KafkaTime) -> Record:

@@ -38,6 +38,13 @@ class ChangelogReader:
         else:
             self._values[key or b""] = value
 
+    def last_offsets(self) -> Offsets | None:
+        """Of the last checkpoint among the records so far, if it can be read."""
+        try:
+            return msgspec.msgpack.decode(self._values[Key("offsets").encode(0)], type=Offsets)
+        except (KeyError, msgspec.MsgspecError):
+            return None
+
     def restore(self, take: Callable[[UnitState], None]) -> Changelog:
         """Hand over one unit at a time, to spare memory. Returns the changelog to go on with."""
         for (key, _), raw in sorted((Key.decode(raw), raw) for raw in self._values):

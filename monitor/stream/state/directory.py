@@ -81,11 +81,11 @@ class UnitDirectory:
         self._unsent.clear()
         return records
 
-    def drop_unsent(self) -> None:
-        """The tasks that posted them are gone, and their successors will post them again."""
-        for unit, number in self._unsent:
+    def drop_unsent(self, number: int) -> None:
+        """The task that posted them is gone, and its successor will post them again."""
+        for unit, _ in [key for key in self._unsent if key[1] == number]:
+            del self._unsent[unit, number]
             self._note(unit, number, None)
-        self._unsent.clear()
 
     def why_split(self, batch: BatchSnapshot, number: int) -> str | None:
         """Why this is only part of a batch, if it is."""

@@ -53,6 +53,7 @@ class Offsets(msgspec.Struct):
 
     next: dict[str, int]
     topic_ids: dict[str, str] = {}  # A topic that is deleted and made again has another.
+    checkpoint: int = 0  # Counts those that have written to this partition, whoever made them.
 
 
 class UnitRecord(msgspec.Struct):

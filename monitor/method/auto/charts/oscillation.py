@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.batch import Floats
+from monitor.compiling import compiled
 from monitor.events import Cause
 from monitor.method import wording
 from monitor.method.auto.charts.kind import History, Plan, SensorChart, Signal, strongest_stretch
 from monitor.method.auto.plant_model import Observation
 from monitor.method.auto.surprises import typical_size
-from monitor.method.kernel import compiled
 
 _LEAST_SD = 0.1
 _BLOCK, _BLOCKS = 12, 4  # A window moves on by one block of readings at a time.

@@ -8,14 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monitor.batch import Floats
+from monitor.batch import Floats, Mask
 from monitor.method.auto.charts.duration import Duration
 from monitor.method.auto.charts.level import Level
 from monitor.method.auto.charts.shape import Shape
 from monitor.method.auto.layout import Features
 from monitor.method.auto.panel import Panel
 from monitor.method.auto.running.quick import Levels
-from monitor.method.kernel import Mask
 
 _FAR = 4.5  # Surprise: as far as one good batch in a hundred lies on a given chart.
 _BEYOND_THE_HISTORY = 2.0  # And this much further than the baseline went in the history.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from monitor.batch import Floats
+from monitor.compiling import compiled
 from monitor.method.auto.warp_path import FASTEST, PACE_PRICE, misfit
-from monitor.method.kernel import compiled
 
 # Cells that cost this much more than the best are given up. A step that is half its usual length
 # must still be within reach of its end.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.batch import Floats
+from monitor.compiling import compiled
 from monitor.method.auto.charts.oscillation import WINDOW, strongest_window
 from monitor.method.auto.course import along
 from monitor.method.auto.surprises import one_step_errors
-from monitor.method.kernel import compiled
 from monitor.method.sampling import GAP
 
 OFFSET, STEP, SPIKE, NOISE, SWING, LINK, STUCK, MISSING = range(SIGNS := 8)
