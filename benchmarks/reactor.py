@@ -28,7 +28,7 @@ class Reactor:
     spread: float = 0.15
     tagged: bool = False
     seed: int = 0
-    scale: int = 1  # Readings a second.
+    scale: float = 1  # Readings a second.
 
     def onset(self, number: int, fault: str) -> float:
         """How many seconds into this batch the fault begins."""

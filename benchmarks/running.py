@@ -10,7 +10,7 @@ from statistics import fmean
 import numpy as np
 
 from benchmarks import datasets, reactor
-from benchmarks.datasets import DATA, header, row
+from benchmarks.datasets import DATA, header, row, spread
 from benchmarks.reactor import Reactor
 from benchmarks.trials import SEED, on_all_cores, shown
 from monitor import Batch, Reference, fit, score_run
@@ -53,8 +53,8 @@ def reactor_trial(plant: Reactor) -> tuple[float, list[list[float]]]:
 
 def show_delays() -> None:
     header("Median delay, and share within a tenth", "Reactor", "False warnings", *reactor.FAULTS)
-    for name, spread, tagged in (("no tag", 0.15, False), ("tag", 0.15, True), ("even", 0, False)):
-        plants = [Reactor(spread, tagged, SEED + n) for n in range(REFERENCES)]
+    for name, uneven, tagged in (("no tag", 0.15, False), ("tag", 0.15, True), ("even", 0, False)):
+        plants = [Reactor(uneven, tagged, SEED + n) for n in range(REFERENCES)]
         false, found = zip(*on_all_cores(reactor_trial, plants), strict=True)
         cells = [
             f"{np.median(own):.2f} ({np.mean((own >= 0) & (own <= 0.1 + 1e-9)):.0%})"
@@ -127,10 +127,7 @@ def show_cost() -> None:
         ratios = np.array(
             [_seconds(full, batches) / _seconds(panels, batches) for _ in range(_PAIRS + 1)]
         )
-        row(
-            name,
-            *(f"{np.median(own):.2f} ({own.min():.2f} to {own.max():.2f})" for own in ratios[1:].T),
-        )
+        row(name, *map(spread, ratios[1:].T))
 
 
 def _seconds(reference: Reference, batches: list[Batch]) -> Floats:

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.datasets import header, row
+from benchmarks.datasets import header, row, spread
+from benchmarks.speed.contenders import Bench
 from benchmarks.speed.offline import command
 from monitor import read_batches
 
@@ -38,10 +39,10 @@ def write_export(path: Path, readings: int, layout: str, style: str, length: int
                 file.writelines(delimiter.join([f"B{batch}", moment, *r]) + "\n" for r in rows)
 
 
-def show_files(folder: Path) -> None:
+def show_files(bench: Bench) -> None:
     """pandas is left to read the times as text, which is the least that it can do."""
     warnings.simplefilter("ignore")
-    path = folder / "export.csv"
+    path = bench.folder / "export.csv"
     header("A million readings", "Layout", "Form", "Batches", "Times pandas' CPU time", "Seconds")
     forms = [(style, 1000) for style in _STYLES] + [("ISO times", 100)]
     for layout, (style, length) in product(("long", "wide"), forms):
@@ -49,13 +50,13 @@ def show_files(folder: Path) -> None:
         _, delimiter, mark = _STYLES[style]
         ways = partial(read_batches, path), partial(pd.read_csv, path, sep=delimiter, decimal=mark)
         ours, theirs = np.array([[_seconds(way) for way in ways] for _ in range(_PAIRS + 1)])[1:].T
-        ratios = ours / theirs
-        shown = f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
-        row(layout, style, 1_000_000 // (_SENSORS * length), shown, f"{np.median(ours):.2f}")
+        batches = 1_000_000 // (_SENSORS * length)
+        row(layout, style, batches, spread(ours / theirs, ".1f"), f"{np.median(ours):.2f}")
     header("`inspect` on ten million readings", "Layout", "Seconds", "Peak megabytes")
     for layout in ("long", "wide"):
         write_export(path, 10_000_000, layout, "day-first times and decimal commas")
-        row(layout, *(f"{figure:.0f}" for figure in command("inspect", path)))
+        used = command("inspect", path)
+        row(layout, f"{used.seconds:.0f}", f"{used.peak_megabytes:.0f}")
 
 
 def _seconds(work: Callable[[], object]) -> float:

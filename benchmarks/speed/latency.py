@@ -5,6 +5,7 @@ import json
 import time
 from contextlib import closing
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,34 +15,37 @@ from benchmarks.speed import forms
 from benchmarks.speed.contenders import CLIENTS, Bench
 from benchmarks.speed.load import Load
 from benchmarks.speed.sending import Sender, Verdicts
+from benchmarks.speed.throughput import LIVE_RATE
 from monitor.assembly.rules import Rules
 from monitor.batch import Floats
 
-RATE = 30_000  # Messages a second: about half of what one instance can take.
-_LOAD = Load(units=100, rounds=3)
+_RATES = LIVE_RATE, 2 * LIVE_RATE  # The second is near to all that one instance can take.
+_LOAD, _SECONDS = Load(units=100), 10
 
 
 def show_latency(bench: Bench) -> None:
-    header(f"Milliseconds to a verdict, at {RATE:,} messages a second", "Client", "Median", "p99")
-    for client in CLIENTS:
-        medians, highs = np.array([np.quantile(own, [0.5, 0.99]) for own in runs(bench, client)]).T
-        row(client, spread(1000 * medians, ".0f"), spread(1000 * highs, ".0f"))
+    header("Milliseconds to a verdict", "Client", "Messages a second", "Median", "p99")
+    for client, rate in product(CLIENTS, _RATES):
+        runs = _runs(bench, client, rate)
+        medians, highs = 1000 * np.array([np.quantile(own, [0.5, 0.99]) for own in runs]).T
+        row(client, f"{rate:,}", spread(medians, ".0f"), spread(highs, ".0f"))
 
 
-def runs(bench: Bench, client: str) -> list[Floats]:
+def _runs(bench: Bench, client: str, rate: int) -> list[Floats]:
     """The delays in each run. A first one, in which code is loaded, does not count."""
+    load = replace(_LOAD, rounds=round(_SECONDS * rate * _LOAD.rounds / _LOAD.readings))
     with bench.rig(_LOAD.reference(bench.folder), client) as rig:
         rig.start().ready()
         with closing(Verdicts(bench.bootstrap, rig.topics.verdicts)) as verdicts:
-            _delays(rig, verdicts, replace(_LOAD, rounds=1), 0)
-            return [_delays(rig, verdicts, _LOAD, turn) for turn in range(1, bench.runs + 1)]
+            _delays(rig, verdicts, replace(load, rounds=1), 0, rate)
+            return [_delays(rig, verdicts, load, turn, rate) for turn in range(1, bench.runs + 1)]
 
 
-def _delays(rig: Any, verdicts: Verdicts, load: Load, turn: int) -> Floats:
+def _delays(rig: Any, verdicts: Verdicts, load: Load, turn: int, rate: int) -> Floats:
     messages, ended = list(forms.own(load.stream(turn, staggered=True))), {}
     total = len(verdicts.arrivals) + load.batches
     gc.disable()  # Or this process would pause over its million messages.
-    for sent in Sender(rig.bootstrap, rig.topics.readings[0]).paced(messages, RATE):
+    for sent in Sender(rig.bootstrap, rig.topics.readings[0]).paced(messages, rate):
         for end in (json.loads(value) for _, value in sent if value.endswith(b'"end"}')):
             ended[end["unit"], end["batch"]] = time.monotonic()
         verdicts.read()

@@ -1,22 +1,86 @@
-"""Measures what needs no broker: the kernel, `--help`, `fit` and reading files."""
+"""What needs no broker: the kernel, the start of a command, and a large `fit`."""
 
-import os
+import json
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from statsmodels.tsa.arima.estimators.hannan_rissanen import hannan_rissanen
 
+from benchmarks.datasets import header, row, spread
+from benchmarks.reactor import Reactor
+from benchmarks.speed.contenders import Bench
 from benchmarks.speed.load import Load
 from monitor import fit_arma
 from monitor.batch import Floats
 
+_COPIES = 5  # Of the reactor's four sensors.
+_LARGE_BATCHES, _READINGS_A_SECOND = 500, 10 / 3  # Its batches take 300 s.
 
-def kernel() -> tuple[float, float]:
-    """Seconds a fit of ARMA(1,1) to 500 points: (ours, statsmodels' Hannan-Rissanen)."""
+
+class Usage(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    peak_megabytes: float
+
+
+def show_offline(bench: Bench) -> None:
+    header("Without Kafka", "Measure", "Result")
+    ours, theirs = _kernel(bench.runs)
+    row("ARMA(1,1) fit, T = 500, in µs", spread(1e6 * ours, ".0f"))
+    row("Times the speed of `hannan_rissanen`", spread(theirs / ours, ".0f"))
+    good, small, reference = (bench.folder / name for name in ("good.csv", "new.csv", "ref.json"))
+    command("simulate", "--batches", 40, "-o", good)
+    command("simulate", "--batches", 3, "-o", small)
+    command("fit", good, "-o", reference)
+    for words in (["--help"], ["inspect", small], ["score", small, "--reference", reference]):
+        seconds = [command(*words).seconds for _ in range(2 * bench.runs)][1:]
+        row(f"`batchmon {words[0]}`, in seconds", spread(seconds))
+    header("`fit` of 500 batches, 20 sensors by 1,000 readings", "Batches", *Usage._fields)
+    even, uneven = bench.folder / "even.csv", bench.folder / "uneven.csv"
+    command("simulate", "--batches", _LARGE_BATCHES, "--sensors", 20, "--length", 1000, "-o", even)
+    write_uneven_history(uneven)
+    for name, path in (("Aligned by their phases", even), ("Aligned by their readings", uneven)):
+        usages = np.array([command("fit", path, "-o", reference) for _ in range(bench.runs)])
+        assert bool(json.loads(reference.read_text())["plant"]["warp"]) == (path is uneven)
+        row(name, *(spread(figures, ".0f") for figures in usages.T))
+
+
+def command(*arguments: object) -> Usage:
+    """Run batchmon."""
+    # A child's peak starts from its parent's size, so a small process stands between.
+    between = (
+        "import os, resource, subprocess, sys, time\n"
+        "os.environ.pop('PYTHONDONTWRITEBYTECODE', None)\n"
+        "began = time.monotonic(); subprocess.run(sys.argv[1:], check=True)\n"
+        "used = resource.getrusage(resource.RUSAGE_CHILDREN)\n"
+        "print(time.monotonic() - began, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)"
+    )
+    words = [sys.executable, "-c", between, sys.executable, "-m", "monitor", *map(str, arguments)]
+    said = subprocess.check_output(words, stderr=subprocess.DEVNULL)
+    return Usage(*map(float, said.split()[-3:]))
+
+
+def write_uneven_history(path: Path) -> None:
+    """Steps vary in length and have no tag, so `fit` must align the batches itself."""
+    rng, reactor = np.random.default_rng(0), Reactor(scale=_READINGS_A_SECOND)
+    for number in range(_LARGE_BATCHES):
+        batch = reactor.batch(number)
+        table = pd.DataFrame({"batch": batch.name, "time": batch.sensors["temp"].times.round(1)})
+        for copy in range(_COPIES):
+            for name, own in batch.sensors.items():
+                noise = rng.normal(0, 0.01 * own.values.std(), own.values.size)
+                table[f"{name}_{copy}"] = (own.values + noise).round(3)
+        table.to_csv(path, mode="a" if number else "w", header=not number, index=False)
+
+
+def _kernel(runs: int) -> tuple[Floats, Floats]:
+    """Seconds a fit in each run: (ours, statsmodels' Hannan-Rissanen)."""
     series = list(np.array(Load(sensors=200).series(0)))
 
     def once(fit: Callable[[Floats], object]) -> float:
@@ -26,22 +90,5 @@ def kernel() -> tuple[float, float]:
         return (time.process_time() - began) / len(series)
 
     fits = lambda x: fit_arma(x, order=(1, 1)), lambda x: hannan_rissanen(x, 1, 1)
-    ours, theirs = np.min([[once(fit) for fit in fits] for _ in range(5)], axis=0)
+    ours, theirs = np.array([[once(fit) for fit in fits] for _ in range(runs + 1)])[1:].T
     return ours, theirs
-
-
-def command(*arguments: object) -> tuple[float, float]:
-    """(Seconds, peak megabytes) of a batchmon command."""
-    # A child's peak starts from its parent's size, so a small process stands between.
-    report = "import resource as r; print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
-    between = f"import subprocess as s, sys; s.run(sys.argv[1:], check=True); {report}"
-    words = [sys.executable, "-c", between, sys.executable, "-m", "monitor", *map(str, arguments)]
-    began = time.monotonic()
-    peak = subprocess.check_output(words, stderr=subprocess.DEVNULL).split()[-1]
-    return time.monotonic() - began, int(peak) / 1024
-
-
-def large_fit(folder: Path) -> tuple[float, float]:
-    path = folder / "large.csv"
-    command("simulate", "--batches", 500, "--sensors", 20, "--length", 1000, "-o", path)
-    return command("fit", path, "-o", os.devnull)

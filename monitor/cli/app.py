@@ -1,5 +1,7 @@
 """The `batchmon` command. Slow imports stay inside the commands, to keep `--help` quick."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -42,9 +44,16 @@ def _options(
     """
 
 
-def main() -> None:
+def _spare_needless_work() -> None:
     # Our matrices are small, and BLAS threads only spin on them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Modules and messages form few cycles, so collecting often, or on the way out, only costs.
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)
+
+
+def main() -> None:
+    _spare_needless_work()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Any name prints, in any locale.
     try:

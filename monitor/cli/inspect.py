@@ -28,7 +28,7 @@ def inspect(
 
     from monitor.assembly.names import clock_name
     from monitor.cli import terminal, wiring
-    from monitor.method.sampling import Sampling
+    from monitor.method.rates import usual_rate
 
     intake = wiring.from_files_or_topic(settings, files, last)
     _show_roles(intake.tables)
@@ -38,10 +38,10 @@ def inspect(
     rows = []
     for sensor in sorted({name for batch in batches for name in batch.sensors}):
         own = [batch.sensors[sensor] for batch in batches if sensor in batch.sensors]
-        values, sampling = np.concatenate([t.values for t in own]), Sampling.learn(own)
+        values, usual = np.concatenate([t.values for t in own]), usual_rate(own)
         known = values[np.isfinite(values)]
-        rate = "no times" if batches[0].ordinal else f"{sampling.period:.4g} s"
-        rate += ", on change" * (sampling.fill == "hold")
+        rate = "no times" if batches[0].ordinal else f"{usual.period:.4g} s"
+        rate += ", on change" * usual.is_on_change
         spread = (
             [f"{x:.6g}" for x in (known.min(), known.mean(), known.max())] if known.size else []
         )

@@ -46,9 +46,7 @@ def run(settings: "Settings") -> None:
         if hang_up:
             signal.signal(hang_up, lambda *_: running.references.ask_for_reload())
         logging.getLogger("monitor").info("listening", extra={"url": running.server.url})
-        # Messages come and go by the thousand and form no cycles: collecting often only costs.
-        gc.freeze()
-        gc.set_threshold(50_000, 20, 20)
+        gc.freeze()  # What has been loaded stays, so no collection need look at it again.
         with wiring.regrouping(settings, running, stop):
             running.daemon.run(stop)
     logging.getLogger("monitor").info("stopped")

@@ -1,5 +1,6 @@
 """The paper's checks that a model suits the good batches."""
 
+import threading
 import warnings
 from collections.abc import Sequence
 
@@ -13,6 +14,7 @@ from monitor.method.reference import SensorChecks
 _LEVEL = 0.05
 _LAGS = 20
 _LONGEST = 5000  # Shapiro-Wilk's p-value is not reliable beyond this.
+_SILENCING = threading.Lock()  # The filters of warnings belong to all threads.
 
 
 def significant_shares(fits: Sequence[ArmaFit]) -> dict[str, float]:
@@ -35,7 +37,7 @@ def check_model(
     residuals = [fit.residuals[np.isfinite(fit.residuals)][:_LONGEST] for fit in fits]
     readings = [x[np.isfinite(x)][:_LONGEST] for x in series]
     lags = min(max(_LAGS, sum(order) + 8), min(e.size for e in residuals) - 1)
-    with warnings.catch_warnings():
+    with _SILENCING, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A stretch that is flat has no autocorrelation.
         before = np.nan_to_num([acf(x, nlags=lags)[1:] for x in readings])
         after = np.nan_to_num([acf(e, nlags=lags)[1:] for e in residuals])

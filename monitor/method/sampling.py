@@ -12,9 +12,10 @@ from pydantic import Field
 
 from monitor.batch import Batch, Floats, Trajectory
 from monitor.compiling import compiled
+from monitor.method import rates
+from monitor.method.rates import GAP
 from monitor.method.reference import Stored
 
-GAP = 1.75  # Periods between two readings, from which one is taken to be absent.
 _SAME_RATE = 4 / 3
 FEW_READINGS = 8  # Readings; fewer say nothing of a rate.
 _LARGEST = 1e100  # Squares of larger values would overflow.
@@ -22,6 +23,7 @@ _MOST_STEPS = 1_000_000  # Points for a setting: more than a week's at one a sec
 _ROUNDING = 1e-3  # Of a period.
 _STUCK_SHARE = 0.2  # Shorter runs, if there are many, are a historian filling in.
 NO_READINGS = Trajectory(np.empty(0), np.empty(0))
+own_period = compiled(rates.own_period)  # Each check of each sensor needs it.
 
 
 @dataclass(slots=True)
@@ -61,20 +63,9 @@ class Sampling(Stored):
 
     @classmethod
     def learn(cls, trajectories: Sequence[Trajectory]) -> Self:
-        steps = [np.diff(t.times[:5000]) for t in trajectories if t.times.size > 1]
-        if not steps:
-            spans = np.diff(np.unique([t.times[0] for t in trajectories if t.times.size]))
-            return cls(period=float(spans.min()) if spans.size else 1.0, fill="hold")
-        period = float(np.median([own_period(t.times) for t in trajectories if t.times.size > 1]))
-        shortest = float(np.quantile(np.concatenate(steps), 0.1))
-        irregular = np.median([np.mean(s > 2.5 * shortest) for s in steps]) > 0.05
-        # A deadband never sends one value twice running, as a scan with lost readings would.
-        same = np.mean([np.mean(np.diff(t.values) == 0) for t in trajectories if t.times.size > 1])
-        skips = np.median([np.mean(s > GAP * shortest) for s in steps]) > 0.2
-        on_grid = np.mean(np.abs((np.concatenate(steps) / shortest + 0.5) % 1 - 0.5) < 0.2) > 0.8
-        very_irregular = np.median([np.mean(s > GAP * period) for s in steps]) > 0.15
-        if (irregular and skips and on_grid and same < 0.05) or very_irregular:
-            return cls(period=shortest, fill="hold")
+        period, is_on_change = rates.usual_rate(trajectories)
+        if is_on_change:
+            return cls(period=period, fill="hold")
         repeats = [_lay_out(t.times, t.values, period, 0.0, 0.0)[4] for t in trajectories]
         return cls(period=period, repeats=float(np.quantile(repeats, 0.9)))
 
@@ -130,25 +121,6 @@ class Sampling(Stored):
         elif self.fill == "none" and series.missing > 0.5:
             series.filled = f"{series.missing:.0%} of its readings are missing"
         return series
-
-
-@compiled
-def own_period(times: Floats) -> float:
-    """The mean step, gaps aside. A median would jump about with times in whole seconds."""
-    sample = np.empty(min(times.size - 1, 31))
-    for i in range(sample.size):
-        at = i * (times.size - 1) // sample.size
-        sample[i] = times[at + 1] - times[at]
-        j = i
-        while j and sample[j - 1] > sample[j]:
-            sample[j - 1], sample[j] = sample[j], sample[j - 1]
-            j -= 1
-    most, total, count = 2.2 * sample[sample.size // 2], 0.0, 0
-    for i in range(times.size - 1):
-        step = times[i + 1] - times[i]
-        total += step if step <= most else 0.0
-        count += step <= most
-    return total / count
 
 
 @compiled

@@ -1,6 +1,6 @@
 """Every kind of chart on every sensor, with their features side by side in one row."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,11 @@ class Features:
     @classmethod
     def plain(cls, values: Floats) -> "Features":
         return cls(values, np.ones_like(values), np.zeros_like(values))
+
+    @classmethod
+    def stacked(cls, rows: Sequence["Features"]) -> "Features":
+        values = np.array([row.values for row in rows])
+        return cls(values, np.array([row.evidence for row in rows]), np.zeros_like(values))
 
     def about(self, columns: ArrayLike, shift: Floats, variance: Floats) -> "Features":
         """With some columns set against a baseline, whose errors have this relative variance."""
@@ -71,8 +76,3 @@ class Layout:
             if kind.needs_evidence and kind.subject in scarce:
                 row.evidence[columns] = scarce[kind.subject]
         return row
-
-    def table(self, batches: Iterable[Observation]) -> Features:
-        rows = [self.measure(seen) for seen in batches]
-        values = np.array([row.values for row in rows])
-        return Features(values, np.array([row.evidence for row in rows]), np.zeros_like(values))

@@ -56,7 +56,10 @@ def learn(batches: Sequence[Batch], options: FitOptions, progress: Progress) -> 
         early=learn_early_checks(study, options.alpha, FEWEST_BATCHES),
         wander=wander,
     )
-    verdicts = list(map(reference.explain, batches, study.seen, study.outcomes))
+    verdicts = study.for_each(
+        range(len(batches)),
+        lambda i: reference.explain(batches[i], study.seen(i), study.outcomes[i]),
+    )
     set_aside = [
         Finding(unit=batches[i].unit, batch=batches[i].name, why=study.why_unusual(i))
         for i in study.set_aside

@@ -172,7 +172,15 @@ class PlantModel(Stored):
         self, batch: Batch, share: float = 1.0, held_out: Mapping[str, HeldOut] | None = None
     ) -> Observation:
         """Measure a whole batch, or the first `share` of a running one."""
-        series, alignment = self.align(batch, running=share < 1)
+        return self.measure(*self.align(batch, running=share < 1), share, held_out)
+
+    def measure(
+        self,
+        series: Mapping[str, Series],
+        alignment: Alignment,
+        share: float,
+        held_out: Mapping[str, HeldOut] | None,
+    ) -> Observation:
         sensors = {}
         for name, model in self.sensors.items():
             positions = alignment.place(series[name].times)

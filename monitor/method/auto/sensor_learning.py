@@ -52,8 +52,8 @@ def learn_sensor(
     off = [deviations(*own, usual)[0] for own, usual in zip(sharp, course.without, strict=True)]
 
     sample = [values[:2000] for _, values in placed]
-    size, spread = abs(course.of_all).max(), float(np.median([np.nanstd(x) for x in off]))
-    moves = np.mean([np.nanstd(x) > 0 for x in sample]) > _MOSTLY_MOVING
+    size, spread = abs(course.of_all).max(), float(np.median([_spread(x) for x in off]))
+    moves = np.mean([_spread(x) > 0 for x in sample]) > _MOSTLY_MOVING
     lively = not sampling.steps and moves and spread > _ROUNDING * size
     resolution = _resolution(sample)
     order = (options.order or choose_order(off, options.intercept)) if lively else None
@@ -89,6 +89,11 @@ def _course_points(readings: float, warp: Warp | None) -> int:
         return int(min(readings, _COURSE_POINTS))
     cells_a_point = max(round(warp.cells / (CELLS_AN_INSTANT * readings)), 1)
     return (warp.cells - 1) // cells_a_point + 1
+
+
+def _spread(values: Floats) -> float:
+    """As `np.nanstd`, which is several times slower."""
+    return float(values[~np.isnan(values)].std())
 
 
 def _resolution(sample: list[Floats]) -> float:

@@ -1,22 +1,29 @@
 """One pass over a history: learn the plant, measure every batch, follow wander, learn the panel."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from monitor.batch import Batch, Floats
 from monitor.method.auto.charts import KINDS
 from monitor.method.auto.charts.kind import History
+from monitor.method.auto.charts.level import Level
+from monitor.method.auto.course import evenly_spaced
 from monitor.method.auto.diagnosis import Diagnosis
 from monitor.method.auto.layout import Features, Layout
 from monitor.method.auto.panel import Outcome, Panel
 from monitor.method.auto.panel_learning import FOLDS, is_measurable, learn_panel
-from monitor.method.auto.plant_learning import learn_plant
+from monitor.method.auto.plant_learning import learn_plant, typical_readings
+from monitor.method.auto.plant_model import Observation
 from monitor.method.auto.screening import Rows
 from monitor.method.auto.wander_evidence import Candidate
 from monitor.method.auto.wander_learning import LearnedWander, learn_wander
 from monitor.method.reference import FitOptions
+from monitor.parallel import side_by_side
 
+T = TypeVar("T")
 _SCREENING_FOLDS = 25
 
 
@@ -36,17 +43,28 @@ class Study:
         self.batches, self.set_aside = batches, set_aside
         self.kept = [i for i in range(len(batches)) if i not in set_aside]
         self.plant = learn_plant({i: batches[i] for i in self.kept}, options, progress)
-        self.seen = [self.plant.observe(i, batch) for i, batch in enumerate(batches)]
-        self.history = History(self.plant.sensors, [self.seen[i] for i in self.kept], 1.0)
+        durations = np.array([self.plant.laid_out[i][1].durations for i in self.kept])
+        self.history = History(self.plant.sensors, durations, self._sample)
         self.kinds = {n: kind.learn(self.plant.model, self.history) for n, kind in KINDS.items()}
         self.layout = Layout(self.plant.model, self.kinds)
-        measured = self.layout.table(self.seen)
+        measured = self._measured(dict(enumerate(batches)), 1.0)
         self.wander = None if options.fixed else self._learn_wander(measured.values)
         self._centre = np.full(self.layout.width, np.nan)
         if self.wander:
             self._centre[self.wander.model.columns] = self.wander.centre
         self._table = self._against_baselines(measured, range(len(batches)))
         self.panel, self.outcomes = self._learn_panel(self.kept, FOLDS)
+
+    def seen(self, number: int) -> Observation:
+        """It is not kept, since it takes several times the batch's own memory."""
+        return self.plant.observe(number, self.batches[number])
+
+    def level(self, number: int, sensor: str) -> float:
+        return float(self._table.values[number, self.layout.find(Level, sensor).columns[0]])
+
+    def for_each(self, numbers: Iterable[int], work: Callable[[int], T]) -> list[T]:
+        """Do the same for the batches of these numbers, on both cores if they are large."""
+        return list(side_by_side(work, numbers, typical_readings(self.batches)))
 
     def scores_without(self, rows: Rows) -> Floats:
         """Every batch's score, on a panel that was learned without these."""
@@ -55,17 +73,25 @@ class Study:
 
     def early_panel(self, parts: dict[int, Batch], share: float) -> tuple[Panel, list[float]]:
         """The panel for the batches' first `share`, with their scores on it."""
-        seen = [self.plant.observe(i, part, share) for i, part in parts.items()]
-        table = self._against_baselines(self.layout.table(seen), list(parts))
+        table = self._against_baselines(self._measured(parts, share), list(parts))
         # A part is taken to lie as far from its usual values as the unit's whole batches do.
         beyond = np.ma.masked_invalid(table.values - self._table.values[list(parts)])
         centre = self._centre + beyond.mean(axis=0).filled(0.0)
-        history = History(self.plant.sensors, seen, share)
+        history = replace(self.history, share=share)
         panel, outcomes = learn_panel(self.layout, history, table, centre)
         return panel, [outcome.score for outcome in outcomes]
 
     def why_unusual(self, row: int) -> str:
-        return Diagnosis(self.panel, self.seen[row], self.outcomes[row]).causes()[0].summary
+        return Diagnosis(self.panel, self.seen(row), self.outcomes[row]).causes()[0].summary
+
+    def _sample(self, most: int) -> Iterator[Observation]:
+        return (self.seen(self.kept[row]) for row in evenly_spaced(len(self.kept), most))
+
+    def _measured(self, parts: dict[int, Batch], share: float) -> Features:
+        def measure(number: int) -> Features:
+            return self.layout.measure(self.plant.observe(number, parts[number], share))
+
+        return Features.stacked(self.for_each(parts, measure))
 
     def _learn_wander(self, values: Floats) -> LearnedWander | None:
         candidates = []

@@ -12,6 +12,7 @@ from monitor.method.auto.timeline import Alignment
 from monitor.method.auto.warp import CELLS_AN_INSTANT, Warp, instants
 from monitor.method.auto.warp_path import medians
 from monitor.method.sampling import Series
+from monitor.parallel import side_by_side
 
 _MOST_INSTANTS = 1000
 _FEWEST_INSTANTS = 15  # A shorter batch has too few readings to tell a step's end from noise.
@@ -57,6 +58,17 @@ def learn_warp(batches: Sequence[LaidOut]) -> LearnedWarp | None:
     return LearnedWarp(warp, [held_out.get(i, warp) for i in range(len(batches))])
 
 
+def aligned(batches: Sequence[LaidOut], warps: Sequence[Warp]) -> list[LaidOut]:
+    """Each batch by its own warp."""
+
+    def align(row: int) -> LaidOut:
+        series, steady = batches[row]
+        return series, warps[row].align(series, steady, running=False)
+
+    readings = sum(own.count for own in batches[0][0].values())
+    return list(side_by_side(align, range(len(batches)), readings))
+
+
 class _Overlay:
     """Aligned batches laid over one another, with each sensor's misfit in a typical batch."""
 
@@ -78,8 +90,7 @@ class _Overlay:
 
     @classmethod
     def warped(cls, batches: Sequence[LaidOut], warp: Warp) -> Self:
-        aligned = [(own, warp.align(own, steady, running=False)) for own, steady in batches]
-        return cls(aligned, list(warp.template), warp.cells)
+        return cls(aligned(batches, [warp] * len(batches)), list(warp.template), warp.cells)
 
     def sensors_with_a_course(self) -> list[str]:
         clear = self._course.std(axis=0) > _CLEAR_COURSE * self.misfit

@@ -22,6 +22,7 @@ FASTEST = 4.0  # Times the steady pace.
 # Misfits are priced as by Student's t, so that a fault costs little and is not warped away.
 _FREEDOM = 3.0
 _WORST_MISFIT = 1e4  # Beyond this many squared spreads, all misfits are alike.
+_FACTORS = 64  # So many of the worst misfits can be multiplied with no overflow.
 PACE_PRICE = 2.0  # For standing still at one instant, or doubling the pace, in log likelihood.
 _LEAST_OFFSET = 2.0  # Spreads. A smaller one bends the path no more than noise does.
 _OFFSET_PRICE = 0.5  # For each sensor and instant, so that slow noise does not buy one.
@@ -107,15 +108,17 @@ def trust_in(cells: Floats) -> Floats:
 
 
 @compiled
-def misfit(reading: Floats, cell: Floats, trust: Floats) -> float:
-    total, product = 0.0, 1.0
-    for sensor in range(reading.size):
-        square = (reading[sensor] - cell[sensor]) ** 2 * trust[sensor]
-        if square > 0:  # Not so for a missing reading.
-            product *= 1 + min(square, _WORST_MISFIT) / _FREEDOM
-        if product > 1e200:
-            total, product = total + np.log(product), 1.0
-    return float((_FREEDOM + 1) / 2 * (total + np.log(product)))
+def misfit(reading: Floats, cells: Floats, trust: Floats, cell: int) -> float:
+    """One logarithm of a product costs far less than a sum of many."""
+    total = 0.0
+    for first in range(0, reading.size, _FACTORS):
+        product = 1.0
+        for sensor in range(np.uint64(first), np.uint64(min(first + _FACTORS, reading.size))):
+            square = (reading[sensor] - cells[cell, sensor]) ** 2 * trust[cell, sensor]
+            known = square if square > 0 else 0.0  # It is NaN for a missing reading.
+            product *= 1 + (known if known < _WORST_MISFIT else _WORST_MISFIT) * (1 / _FREEDOM)
+        total += np.log(product)
+    return float((_FREEDOM + 1) / 2 * total)
 
 
 @compiled
@@ -127,20 +130,21 @@ def _search(
     steps = np.zeros((len(readings), width), np.int32)
     costs, earlier = np.full(width, np.inf), np.full(width, np.inf)
     for cell in range(first[0], last[0] + 1):
-        costs[cell - first[0]] = misfit(readings[0], cells[cell], trust[cell])
+        costs[cell - first[0]] = misfit(readings[0], cells, trust, cell)
     for i in range(1, len(readings)):
         costs, earlier = earlier, costs
         pace = max(paces[i - 1], 1.0)
-        longest = int(FASTEST * pace) + 1
+        longest, reading = int(min(FASTEST * pace, len(cells))) + 1, readings[i]
+        prices = PACE_PRICE * ((np.arange(longest + 1) - paces[i - 1]) / pace) ** 2
         for cell in range(first[i], last[i] + 1):
-            best = np.inf
+            best, best_step = np.inf, 0
             for step in range(max(cell - last[i - 1], 0), min(cell - first[i - 1], longest) + 1):
-                price = PACE_PRICE * ((step - paces[i - 1]) / pace) ** 2
-                cost = earlier[cell - step - first[i - 1]] + price
+                cost = earlier[cell - step - first[i - 1]] + prices[step]
                 if cost < best:
-                    best, steps[i, cell - first[i]] = cost, step
+                    best, best_step = cost, step
+            steps[i, cell - first[i]] = best_step
             if best < np.inf:
-                best += misfit(readings[i], cells[cell], trust[cell])
+                best += misfit(reading, cells, trust, cell)
             costs[cell - first[i]] = best
     ends = costs[: last[-1] - first[-1] + 1]
     if not ends.min() < np.inf:

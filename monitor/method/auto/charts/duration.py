@@ -25,7 +25,7 @@ class Duration(BatchChart):
     def plan(self, history: History) -> Plan | None:
         if history.share < 1:
             return None
-        logs = np.ma.masked_invalid([self.measure(seen) for seen in history.batches])
+        logs = np.ma.masked_invalid(np.log(history.durations + self.plant.period))
         half_a_reading = self.plant.period / np.exp(logs.mean(axis=0).filled(0.0)) / 2
         return Plan(self.columns, np.maximum(_LEAST_SD, half_a_reading).tolist())
 

@@ -24,11 +24,13 @@ _MOST_OF_THE_BATCH = 0.7  # A longer stretch than this is no help in finding a f
 
 @dataclass(frozen=True)
 class History:
-    """The good batches that a kind learns from."""
+    """The good batches that a kind learns from, when `share` of each has passed."""
 
     sensors: Mapping[str, LearnedSensor]
-    batches: Sequence[Observation]
-    share: float
+    durations: Floats  # A row for each whole batch, as `Alignment.durations`.
+    # Up to so many whole batches. Each is measured only when it is reached, to spare memory.
+    sample: Callable[[int], Iterator[Observation]]
+    share: float = 1.0
 
 
 @dataclass(frozen=True)

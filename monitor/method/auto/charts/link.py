@@ -7,7 +7,6 @@ import numpy as np
 from monitor.batch import Floats
 from monitor.events import Cause
 from monitor.method.auto.charts.kind import History, Plan, SensorChart, Signal
-from monitor.method.auto.course import evenly_spaced
 from monitor.method.auto.plant_model import Observation, PlantModel
 from monitor.method.auto.sensor_model import Measurement
 from monitor.method.auto.surprises import typical_size
@@ -30,7 +29,7 @@ class Link(SensorChart):
 
     @classmethod
     def learn(cls, plant: PlantModel, history: History) -> dict[str, list[float]]:
-        sample = (history.batches[i] for i in evenly_spaced(len(history.batches), _SAMPLED_BATCHES))
+        sample = history.sample(_SAMPLED_BATCHES)
         usual = np.median([_correlations(list(seen.sensors.values())) for seen in sample], axis=0)
         np.fill_diagonal(usual, 0.0)
         partners, learned = np.abs(usual).argmax(axis=1).tolist(), {}

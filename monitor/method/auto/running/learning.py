@@ -20,7 +20,7 @@ def learn_early_checks(study: Study, alpha: float, fewest_batches: int) -> Early
     panels, on_panels = _panels(study, fewest_batches)
     if not panels or not plant.timeline.duration:
         return None
-    durations = np.array([study.seen[i].alignment.durations for i in study.kept]).T
+    durations = study.history.durations.T
     budget = OVERRUN_SHARE * alpha
     lengths = [Length.learn(own, plant.period, budget, len(durations)) for own in durations]
 

@@ -42,7 +42,9 @@ _LEAST_SD = 0.002  # Of the range of a sensor's course, as for its band.
 def learn_quick(study: Study, levels: Sequence[Levels], furthest: int) -> QuickModel:
     """`levels` are for each batch that the study kept. `furthest` is the number of checks."""
     plant, numbers = study.plant.model, study.kept
-    slices = {i: _slices(study, i, furthest, own) for i, own in zip(numbers, levels, strict=True)}
+    levels_of = dict(zip(numbers, levels, strict=True))
+    sliced = study.for_each(numbers, lambda i: _slices(study, i, furthest, levels_of[i]))
+    slices = dict(zip(numbers, sliced, strict=True))
     sample = [numbers[row] for row in evenly_spaced(len(numbers), _SAMPLED_BATCHES)]
     forecasts, held_out = {}, {}
     for name, model in plant.sensors.items():
@@ -50,16 +52,18 @@ def learn_quick(study: Study, levels: Sequence[Levels], furthest: int) -> QuickM
         forecasts[name], spreads = _forecast(model, list(placed.values()), bool(plant.warp))
         held_out[name] = dict(zip(placed, spreads, strict=False))
     usual = {name: habits_of(plant.sensors[name], own) for name, own in forecasts.items()}
-    highest, links = [], _links(study)
-    for i, own_levels in zip(numbers, levels, strict=True):
+    links = _links(study)
+
+    def highest(i: int) -> Floats:
         habits = {
             name: _held_out(habit, _course(study, i, name), held_out[name].get(i))
             for name, habit in usual.items()
         }
-        highest.append(sizes_of(plant, habits, links, slices[i], own_levels).max(0, initial=0))
+        sizes = sizes_of(plant, habits, links, slices[i], levels_of[i])
+        return np.asarray(sizes.max(0, initial=0))
 
     least = np.array([_least_sizes(plant.sensors[name], own) for name, own in forecasts.items()])
-    sizes = np.maximum(highest, least)
+    sizes = np.maximum(study.for_each(numbers, highest), least)
     centre, floor = sizes.mean(axis=0), _LEAST_SPREAD * np.median(sizes, axis=0)
     spread = np.maximum(sizes.std(axis=0, ddof=1), floor)
     sensors = {
@@ -113,7 +117,7 @@ def _placed(study: Study, number: int, name: str, slices: Slices) -> Placed | No
     course = _course(study, number, name)
     positions, off = window.place(times[:stop], values[:stop], slices.path, course)
     # Its mean here would be thrown out by the ramps, on which a path is least sure.
-    off -= study.seen[number].sensors[name].level
+    off -= study.level(number, name)
     return (positions, off) if np.isfinite(off).any() else None
 
 

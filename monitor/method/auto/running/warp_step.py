@@ -28,51 +28,61 @@ def warp_further(
     """
     last_cell = len(cells) - 1
     steps = np.zeros((times.size, len(cells)), np.int16)
-    kept, kept_time = costs, before
+    kept, kept_time = (0, costs), before
+    band = kept  # The first cell that is within reach, and the costs from there on.
     for i in range(times.size):
         phase = phases[max(np.searchsorted(phases[:, 0], times[i], "right") - 1, 0)]
         first, stop = round(phase[3] * last_cell), round(phase[4] * last_cell) + (phase[4] == 1)
         pace = (times[i] - before) * phase[2] * last_cell
         if before < phase[0]:  # A phase starts at its own first cell, wherever the last got to.
-            costs = np.full(len(cells), np.inf)
-            costs[first], pace = 0.0, (times[i] - phase[0]) * phase[2] * last_cell
-        costs = _next_costs(costs, readings[i], cells, trust, pace, max(stop, first + 1), steps[i])
+            band, pace = (first, np.zeros(1)), (times[i] - phase[0]) * phase[2] * last_cell
+        band = _next_band(band, readings[i], cells, trust, pace, max(stop, first + 1), steps[i])
         before = times[i]
         if before < until:
-            kept, kept_time = costs, before
-    positions, cell = np.empty(times.size), int(costs.argmin())
+            kept, kept_time = band, before
+    positions, cell = np.empty(times.size), int(_of_all_cells(band, len(cells)).argmin())
     for i in range(times.size - 1, -1, -1):
         positions[i] = cell / last_cell
         cell -= steps[i, cell]
         phase = phases[max(np.searchsorted(phases[:, 0], times[i], "right") - 1, 0)]
         if i and times[i - 1] < phase[0]:
             cell = max(round(phase[3] * last_cell) - 1, 0)
-    return positions, kept, kept_time
+    return positions, _of_all_cells(kept, len(cells)), kept_time
 
 
 @compiled
-def _next_costs(
-    earlier: Floats,
+def _of_all_cells(band: tuple[int, Floats], cells: int) -> Floats:
+    costs = np.full(cells, np.inf)
+    costs[band[0] : band[0] + band[1].size] = band[1]
+    return costs
+
+
+@compiled
+def _next_band(
+    band: tuple[int, Floats],
     reading: Floats,
     cells: Floats,
     trust: Floats,
     pace: float,
     stop: int,
     steps: Floats,
-) -> Floats:
+) -> tuple[int, Floats]:
     """`pace` is the usual number of cells since the last instant. It fills in the best `steps`."""
-    first, last, least = len(cells), 0, earlier.min()
-    for cell in range(len(cells)):
-        if earlier[cell] < least + _BEAM:
+    start, earlier = band
+    first, last, least = len(cells), 0, earlier.min() if earlier.size else np.inf
+    for cell in range(start, start + earlier.size):
+        if earlier[cell - start] < least + _BEAM:
             first, last = min(first, cell), cell
     unit = max(pace, 1.0)
     longest = int(min(FASTEST * unit, len(cells))) + 1
     prices = PACE_PRICE * ((np.arange(longest + 1) - pace) / unit) ** 2
-    costs = np.full(len(cells), np.inf)
-    for cell in range(first, min(last + longest + 1, stop)):
-        best = np.inf
+    costs = np.empty(max(min(last + longest + 1, stop) - first, 0))
+    for cell in range(first, first + costs.size):
+        best, best_step = np.inf, 0
         for step in range(max(cell - last, 0), min(cell - first, longest) + 1):
-            if earlier[cell - step] + prices[step] < best:
-                best, steps[cell] = earlier[cell - step] + prices[step], step
-        costs[cell] = best - least + misfit(reading, cells[cell], trust[cell])
-    return costs
+            cost = earlier[cell - step - start] + prices[step]
+            if cost < best:
+                best, best_step = cost, step
+        steps[cell] = best_step
+        costs[cell - first] = best - least + misfit(reading, cells, trust, cell)
+    return first, costs

@@ -10,7 +10,7 @@ from monitor.compiling import compiled
 from monitor.method.auto.charts.oscillation import WINDOW, strongest_window
 from monitor.method.auto.course import along
 from monitor.method.auto.surprises import one_step_errors
-from monitor.method.sampling import GAP
+from monitor.method.rates import GAP
 
 OFFSET, STEP, SPIKE, NOISE, SWING, LINK, STUCK, MISSING = range(SIGNS := 8)
 _RUN_UP = 8  # Readings before a window, beyond the AR order, on which the forecasts settle.
