@@ -13,7 +13,7 @@ from monitor.cli.settings import load_settings
 from monitor.events import Mark, RunningBatch
 from monitor.limits import Limits
 from monitor.stream.readback.recent_events import RecentEvents
-from monitor.stream.regroup.position import Position
+from monitor.stream.regroup_position import Position
 from monitor.stream.state.directory import Sighting
 from monitor.stream.state.records import UnitRecord
 from monitor.stream.transport import Denied, Record

@@ -2,6 +2,7 @@
 
 import json
 import random
+import time
 
 import pytest
 
@@ -85,6 +86,21 @@ def test_a_regrouper_that_an_open_transaction_holds_up_is_not_ready(rig):
     blocker.close()
     rig.assert_exactly(expected_events(rig.reference, [PLANT.batch(100)]))
     daemon.ready()
+
+
+def test_no_timer_fires_while_the_regrouper_is_behind(rig):
+    whole, unended = PLANT.batch(100), PLANT.batch(101)
+    readings = list(readings_of(whole, "values"))
+    rig.start("--regroup", idle_timeout=3).ready()
+    rig.send(readings[:40], partition=0)
+    blocker = open_transaction(rig, rig.topics.readings[0], map(encode, readings[40:]))
+    time.sleep(7)
+    assert rig.events("verdicts") == []
+    blocker.commit_transaction()
+    blocker.close()
+    rig.assert_exactly(expected_events(rig.reference, [whole]))
+    rig.send(list(readings_of(unended, "values"))[:40], partition=0)
+    assert "idle timeout" in rig.events("verdicts", 2)[1]["summary"]
 
 
 def test_inspect_says_when_it_is_needed_and_fit_takes_it(rig, tmp_path):

@@ -6,12 +6,17 @@ import time
 from collections import Counter
 from itertools import groupby, zip_longest
 
+import msgspec
+
+from monitor.events import Mark
 from monitor.stream.transport import Record
 from producers.plant import FAULTS, Fault, Plant
 from producers.replay import readings_of
 from tests.support import crashing, gateway
 from tests.support.rig import expected_events, until
+from tests.support.wandering import walk
 
+HISTORY = 60  # Batches that the references are learned from.
 PLANT = Plant(sensors=2, length=80)
 UNITS = ("R1", "R2", "R3", "R4")
 _SLOT = 2 * gateway.REACTOR.length  # Seconds from one batch to the next.
@@ -22,20 +27,41 @@ class Workload:
 
     flags = ()
 
-    def __init__(self, rig, rounds, seed=0):
+    def __init__(self, rig, rounds, seed=0, wanders=False):
         self.rig, self.random, self.counts = rig, random.Random(seed), Counter()
+        self._wanders, self._is_good = wanders, {}
+        self._plan(rounds)
+
+    def _plan(self, rounds):
         self.batches, streams = [], []
         for u, unit in enumerate(UNITS):
-            own = [PLANT.batch(1000 + 4 * n + u, self._faults(u), unit=unit) for n in range(rounds)]
+            own = [
+                PLANT.batch(1000 + 4 * n + u, self._faults(u, n), unit=unit) for n in range(rounds)
+            ]
             self.batches += own
             streams.append([None] * 17 * u + [r for batch in own for r in self._messy(batch)])
         self.unsent = [r for row in zip_longest(*streams) for r in row if r]
         self.round_size = len(self.unsent) // rounds
 
-    def _faults(self, unit):
-        if unit == 0:
-            return [Fault("level", "temp", 0.7)]
-        return [Fault(self.random.choice(list(FAULTS)))] * (self.random.random() < 0.4)
+    def _faults(self, unit, turn):
+        """A wandering plant's first unit is rebuilt now and then, which changes its noise."""
+        faults = [Fault("level", "temp", walk(0)[HISTORY + turn])] if self._wanders else []
+        if unit > 0:
+            return faults + [Fault(self.random.choice(list(FAULTS)))] * (self.random.random() < 0.4)
+        if self._wanders:
+            return [*faults, Fault("noise", "pressure", 1 + 2 * (turn // 8 % 2))]
+        return [Fault("level", "temp", 0.7)]
+
+    def mark(self):
+        """The first unit's batches are good. Marks that come early count once their batch has."""
+        self._is_good = {batch.id: True for batch in self.batches if batch.unit.endswith(UNITS[0])}
+        self.rig.topics.create_marks(self.rig.cluster)
+        marks = [Mark.of(b.id, b.unit, b.name, "good", None) for b in self.batches]
+        self.rig.send_records(
+            Record(self.rig.topics.marks, mark.id.encode(), msgspec.json.encode(mark), 0)
+            for mark in marks
+            if mark.id in self._is_good
+        )
 
     def _messy(self, batch):
         readings = list(readings_of(batch, "values"))
@@ -60,10 +86,17 @@ class Workload:
 
     def finish(self, seconds=120):
         self._send(self.unsent)
-        expected = expected_events(self.rig.reference, self.batches)
+        expected = expected_events(self.rig.reference, self.batches, self._is_good)
         self.rig.assert_exactly(expected, seconds)
         assert self.rig.events("rejects") == []
-        return Counter(event["kind"] for event in expected.values())
+        events = Counter(event["kind"] for event in expected.values())
+        if self._is_good:
+            unmarked = expected_events(self.rig.reference, self.batches)
+            verdicts = [event for event in expected.values() if event["kind"] == "verdict"]
+            events["changed by marks"] = sum(
+                event["status"] != unmarked[event["id"]]["status"] for event in verdicts
+            )
+        return events
 
     def kill_at_random(self):
         instance = self.start().ready()
@@ -119,13 +152,14 @@ class GatewayWorkload(Workload):
 
     flags = (*gateway.FLAGS, "--regroup")
 
-    def __init__(self, rig, rounds, seed=0):
-        self.rig, self.random, self.counts = rig, random.Random(seed), Counter()
+    def _plan(self, rounds):
         rows = []
         for u, unit in enumerate(UNITS):
             numbers = range(1000, 1000 + rounds)
             own = [
-                r for n in numbers for r in gateway.rows_of(n, self._faults(u), unit=f"L.{unit}")
+                r
+                for n in numbers
+                for r in gateway.rows_of(n, self._faults(u, n - 1000), unit=f"L.{unit}")
             ]
             # Clock steps go last, since the other troubles are made by the true time.
             for turn, number in sorted(enumerate(numbers[1:], u), key=lambda pair: pair[0] % 4):

@@ -15,6 +15,7 @@ from monitor.stream.loop.memory_limit import MemoryLimit
 from monitor.stream.loop.restore import Restore
 from monitor.stream.loop.setup import Setup
 from monitor.stream.loop.task import PartitionTask, Shared
+from monitor.stream.loop.task_input import BEHIND_SECONDS
 from monitor.stream.losses import check_same_topics
 from monitor.stream.topic_checks import input_facts
 from monitor.stream.transport import Fetched, Partition
@@ -68,7 +69,7 @@ class Assignment:
         self._carried_on: list[int] = []
         self._checkpointer = Checkpointer(kafka, shared, status)
         self._memory = MemoryLimit(setup.rules.limits, self._quota)
-        self._probed = LONG_AGO
+        self._probed = self._probed_until = LONG_AGO
         self._checking_topics = Interval(_TOPIC_ID_INTERVAL)
         self._reading_directory = Interval(_DIRECTORY_INTERVAL)
         # Not at once: after a long stop, a unit that looks departed may be in the backlog.
@@ -120,7 +121,7 @@ class Assignment:
     def probe_if_due(self) -> None:
         now = self._clock.now()
         is_urgent = any(
-            task.input.is_holding or self._probed < task.next_due() <= now
+            task.input.is_holding or self._probed_until < task.next_due() <= now
             for task in self._tasks.values()
         )
         if now >= self._probed + (_URGENT_PROBE_INTERVAL if is_urgent else PROBE_INTERVAL):
@@ -179,10 +180,15 @@ class Assignment:
         if self._checking_topics.is_due(now):
             check_same_topics(self._kafka.cluster, self._inputs.ids)
         inputs = [partition for task in self._tasks.values() for partition in task.input.offsets]
+        sent_until = now  # All that was sent by then lies before the ends.
+        if self._setup.topics.regrouped and inputs:
+            sent_until = self._kafka.regroup_watch.copied_until(now)
         ends = self._kafka.ends_with_marks(inputs or [(self._setup.topics.units, 0)])
-        self._probed = now
+        # A regrouper that is far behind is not worth asking after so often.
+        is_far_behind = sent_until < now - BEHIND_SECONDS
+        self._probed, self._probed_until = now, now if is_far_behind else sent_until
         for number, task in self._tasks.items():
-            task.input.note_ends(ends, now)
+            task.input.note_ends(ends, sent_until)
             shown, lag = self._status.partitions[number], task.input.lag
             is_stalled = task.input.seconds_stalled(now) > self._setup.pace.stall_timeout
             if is_stalled and not shown.stalled:

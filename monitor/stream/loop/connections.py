@@ -3,6 +3,7 @@
 from functools import cached_property
 
 from monitor.problems import Problems
+from monitor.stream.loop.regroup_watch import RegroupWatch
 from monitor.stream.loop.setup import Setup
 from monitor.stream.loop.topic_watch import TopicWatch
 from monitor.stream.marks import MarkTable
@@ -40,6 +41,12 @@ class Connections:
         directory = UnitDirectory(self._setup.topics.units, self._setup.rules, reader)
         self._made.append(directory)
         return directory
+
+    @cached_property
+    def regroup_watch(self) -> RegroupWatch:
+        reader = self.cluster.reader()
+        self._made.append(reader)
+        return RegroupWatch(self.cluster, self._setup.topics, reader)
 
     def ends_with_marks(self, partitions: list[Partition]) -> dict[Partition, int]:
         """Also reads new marks, so that one counts before any reading that was sent after it."""

@@ -10,7 +10,7 @@ from monitor.stream.losses import Loss, around_holes
 from monitor.stream.transport import Fetched, Member, Partition, part_of
 
 _MOST_HELD = 20_000  # Messages of one topic that wait for another; then its fetching pauses.
-_BEHIND_SECONDS = 1.5  # A watermark that trails by three probes means a backlog.
+BEHIND_SECONDS = 1.5  # A watermark that trails by three probes means a backlog.
 _MOST_PROBES = 100  # In a long backlog, newer probes replace the last of these.
 
 
@@ -72,7 +72,7 @@ class TaskInput:
         return any(topic.runs for topic in self._topics.values())
 
     def is_behind(self, now: SteadyTime) -> bool:
-        return self.watermark < now - _BEHIND_SECONDS
+        return self.watermark < now - BEHIND_SECONDS
 
     def seconds_stalled(self, now: SteadyTime) -> float:
         """For how long it has been behind without moving."""
@@ -132,7 +132,7 @@ class TaskInput:
             if topic.probes and not topic.runs and topic.offset < topic.probes[0][1]:
                 topic.offset = max(topic.offset, self._member.position(partition))
             while topic.probes and topic.offset >= topic.probes[0][1]:
-                topic.watermark = topic.probes.popleft()[0]
+                topic.watermark = max(topic.watermark, topic.probes.popleft()[0])
 
 
 def _split(run: Fetched, until: float) -> tuple[Fetched, Fetched | None]:

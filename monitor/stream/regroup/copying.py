@@ -12,7 +12,7 @@ from monitor.reading import Reading
 from monitor.stream import losses
 from monitor.stream.losses import Loss
 from monitor.stream.regroup.messages import notice_records, reading_record
-from monitor.stream.regroup.position import position_record, read_position
+from monitor.stream.regroup_position import position_record, read_position
 from monitor.stream.rejects import reject_record
 from monitor.stream.topic_checks import input_facts
 from monitor.stream.topics import Topics, partitions_of
@@ -68,7 +68,7 @@ class Copying:
         self._ends = cluster.end_offsets(self._inputs)
         self._copied = self._starting_offsets()  # The next offset to copy.
         self._read = dict(self._copied)  # The next offset to read.
-        self._saved = dict(self._copied)
+        self._saved: dict[Partition, int] = {}  # So that a position is written at once.
         self._flowing = set(self._inputs)
         reader.seek(self._read)
 
@@ -103,6 +103,8 @@ class Copying:
             self._merger.take(head[0])
             partition = self._copy(head[1], copied)
             is_blocked = not self._merger.waiting(partition) and self._is_unread(partition)
+        # Past transaction markers, or the daemons would wait for them to be copied.
+        self._copied |= {p: self._read[p] for p in self._inputs if not self._merger.waiting(p)}
         if copied.records or self._copied != self._saved:
             self._saved = dict(self._copied)
             copied.records.append(

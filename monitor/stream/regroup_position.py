@@ -1,14 +1,16 @@
 """How far the input has been copied. It is the one record of the regroup topic."""
 
+from collections.abc import Iterable
 from typing import Literal
 
 import msgspec
 
+from monitor.ingest.messages.message import Message
 from monitor.stream.scan import scan
 from monitor.stream.transport import Cluster, Denied, Partition, Reader, Record
 
 _KEY = b"position"
-_TAIL = 1000  # Offsets. The last committed record is nearly always among so many.
+TAIL = 1000  # Offsets. The last committed record is nearly always among so many.
 
 
 class Position(msgspec.Struct):
@@ -32,14 +34,19 @@ def read_position(cluster: Cluster, reader: Reader, topic: str) -> Position | No
     """Waits out the last copier's open transaction. None if nothing has been copied yet."""
     partition = topic, 0
     first, ends = cluster.first_offsets([partition])[partition], cluster.end_offsets([partition])
-    for start in (max(first, ends[partition] - _TAIL), first):
-        values = [m.value for m in scan(reader, {partition: start}, ends) if m.key == _KEY]
-        if values:
-            try:
-                return msgspec.json.decode(values[-1] or b"", type=Position)
-            except msgspec.MsgspecError as error:
-                raise Denied(
-                    f"the record of {topic} is damaged or of a later version ({error}); "
-                    "upgrade batchmon, or restore the topic"
-                ) from None
+    for start in (max(first, ends[partition] - TAIL), first):
+        if position := position_in(scan(reader, {partition: start}, ends)):
+            return position
     return None
+
+
+def position_in(messages: Iterable[Message]) -> Position | None:
+    """The last among these messages of the regroup topic."""
+    found = [message for message in messages if message.key == _KEY]
+    try:
+        return msgspec.json.decode(found[-1].value or b"", type=Position) if found else None
+    except msgspec.MsgspecError as error:
+        raise Denied(
+            f"the record of {found[-1].topic} is damaged or of a later version ({error}); "
+            "upgrade batchmon, or restore the topic"
+        ) from None
