@@ -14,7 +14,7 @@ from benchmarks.faults.brokers import Brokers
 from benchmarks.faults.plants import WORKLOADS, fit_references, run_plant
 
 _CLIENTS = ("kafka-python", "confluent")
-_CALM_SECONDS = 40  # Between one broker's return and the loss of the next.
+_CALM_SECONDS = 60  # Between one broker's return and the loss of the next.
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
 import json
 import random
-import time
+from time import sleep
 
 import pytest
 
@@ -94,7 +94,7 @@ def test_no_timer_fires_while_the_regrouper_is_behind(rig):
     rig.start("--regroup", idle_timeout=3).ready()
     rig.send(readings[:40], partition=0)
     blocker = open_transaction(rig, rig.topics.readings[0], map(encode, readings[40:]))
-    time.sleep(7)
+    sleep(7)
     assert rig.events("verdicts") == []
     blocker.commit_transaction()
     blocker.close()
@@ -119,8 +119,8 @@ def test_inspect_says_when_it_is_needed_and_fit_takes_it(rig, tmp_path):
 def merged(*partitions):
     merger, order = TimeMerger(), []
     for number, entries in enumerate(partitions):
-        for time, stamp in entries:
-            merger.add(number, [Reading("R1", time=time)], stamp, time)
+        for at, stamp in entries:
+            merger.add(number, [Reading("R1", time=at)], stamp, at)
     while head := merger.peek():
         merger.take(head[0])
         order.append(head[1])

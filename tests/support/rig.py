@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -101,7 +102,9 @@ class Instance:
 
     def partitions(self):
         """How many it owns and has restored."""
-        return get(f"{self.url}/metrics")[1].count("batchmon_lag_messages{")
+        lags = re.findall(r"^batchmon_lag_messages{.*", get(f"{self.url}/metrics")[1], re.MULTILINE)
+        is_regrouping = "--regroup" in self.process.args  # Then the input has lags as well.
+        return sum('.regrouped"' in line or not is_regrouping for line in lags)
 
     def metric(self, name, **labels):
         families = text_string_to_metric_families(get(f"{self.url}/metrics")[1])

@@ -193,7 +193,10 @@ class AutoReference(Reference):
     ) -> list[Allowance]:
         if self._is_unmoved(memory.standing):
             return [checks.allowances.unmoved]
-        expectations = self._standings.expectations(Turn.of(batch), memory.standing)
+        turn, standing = Turn.of(batch), memory.standing
+        expectations = self._standings.expectations(turn, standing)
+        if standing.move:  # It was learned from whole batches, and may not hold for a part of one.
+            expectations += self._standings.expectations(turn, Standing(standing.baseline))
         return [checks.allowances.of(expected) for expected in expectations]
 
     def _is_unmoved(self, standing: Standing) -> bool:

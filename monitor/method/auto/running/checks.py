@@ -54,7 +54,7 @@ class Finding(NamedTuple):
 
 
 class RunningChecks:
-    """A unit may have two `allowances`, while a mark awaits proof. It must depart from both."""
+    """With marks, a unit has several `allowances`. A batch must depart from all of them."""
 
     def __init__(self, model: EarlyChecks, panel: Panel, alpha: float, unmoved: Usual) -> None:
         self._model, self._layout, self._alpha, self._unmoved = model, panel.layout, alpha, unmoved
