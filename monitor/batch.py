@@ -103,6 +103,10 @@ class Batch:
             trajectories[sensor] = Trajectory.ordered(clock, values)
         return cls(unit, name, trajectories, ordinal=times is None)
 
+    @property
+    def time_unit(self) -> str:
+        return "readings" if self.ordinal else "s"
+
     @cached_property
     def start(self) -> float | None:
         return min((float(t.times[0]) for t in self.sensors.values() if t.times.size), default=None)

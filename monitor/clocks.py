@@ -17,6 +17,10 @@ NO_STAMP = KafkaTime(math.inf)
 NEVER = SteadyTime(math.inf)
 LONG_AGO = SteadyTime(-math.inf)
 
+# Seconds in this range are dates, from 1973 to 5138. Others count from some other zero.
+FIRST_DATE, LAST_DATE = 1e8, 1e11
+ZONE_STEP = 900.0  # Time zones and summer time move a clock by multiples of this many seconds.
+
 
 class Instant(NamedTuple):
     """When a message came, or when a timer falls due, on Kafka's clock and the steady one."""

@@ -9,7 +9,7 @@ from monitor.clocks import ReadingTime
 
 Value = int | float | str | bool | None
 
-_SWITCH = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
+SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 
 
 class Reading(msgspec.Struct, gc=False, omit_defaults=True):
@@ -65,7 +65,7 @@ def as_number(value: Value) -> float:
     try:
         return float("nan" if value is None else value)
     except (ValueError, OverflowError):
-        return _SWITCH.get(str(value).strip().lower(), float("nan"))
+        return SWITCHES.get(str(value).strip().lower(), float("nan"))
 
 
 def as_text(value: Value) -> str:

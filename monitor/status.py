@@ -39,7 +39,6 @@ class UnitStatus:
 @dataclass(slots=True)
 class PartitionStatus:
     lag: dict[str, int] = field(default_factory=dict)  # Messages behind, by input topic.
-    restoring: bool = True
     stalled: bool = False
     open_batches: int = 0
     buffered_bytes: int = 0

@@ -1,11 +1,11 @@
 """Finds the batch of a reading that names it. This is the one rule for a reused id."""
 
 from monitor.assembly.batch_queue import BatchQueue
-from monitor.assembly.names import FIRST_DATE, check_name
+from monitor.assembly.names import check_name
 from monitor.assembly.open_batch import OpenBatch
 from monitor.assembly.past import UnitPast
 from monitor.batch import Doubt
-from monitor.clocks import Instant
+from monitor.clocks import FIRST_DATE, Instant
 from monitor.errors import Rejected
 from monitor.reading import Reading
 

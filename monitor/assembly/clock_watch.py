@@ -26,7 +26,7 @@ from monitor.assembly.clock_evidence import (
 from monitor.assembly.ready import describe_step
 from monitor.assembly.rules import TRAILING
 from monitor.assembly.snapshot import ClockSnapshot, Held, TagChange
-from monitor.clocks import NO_STAMP, Instant, KafkaTime, ReadingTime, SteadyTime
+from monitor.clocks import NO_STAMP, ZONE_STEP, Instant, KafkaTime, ReadingTime, SteadyTime
 from monitor.reading import Reading
 
 Item = Reading | TagChange
@@ -40,7 +40,6 @@ _SILENCE, _SILENT_PERIODS = 3.0, 3
 # The longest that a trickle of them is held, likewise.
 _PATIENCE, _PATIENT_PERIODS = 10.0, FEWEST_READINGS + 1
 _LONGEST_PERIOD = 600.0  # A sensor that is slower than this reports on change, and sets no pace.
-_ZONE_STEP = 900.0  # Time zones and summer time move a clock by multiples of this.
 
 
 class Witness(Protocol):
@@ -246,7 +245,7 @@ class ClockWatch:
         others = self.give_up_on_strays()
         first = min([first, *_times_of(own.item for own in strays)])
         seconds = self.head + (self._period or 1.0) - (first + self.offset)
-        by_zone = round(seconds / _ZONE_STEP) * _ZONE_STEP
+        by_zone = round(seconds / ZONE_STEP) * ZONE_STEP
         if by_zone and abs(seconds - by_zone) <= 2 * self._period:
             seconds = by_zone
         elif not is_in_batch:

@@ -5,12 +5,10 @@ from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
+from monitor.clocks import FIRST_DATE, LAST_DATE
 from monitor.errors import Rejected
 from monitor.limits import NAME_LENGTH
 from monitor.reading import Reading
-
-# Seconds in this range are dates, from 1973 to 5138. Others count from some other zero.
-FIRST_DATE, LAST_DATE = 1e8, 1e11
 
 
 def check_name(what: str, name: str) -> str:

@@ -14,7 +14,7 @@ from monitor.assembly.by_id import IdPlacer
 from monitor.assembly.by_tags import Hooks, TagPlacer
 from monitor.assembly.clock_watch import MOST_NOTES, ClockWatch
 from monitor.assembly.lifecycle import BatchState
-from monitor.assembly.names import FIRST_DATE, check_name, clock_name
+from monitor.assembly.names import check_name, clock_name
 from monitor.assembly.open_batch import OpenBatch
 from monitor.assembly.past import UnitPast
 from monitor.assembly.readings import PHASE, Columns, LastValues, latest_of
@@ -23,7 +23,7 @@ from monitor.assembly.rules import TRAILING, Rules
 from monitor.assembly.snapshot import TagChange, TagsSnapshot, UnitSnapshot
 from monitor.assembly.tag_history import TagHistory
 from monitor.assembly.tags import meaning_of
-from monitor.clocks import Instant, ReadingTime
+from monitor.clocks import FIRST_DATE, Instant, ReadingTime
 from monitor.errors import Rejected
 from monitor.reading import Reading
 

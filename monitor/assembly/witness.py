@@ -6,12 +6,12 @@ from monitor.assembly.batch_queue import BatchQueue
 from monitor.assembly.buffer import ReadingBuffer
 from monitor.assembly.clock_evidence import Known
 from monitor.assembly.clock_watch import Item
-from monitor.assembly.names import FIRST_DATE
 from monitor.assembly.past import UnitPast
 from monitor.assembly.placement import Placement
 from monitor.assembly.rules import TRAILING, BatchRule
 from monitor.assembly.snapshot import Span, TagChange
 from monitor.assembly.tags import meaning_of
+from monitor.clocks import FIRST_DATE
 from monitor.reading import Reading
 
 # In a file no batch is sealed before the end. Older ones than these count as if they were.

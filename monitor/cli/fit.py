@@ -11,7 +11,7 @@ from monitor.errors import InputError
 
 if TYPE_CHECKING:
     from monitor.cli.settings import Settings
-    from monitor.method.reference import FitResult
+    from monitor.method.fit_result import FitResult
 
 _OWN = [
     Flag("output", Path, "Where to write the reference.", "REF.json", ("-o", "--output")),
@@ -36,9 +36,9 @@ def fit(
     ] = None,
 ) -> None:
     """Learn a reference from good batches, in files or in the topic's history."""
-    from monitor.cli import marks, terminal, wiring
+    from monitor.cli import history, marks, terminal, wiring
     from monitor.method import fitting
-    from monitor.method.reference import Finding
+    from monitor.method.fit_result import Finding
     from monitor.storage import save_reference, write_whole
     from monitor.stream.transport import Denied
 
@@ -49,7 +49,7 @@ def fit(
         settings.output,
         settings.report,
     )
-    intake = wiring.from_files_or_topic(settings, files)
+    intake = history.from_files_or_topic(settings, files)
     try:
         is_good = marks.in_topic(settings, intake.batches)
     except (ConnectionError, Denied) as error:  # The batches were read, so this is not fatal.

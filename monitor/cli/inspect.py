@@ -27,10 +27,10 @@ def inspect(
     import numpy as np
 
     from monitor.assembly.names import clock_name
-    from monitor.cli import terminal, wiring
+    from monitor.cli import history, terminal
     from monitor.method.rates import usual_rate
 
-    intake = wiring.from_files_or_topic(settings, files, last)
+    intake = history.from_files_or_topic(settings, files, last)
     _show_roles(intake.tables)
     if not (batches := intake.batches):
         return

@@ -31,22 +31,24 @@ def run(settings: "Settings") -> None:
     import signal
     import threading
 
-    from monitor.cli import wiring
-    from monitor.observe.logs import log_to_stderr
-
     stop = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
     signal.signal(signal.SIGINT, lambda *_: stop.set())
     hang_up = getattr(signal, "SIGHUP", None)
     if hang_up:
         signal.signal(hang_up, signal.SIG_IGN)
+
+    # Only now, so that a signal during these slow imports stops it cleanly too.
+    from monitor.cli import serving, wiring
+    from monitor.observe.logs import log_to_stderr
+
     log_to_stderr(settings.log_level)
     clusters = wiring.cluster_of(settings), wiring.cluster_of(settings)
-    with wiring.serving(settings, *clusters) as running:
+    with serving.started(settings, *clusters) as running:
         if hang_up:
             signal.signal(hang_up, lambda *_: running.references.ask_for_reload())
         logging.getLogger("monitor").info("listening", extra={"url": running.server.url})
         gc.freeze()  # What has been loaded stays, so no collection need look at it again.
-        with wiring.regrouping(settings, running, stop):
+        with serving.regrouping(settings, running, stop):
             running.daemon.run(stop)
     logging.getLogger("monitor").info("stopped")

@@ -31,7 +31,7 @@ def score(
     """Judge the batches in files, exactly as the daemon would."""
     import msgspec
 
-    from monitor.cli import marks, terminal, wiring
+    from monitor.cli import history, marks, terminal, wiring
     from monitor.events import Event, Verdict
     from monitor.judge import Judge, Route
     from monitor.storage import load_reference, write_whole
@@ -48,7 +48,7 @@ def score(
     wiring.refuse_overwriting(inputs, settings.report, settings.alarms)
     # A column that a reference has learned is a sensor, even if it looks like a counter.
     known = (name for route in routes for name in route.reference.sensor_names)
-    intake = wiring.from_files(
+    intake = history.from_files(
         settings.model_copy(update={"keep": (*settings.keep, *known)}), files, knows=judge.knows
     )
     is_good = marks.in_file(settings, intake.batches)

@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 import msgspec
 
 from monitor.batch import Batch
-from monitor.cli import terminal, wiring
+from monitor.cli import serving, terminal, wiring
 from monitor.cli.settings import Settings
 from monitor.events import Event, Verdict
 from monitor.ingest.messages.message import Message
@@ -53,7 +53,7 @@ def run_showcase(settings: Settings, keep_running: bool) -> None:
         topics = wiring.topics_of(settings)
         topics.create(ours)
         with (
-            wiring.serving(settings, own, pages) as (daemon, references, server, _),
+            serving.started(settings, own, pages) as (daemon, references, server, _),
             ThreadPoolExecutor(1) as pool,
             closing(ours),
         ):

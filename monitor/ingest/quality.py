@@ -5,7 +5,7 @@ import re
 _HEX = re.compile(r"0x([0-9a-f]{1,8})\b")
 _GOOD_WORDS = ("good", "ok", "true", "valid", "statusgood", "statusok")
 _SEVERITY_STARTS = 1 << 30  # OPC UA's codes are uncertain or bad from here on.
-_DA_GOOD = range(0xC0, 0x100)
+OPC_DA_GOOD = range(0xC0, 0x100)
 # The good codes that OPC DA defines, plain or overridden. Only these count under a vendor's byte.
 _DA_DEFINED = (*range(0xC0, 0xC4), *range(0xD8, 0xDC))
 # OPC UA's info bits for limits, overflow and history mean something only beside this one.
@@ -31,4 +31,4 @@ def _is_good_code(code: int) -> bool:
         return False
     info = code & _INFO_BITS
     is_good_in_ua = not info or info & ~_VALUE_BITS == _OF_A_VALUE
-    return code == 1 or is_good_in_ua or code in _DA_GOOD or code & 0xFF in _DA_DEFINED
+    return code == 1 or is_good_in_ua or code in OPC_DA_GOOD or code & 0xFF in _DA_DEFINED

@@ -9,7 +9,7 @@ import scipy  # It loads `stats` only when that is used, which spares other comm
 
 from monitor.batch import Floats
 from monitor.method.arma import ArmaFit
-from monitor.method.reference import SensorChecks
+from monitor.method.fit_result import SensorChecks
 
 _LEVEL = 0.05
 _LAGS = 20

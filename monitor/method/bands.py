@@ -14,7 +14,7 @@ from monitor.method.reference import Stored
 MAX_STEPS = 120
 BAND_SDS = 3
 GROSS = 5.0  # Standard deviations, which no good batch's reading should reach.
-_LEAST_SD = 0.002  # Of the range of a sensor's course, where good batches happen to agree exactly.
+LEAST_SD = 0.002  # Of the range of a sensor's course, where good batches happen to agree exactly.
 _ROUNDING = 1e-6  # Of its size, for one that never varied at all.
 
 
@@ -63,7 +63,7 @@ class Band(Stored):
 
     def sds(self) -> Floats:
         bounds = np.array([self.low, self.high])
-        least = max(_LEAST_SD * np.ptp(bounds), _ROUNDING * abs(bounds).max(), 1e-100)
+        least = max(LEAST_SD * np.ptp(bounds), _ROUNDING * abs(bounds).max(), 1e-100)
         return np.asarray(np.maximum((bounds[1] - bounds[0]) / (2 * BAND_SDS), least))
 
     @cached_property

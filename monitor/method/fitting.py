@@ -10,8 +10,8 @@ from monitor.batch import Batch
 from monitor.errors import InputError
 from monitor.method import whole_seconds, wording
 from monitor.method.auto import learning as auto
+from monitor.method.fit_result import Finding, FitOptions, FitResult, Progress
 from monitor.method.paper import learning as paper
-from monitor.method.reference import Finding, FitOptions, FitResult, Progress
 
 _SD_PER_MAD, _SHORT_SDS = 1.4826, 3.0
 

@@ -69,6 +69,11 @@ class Sampling(Stored):
         repeats = [_lay_out(t.times, t.values, period, 0.0, 0.0)[4] for t in trajectories]
         return cls(period=period, repeats=float(np.quantile(repeats, 0.9)))
 
+    @property
+    def most_repeats(self) -> float:
+        """With a larger share of repeats, a batch's readings have been filled in."""
+        return max(0.5, self.repeats + 0.25)
+
     def other_rate(self, times: Floats) -> str | None:
         """What is wrong, if these readings did not come at the reference's rate."""
         if times.size < FEW_READINGS or self.steps:
@@ -116,7 +121,7 @@ class Sampling(Stored):
             period = own_period(times)
         series = Series(*_lay_out(times, values, period, start, end), other_rate=other_rate)
         series.is_partly_unknown = is_partly_unknown
-        if series.repeats > max(0.5, self.repeats + 0.25):
+        if series.repeats > self.most_repeats:
             series.filled = f"{series.repeats:.0%} of its readings repeat the one before"
         elif self.fill == "none" and series.missing > 0.5:
             series.filled = f"{series.missing:.0%} of its readings are missing"

@@ -27,6 +27,6 @@ def outline_of(batch: Batch) -> RunningBatch:
         batch=batch.name,
         phase=batch.phases[-1][1] if batch.phases else None,
         elapsed=(batch.end or 0.0) - (batch.start or 0.0),
-        time_unit="readings" if batch.ordinal else "s",
+        time_unit=batch.time_unit,
         traces={},
     )

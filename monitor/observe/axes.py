@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from monitor.batch import Floats
+from monitor.clocks import FIRST_DATE, LAST_DATE
 
 _MOST_TICKS = 5
 _MINUTE, _HOUR, _DAY = 60, 3600, 86400
@@ -69,7 +70,7 @@ class Axis(NamedTuple):
 
 def is_moment(seconds: float | None) -> bool:
     """Whether a time is on a calendar, and does not just count from a batch's start."""
-    return seconds is not None and 1e8 < seconds < 1e11
+    return seconds is not None and FIRST_DATE < seconds < LAST_DATE
 
 
 def round_step(length: float) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from monitor.batch import Batch
 from monitor.events import Event, Verdict
 from monitor.judge import Judge, Route
-from monitor.method.reference import FitResult
+from monitor.method.fit_result import FitResult
 from monitor.observe.rendering import render, sensors_by_blame
 
 _DETAILED = 30

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from monitor.assembly.rules import BatchRule, Rules
 from monitor.errors import Rejected
+from monitor.ingest.messages.choosing import decoder_for
 from monitor.ingest.messages.collector import Collector
-from monitor.ingest.messages.decoders import decoder_for
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message
 from monitor.ingest.quality import is_good

@@ -6,8 +6,8 @@ import random
 import pytest
 
 from monitor.assembly.rules import BatchRule, Rules
+from monitor.ingest.messages.choosing import decoder_for
 from monitor.ingest.messages.collector import Collector
-from monitor.ingest.messages.decoders import decoder_for
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message
 from monitor.ingest.quality import is_good

@@ -15,10 +15,11 @@ import pytest
 
 from deploy.broker.local import free_port
 from monitor.errors import Rejected
-from monitor.ingest.messages.decoders import decoder_for
+from monitor.ingest.messages.choosing import decoder_for
+from monitor.ingest.messages.decoder import DecodingContext
 from monitor.ingest.messages.framing import Frames
 from monitor.ingest.messages.mapping import Mapping
-from monitor.ingest.messages.message import DecodingContext, Message
+from monitor.ingest.messages.message import Message
 from monitor.ingest.messages.registry import Registry, RegistryAway, RegistryOptions
 from monitor.limits import Limits
 from monitor.reading import Reading

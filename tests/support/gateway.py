@@ -4,8 +4,8 @@ import json
 from typing import NamedTuple
 
 from monitor.assembly.rules import BatchRule, Rules
+from monitor.ingest.messages.choosing import decoder_for
 from monitor.ingest.messages.collector import Collector
-from monitor.ingest.messages.decoders import decoder_for
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message
 from monitor.limits import Limits

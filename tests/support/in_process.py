@@ -3,8 +3,8 @@
 import json
 
 from monitor.assembly.rules import Rules
-from monitor.ingest.messages.decoders import decoder_for
-from monitor.ingest.messages.message import DecodingContext
+from monitor.ingest.messages.choosing import decoder_for
+from monitor.ingest.messages.decoder import DecodingContext
 from monitor.status import DaemonStatus
 from monitor.storage import ReferenceFile
 from monitor.stream.clients.in_process import InProcessCluster

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.assembly.names import FIRST_DATE
 from monitor.batch import plain_name
+from monitor.clocks import FIRST_DATE
 from monitor.errors import InputError
 from monitor.ingest.files import hints
 from monitor.ingest.files.folders import stem_of

@@ -5,11 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from monitor.assembly.names import FIRST_DATE
 from monitor.assembly.rules import BatchRule
-from monitor.batch import Floats, plain_name
+from monitor.batch import Floats, Mask, plain_name
+from monitor.clocks import FIRST_DATE
 from monitor.ingest.files import hints
-from monitor.ingest.files.cells.arrays import Mask
 from monitor.ingest.files.table import Column, Table
 from monitor.ingest.files.untimed_rows import SUMMARY
 from monitor.ingest.frames.labels import Codes, Labels, Rows, groups_of, run_starts

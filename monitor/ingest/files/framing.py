@@ -5,11 +5,10 @@ from functools import reduce
 import numpy as np
 import pyarrow.compute as pc
 
-from monitor.batch import Floats, plain_name
+from monitor.batch import Floats, Mask, plain_name
 from monitor.ingest.files import hints
 from monitor.ingest.files.batch_ids import UNREAD, batch_labels
 from monitor.ingest.files.body import MARKER
-from monitor.ingest.files.cells.arrays import Mask
 from monitor.ingest.files.cells.texts import TextReader
 from monitor.ingest.files.good_codes import is_vouched_for
 from monitor.ingest.files.header import only_a_header

@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from monitor.batch import Floats
+from monitor.batch import Floats, Mask
 from monitor.ingest.files import hints
-from monitor.ingest.files.cells.arrays import Mask
 from monitor.ingest.files.roles.quality import BAD_WORDS, speaks_for_itself
 from monitor.ingest.files.table import Column, Table
-from monitor.ingest.quality import is_good
+from monitor.ingest.quality import OPC_DA_GOOD, is_good
 from monitor.reading import as_number, as_text
 
-_OPC_DA_GOOD = range(192, 256)
 _CLEAR_MAJORITY = 0.75
 
 
@@ -39,7 +37,7 @@ def is_vouched_for(table: Table, column: Column, values: Floats) -> Mask:
 def _good_codes(column: Column, shares: dict[str, float], values: Floats) -> set[str]:
     good, name = {code for code in shares if is_good(code)}, column.name.lower()
     zeros, ones = ({code for code in shares if _code(code) == digit} for digit in "01")
-    if any(as_number(code) in _OPC_DA_GOOD for code in shares):
+    if any(as_number(code) in OPC_DA_GOOD for code in shares):
         return good - zeros - ones
     if not zeros or "valid" in name:
         return good - zeros

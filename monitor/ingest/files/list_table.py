@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from monitor.batch import Floats
+from monitor.batch import Floats, Mask
 from monitor.errors import InputError
 from monitor.ingest.files import hints
 from monitor.ingest.files.cells.arrays import is_empty
@@ -97,7 +97,7 @@ def _id_column(table: Table) -> Column:
     return column
 
 
-def _times_at(table: Table, end: str) -> tuple[Floats, np.typing.NDArray[np.bool_]]:
+def _times_at(table: Table, end: str) -> tuple[Floats, Mask]:
     """Seconds, and whether each row has any."""
     column = _time_column(table, end)
     has_time = is_timed(column)

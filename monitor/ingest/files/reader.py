@@ -4,10 +4,9 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from monitor.assembly.names import FIRST_DATE
 from monitor.assembly.rules import Rules
 from monitor.batch import Batch
-from monitor.clocks import KafkaTime
+from monitor.clocks import FIRST_DATE, KafkaTime
 from monitor.errors import InputError
 from monitor.ingest.files.arrangement import Piece, arranged
 from monitor.ingest.files.folders import files_in, stem_of
@@ -22,10 +21,11 @@ from monitor.ingest.frames.cutting import Cutter
 from monitor.ingest.frames.frame import stacked
 from monitor.ingest.frames.joining import Joiner
 from monitor.ingest.intake import Intake
+from monitor.ingest.messages.choosing import decoder_for
 from monitor.ingest.messages.collector import Collector, RowCollector
-from monitor.ingest.messages.decoders import decoder_for
+from monitor.ingest.messages.decoder import DecodingContext
 from monitor.ingest.messages.mapping import Mapping
-from monitor.ingest.messages.message import DecodingContext, Message
+from monitor.ingest.messages.message import Message
 
 
 def _no_progress(done: int, total: int) -> None:

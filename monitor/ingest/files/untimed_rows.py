@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
+from monitor.batch import Mask
 from monitor.ingest.files import looks
 from monitor.ingest.files.body import several_tables
-from monitor.ingest.files.cells.arrays import Mask
 from monitor.ingest.files.table import Column, Table
 from monitor.ingest.files.timing.seconds import not_a_time
 

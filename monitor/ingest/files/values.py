@@ -6,15 +6,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from monitor.batch import Floats
+from monitor.batch import Floats, Mask
 from monitor.ingest.files import hints
-from monitor.ingest.files.cells.arrays import Mask, matches
+from monitor.ingest.files.cells.arrays import matches
 from monitor.ingest.files.cells.numbers import OTHER, SIGNS, split_units, to_numbers
 from monitor.ingest.files.cells.units import is_unit, ratio_of
 from monitor.ingest.files.table import Column, Table
 from monitor.ingest.frames.labels import Labels, Rows, groups_of
+from monitor.reading import SWITCHES
 
-_SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 # Excel's errors, PI's, C's, and the like. They have digits, and yet are no broken numbers.
 _ERROR = (
     r"(?i)^#[A-Z/]+0?[!?]?$|^\[-?\d+\]\s*\pL|#(QNAN|SNAN|IND|INF)|\de\+?\d{3}$"
@@ -41,8 +41,8 @@ class Values:
         if not rows.size:
             return values
         texts = pc.utf8_trim_whitespace(column.numbers.odd.distinct.take(used))
-        lower = pc.index_in(pc.utf8_lower(texts), pa.array(list(_SWITCHES))).fill_null(-1)
-        switches = np.array([*_SWITCHES.values(), np.nan])[np.asarray(lower)]
+        lower = pc.index_in(pc.utf8_lower(texts), pa.array(list(SWITCHES))).fill_null(-1)
+        switches = np.array([*SWITCHES.values(), np.nan])[np.asarray(lower)]
         is_named = np.asarray(pc.is_in(texts, pa.array(self._table.options.missing, pa.string())))
         is_doubtful = matches(texts, r"\p{Nd}") & ~matches(texts, _ERROR) & ~is_named
         values[rows] = np.where(is_named, np.nan, switches)[codes]

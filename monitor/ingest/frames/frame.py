@@ -6,9 +6,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from monitor.batch import Floats
+from monitor.batch import Floats, Mask
 from monitor.ingest.frames.labels import Labels, dotted
 
 BLANK_TAG = " "  # A tag that was set to nothing, where the empty label means that it was not set.
@@ -18,7 +17,7 @@ class Measure(NamedTuple):
     """A column of values. NaN is a missing reading, in the rows where a reading `is_there`."""
 
     values: Floats
-    is_there: NDArray[np.bool_] | None = None  # None for all.
+    is_there: Mask | None = None  # None for all.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,7 @@ class Frame:
             return 0.0, float(self.size)
         return float(self.times.min()), float(self.times.max())
 
-    def only(self, is_kept: NDArray[np.bool_]) -> "Frame":
+    def only(self, is_kept: Mask) -> "Frame":
         if is_kept.all():
             return self
         measures = {

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from monitor.batch import Mask
+
 Rows = NDArray[np.intp]
 Codes = NDArray[np.integer[Any]]
 
@@ -19,8 +21,7 @@ def narrowed(codes: Codes, count: int) -> Codes:
 def groups_of(codes: Codes) -> list[Rows]:
     """The places of each code, in order."""
     order = np.argsort(codes, kind="stable")
-    in_order = codes[order]
-    return np.split(order, np.flatnonzero(in_order[1:] != in_order[:-1]) + 1)
+    return np.split(order, run_starts(codes[order])[1:])
 
 
 def run_starts(codes: NDArray[Any]) -> Rows:
@@ -63,13 +64,13 @@ class Labels:
         """The names that some row has, but for the empty one."""
         return [name for name, n in zip(self.names, self.counts(), strict=True) if n and name]
 
-    def where(self, is_wanted: Callable[[str], object]) -> NDArray[np.bool_]:
+    def where(self, is_wanted: Callable[[str], object]) -> Mask:
         return np.array([bool(is_wanted(name)) for name in self.names])[self.codes]
 
     def renamed(self, rename: Callable[[str], str]) -> "Labels":
         return Labels.of([name and rename(name) for name in self.names], self.codes)
 
-    def only(self, rows: Rows | NDArray[np.bool_] | slice) -> "Labels":
+    def only(self, rows: Rows | Mask | slice) -> "Labels":
         return Labels(self.names, self.codes[rows])
 
     def joined_to(self, other: "Labels") -> "Labels":

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from monitor.assembly.names import clock_name
-from monitor.batch import Floats
+from monitor.batch import Floats, Mask
 from monitor.errors import InputError
 from monitor.ingest.frames.frame import Frame
 from monitor.ingest.frames.labels import Rows, run_starts
@@ -70,7 +70,7 @@ class Repeats:
                 "are spread evenly over it; export finer times if you can"
             )
 
-    def _differ(self, rows: Rows, others: Rows) -> np.typing.NDArray[np.bool_]:
+    def _differ(self, rows: Rows, others: Rows) -> Mask:
         differ = np.zeros(rows.size, bool)
         for values, _ in self._frame.measures.values():
             differ |= abs(values[rows] - values[others]) > 0

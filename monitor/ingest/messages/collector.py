@@ -6,16 +6,16 @@ from collections import Counter
 from collections.abc import Sequence
 
 from monitor.assembly.finishing import to_batch
-from monitor.assembly.names import FIRST_DATE
 from monitor.assembly.ready import ClockStep
 from monitor.assembly.rules import Rules
 from monitor.assembly.symptoms import symptom_of
-from monitor.clocks import Instant, KafkaTime
+from monitor.clocks import FIRST_DATE, Instant, KafkaTime
 from monitor.errors import Rejected
 from monitor.ingest.frames.frame import Frame
 from monitor.ingest.frames.reading_rows import ReadingRows
 from monitor.ingest.intake import Intake
-from monitor.ingest.messages.message import Decoder, Message
+from monitor.ingest.messages.decoder import Decoder
+from monitor.ingest.messages.message import Message
 from monitor.ingest.offline import (
     INPUT_ENDED,
     STANDSTILL,

@@ -9,16 +9,11 @@ from monitor.clocks import ReadingTime
 from monitor.errors import Rejected
 from monitor.ingest.messages import connect, opcua
 from monitor.ingest.messages.collisions import Series
+from monitor.ingest.messages.decoder import Decoder, DecodingContext, no_number
 from monitor.ingest.messages.influx import parse_lines
 from monitor.ingest.messages.known_tags import KnownTags, Meaning, has_plain_items
 from monitor.ingest.messages.mapping import Mapping
-from monitor.ingest.messages.message import (
-    Decoder,
-    DecodingContext,
-    Message,
-    no_number,
-    parse_json,
-)
+from monitor.ingest.messages.message import Message, parse_json
 from monitor.ingest.messages.paths import ABSENT, Item
 from monitor.ingest.messages.tags import Tag, TagReader
 from monitor.ingest.moments import to_seconds

@@ -5,14 +5,10 @@ from typing import Any
 
 import msgspec
 
+from monitor.clocks import LAST_DATE
 from monitor.errors import Rejected
-from monitor.ingest.messages.message import (
-    Decoder,
-    DecodingContext,
-    Message,
-    no_number,
-    parse_json,
-)
+from monitor.ingest.messages.decoder import Decoder, DecodingContext, no_number
+from monitor.ingest.messages.message import Message, parse_json
 from monitor.ingest.moments import to_seconds
 from monitor.limits import Limits
 from monitor.reading import Plain, Reading, Skimmed, as_number, as_text
@@ -50,7 +46,7 @@ class NativeDecoder(Decoder):
             reading = self._strict(value)
         except (msgspec.MsgspecError, UnicodeError):
             reading = _lenient(parse_json(value), faults)
-        if reading.time is not None and not -1e11 < reading.time < self.latest:
+        if reading.time is not None and not -LAST_DATE < reading.time < self.latest:
             reading.time = self.check_time(to_seconds(reading.time))
         self._check_form(reading, value)
         return (reading,)

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.batch import Batch, Trajectory
+from monitor.clocks import ZONE_STEP
 from monitor.method.auto.timeline import span
 from monitor.method.auto.usual import Usual
 
 _TOO_LONG = 3.0  # Standard deviations.
 _LEAST_PERIODS = 10  # A shorter gap is a few lost readings.
-_ZONE_STEP = 900.0  # Time zones and summer time move a clock by multiples of this many seconds.
 _NO_PAUSE_IS_LONGER = 20 * 3600.0  # Than this many seconds, and
 _NO_PAUSE_SHARE = 50  # than this many usual batches.
 _STAMPS_TOLERANCE = 0.25  # The share by which the time to send a batch may differ from its length.
@@ -50,7 +50,7 @@ def longest_gap(batch: Batch, period: float, *, with_strays: bool = False) -> Ju
     if steps.max(initial=0.0) < _LEAST_PERIODS * period:
         return None
     seconds = float(steps.max()) - period
-    by_zone = round(seconds / _ZONE_STEP) * _ZONE_STEP
+    by_zone = round(seconds / ZONE_STEP) * ZONE_STEP
     is_by_zone = by_zone and abs(seconds - by_zone) <= period
     return Jump(float(times[steps.argmax()]), by_zone if is_by_zone else seconds)
 
@@ -64,7 +64,7 @@ def jump_in(batch: Batch, period: float, usual: Usual) -> Jump | None:
 
 def is_clock_step(jump: Jump, batch: Batch, usual_duration: float) -> bool:
     """Whether anything shows that the jump was the clock's, and that no time passed."""
-    if jump.seconds % _ZONE_STEP == 0:
+    if jump.seconds % ZONE_STEP == 0:
         return True
     if jump.seconds > max(_NO_PAUSE_IS_LONGER, _NO_PAUSE_SHARE * usual_duration):
         return True
@@ -79,4 +79,4 @@ def may_have_jumped(batch: Batch, period: float, before: float, usual_duration: 
     gap = longest_gap(batch, period)
     if gap is None or gap.after >= before:
         return False
-    return gap.seconds % _ZONE_STEP == 0 or gap.seconds > usual_duration / 2
+    return gap.seconds % ZONE_STEP == 0 or gap.seconds > usual_duration / 2

@@ -16,7 +16,7 @@ from monitor.method.auto.running.learning import learn_early_checks
 from monitor.method.auto.screening import gross_outliers
 from monitor.method.auto.study import Study
 from monitor.method.auto.timeline import Timeline
-from monitor.method.reference import Finding, FitOptions, FitResult, Progress, SensorChecks
+from monitor.method.fit_result import Finding, FitOptions, FitResult, Progress, SensorChecks
 
 FEWEST_BATCHES = 10
 _STAGES, _STEPS = 3, 20  # Of progress: the first study, one without outliers, the early checks.

@@ -12,8 +12,8 @@ from monitor.method.auto.plant_model import Observation, PlantModel
 from monitor.method.auto.sensor_learning import LearnedSensor, learn_sensor
 from monitor.method.auto.timeline import Timeline
 from monitor.method.auto.warp_learning import LaidOut, aligned, learn_warp
+from monitor.method.fit_result import FitOptions
 from monitor.method.on_change import learn_samplings
-from monitor.method.reference import FitOptions
 from monitor.method.sampling import Sampling
 from monitor.parallel import side_by_side
 

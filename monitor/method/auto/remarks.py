@@ -13,7 +13,7 @@ from monitor.method.auto.reference import AutoReference
 from monitor.method.auto.running.path import STEP
 from monitor.method.auto.study import Study
 from monitor.method.auto.wander import Followed
-from monitor.method.reference import Finding
+from monitor.method.fit_result import Finding
 
 _BULK, _FAR = 0.8, 12.0  # A batch that scores this much above this quantile is worth a look.
 _MOST_NAMED = 8

@@ -15,7 +15,7 @@ from monitor.method.auto.surprises import Forecast
 from monitor.method.auto.timeline import Timeline
 from monitor.method.auto.warp import CELLS_AN_INSTANT, Warp
 from monitor.method.bands import Band
-from monitor.method.reference import FitOptions, SensorChecks
+from monitor.method.fit_result import FitOptions, SensorChecks
 from monitor.method.sampling import Sampling, Series
 
 _COURSE_POINTS = 1000

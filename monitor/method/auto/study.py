@@ -20,7 +20,7 @@ from monitor.method.auto.plant_model import Observation
 from monitor.method.auto.screening import Rows
 from monitor.method.auto.wander_evidence import Candidate
 from monitor.method.auto.wander_learning import LearnedWander, learn_wander
-from monitor.method.reference import FitOptions
+from monitor.method.fit_result import FitOptions
 from monitor.parallel import side_by_side
 
 T = TypeVar("T")

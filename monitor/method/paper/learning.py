@@ -10,9 +10,9 @@ from monitor.method import wording
 from monitor.method.adequacy import check_model, significant_shares
 from monitor.method.arma import ArmaFit, Unfittable, coefficient_names, fit_arma
 from monitor.method.bands import Band
+from monitor.method.fit_result import Finding, FitOptions, FitResult, Progress, SensorChecks
 from monitor.method.paper.charts import Hotelling
 from monitor.method.paper.reference import PaperReference, PaperSensor, course
-from monitor.method.reference import Finding, FitOptions, FitResult, Progress, SensorChecks
 from monitor.method.sampling import Sampling
 
 DEFAULT_ORDER = (1, 1)

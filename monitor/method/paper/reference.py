@@ -118,7 +118,7 @@ class PaperReference(Reference):
             verdict = self.verdict(batch, p_value=p_value, causes=causes)
         verdict.sensors = scores
         verdict.duration = Measure((batch.end or 0.0) - (batch.start or 0.0))
-        verdict.time_unit = "readings" if batch.ordinal else "s"
+        verdict.time_unit = batch.time_unit
         return verdict
 
     def traces(self, batch: Batch) -> dict[str, Trace]:
@@ -131,7 +131,7 @@ class PaperReference(Reference):
             if values.size:
                 times = np.interp(np.linspace(0, 1, len(band.low)), positions, own.times)
                 trace.times = (times - (batch.start or 0.0)).tolist()
-                trace.time_unit = "readings" if batch.ordinal else "s"
+                trace.time_unit = batch.time_unit
         return traces
 
     def _values(self, batch: Batch, name: str) -> Floats:
@@ -143,7 +143,7 @@ class PaperReference(Reference):
             raise Unfittable(rate)
         values = trajectory.values
         repeats = np.count_nonzero(values[1:] == values[:-1]) / max(values.size - 1, 1)
-        if max(0.5, sampling.repeats + 0.25) < repeats < 1:
+        if sampling.most_repeats < repeats < 1:
             raise Unfittable(f"{repeats:.0%} of its readings repeat the one before")
         return values
 

@@ -104,7 +104,7 @@ class Assignment:
             rest = [partition for partition in self._owned if partition[1] not in self._tasks]
             self._restore = Restore(rest, self._kafka, self._shared)
         for task in self._restore.step():
-            self._start(task, PartitionStatus(restoring=False))
+            self._start(task, PartitionStatus())
             task.overview().show(self._status, task.number, self._setup)
         if self._restore.is_done:
             self._probed = LONG_AGO

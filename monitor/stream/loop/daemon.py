@@ -5,7 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
-from monitor.assembly.names import LAST_DATE
+from monitor.clocks import LAST_DATE
 from monitor.ingest.messages.registry import RegistryAway
 from monitor.status import DaemonStatus, PartitionStatus
 from monitor.stream.interval import Interval

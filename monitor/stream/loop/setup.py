@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from monitor.assembly.rules import Rules
 from monitor.clocks import Clock
-from monitor.ingest.messages.message import Decoder
+from monitor.ingest.messages.decoder import Decoder
 from monitor.stream.loop.references import References
 from monitor.stream.topics import Topics
 

@@ -13,7 +13,8 @@ from monitor.assembly.readings import READING_BYTES
 from monitor.assembly.ready import ClockStep, Job, Ready, Refusal, VerdictDue
 from monitor.assembly.snapshot import BatchSize
 from monitor.clocks import Instant, KafkaTime, SteadyTime
-from monitor.ingest.messages.message import Decoded, Message, internal_fault
+from monitor.ingest.messages.decoder import Decoded, internal_fault
+from monitor.ingest.messages.message import Message
 from monitor.reading import Reading
 from monitor.stream.loop import publishing
 from monitor.stream.loop.job_queue import JobQueue

@@ -12,8 +12,9 @@ from monitor.ingest.frames.batch_list import BatchList
 from monitor.ingest.frames.cutting import Cutter
 from monitor.ingest.intake import Intake
 from monitor.ingest.messages.collector import Collector, RowCollector
+from monitor.ingest.messages.decoder import Decoder
 from monitor.ingest.messages.merging import TimeMerger
-from monitor.ingest.messages.message import Decoder, Message
+from monitor.ingest.messages.message import Message
 from monitor.ingest.offline import INPUT_ENDED
 from monitor.stream import topic_checks
 from monitor.stream.scan import scan

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from monitor.clocks import Clock, KafkaTime, SteadyTime
 from monitor.errors import Rejected
+from monitor.ingest.messages.decoder import Decoder
 from monitor.ingest.messages.merging import TimeMerger
-from monitor.ingest.messages.message import Decoder, Message
+from monitor.ingest.messages.message import Message
 from monitor.reading import Reading
 from monitor.stream import losses
 from monitor.stream.losses import Loss

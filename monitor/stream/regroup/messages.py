@@ -7,7 +7,8 @@ from typing import Literal
 import msgspec
 
 from monitor.clocks import KafkaTime
-from monitor.ingest.messages.message import Decoded, Message
+from monitor.ingest.messages.decoder import Decoded
+from monitor.ingest.messages.message import Message
 from monitor.ingest.messages.native import NativeDecoder
 from monitor.reading import Reading
 from monitor.stream.losses import InputLost, Loss

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 from monitor.clocks import Clock
-from monitor.ingest.messages.message import Decoder
+from monitor.ingest.messages.decoder import Decoder
 from monitor.ingest.messages.registry import RegistryAway
 from monitor.status import DaemonStatus
 from monitor.stream.interval import Interval

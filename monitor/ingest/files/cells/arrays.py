@@ -7,7 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-Mask = NDArray[np.bool_]
+from monitor.batch import Mask
+
 Bytes = NDArray[np.uint8]
 
 

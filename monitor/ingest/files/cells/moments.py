@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from monitor.batch import Floats
-from monitor.ingest.files.cells.arrays import Bytes, Mask, bytes_of, drained, strings_of
+from monitor.batch import Floats, Mask
+from monitor.ingest.files.cells.arrays import Bytes, bytes_of, drained, strings_of
 from monitor.ingest.files.cells.time_shapes import Shape, Span, shape_of
 
 Dates = NDArray[np.int32]

@@ -9,9 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from monitor.batch import Floats
+from monitor.batch import Floats, Mask
 from monitor.ingest.files.cells.arrays import (
-    Mask,
     bytes_of,
     drained,
     holds,

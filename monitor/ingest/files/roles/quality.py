@@ -11,12 +11,11 @@ from monitor.ingest.files.cells.texts import Texts
 from monitor.ingest.files.roles.roles import SAMPLE_ROWS, Roles
 from monitor.ingest.files.table import Column
 from monitor.ingest.frames.labels import combined
-from monitor.ingest.quality import is_good
+from monitor.ingest.quality import OPC_DA_GOOD, is_good
 from monitor.reading import as_number
 
 BAD_WORDS = ("bad", "uncertain", "false", "invalid", "error", "fail", "doubtful", "questionable")
 _HINT = re.compile(r"qualit|^qual$|^valid|status|integrity|^güte$")
-_OPC_DA_GOOD = 192
 _MOST_CODES = 50
 
 
@@ -31,7 +30,7 @@ def speaks_for_itself(column: Column) -> bool:
     names = [name.lower() for name in column.labels.used()]
     numbers = [as_number(name) for name in names]
     if all(number % 1 == 0 for number in numbers):
-        return _OPC_DA_GOOD in numbers
+        return OPC_DA_GOOD.start in numbers
     are_known = all(is_good(name) or name.startswith(BAD_WORDS) for name in names)
     has_verdicts = any(name.startswith(("good", "bad")) for name in names)
     return has_verdicts and (are_known or suggests_quality(column))

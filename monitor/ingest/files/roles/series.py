@@ -13,12 +13,12 @@ from monitor.ingest.files.roles.roles import Roles
 from monitor.ingest.files.roles.splitting import Sample, Split
 from monitor.ingest.files.table import Column
 from monitor.ingest.frames.labels import Rows
+from monitor.reading import SWITCHES
 
 _HINT = re.compile(
     r"series|name|chan|well|tag|metric|measurement|item|^point|sensor|^var|id$|kanal"
 )
 _MOST_SERIES, _MOST_COLUMNS = 10_000, 3
-_SWITCHES = {"", "true", "false", "on", "off"}
 _LONGEST_NAME = 30  # Longer ones are descriptions.
 
 
@@ -51,7 +51,7 @@ def _candidates(roles: Roles, rows: Rows) -> list[Column]:
         if column.holds_numbers:
             found += [] if (column.numbers.values[rows] % 1 != 0).any() else [column]
         elif isinstance(column.cells, Texts) and len(column.cells.distinct) <= _MOST_SERIES:
-            is_switch = {name.lower() for name in column.labels.names} <= _SWITCHES
+            is_switch = {name.lower() for name in column.labels.names} <= {"", *SWITCHES}
             is_filled = np.mean(column.labels.codes[rows] > 0) > 0.99
             found += [column] if is_filled and not (is_switch or speaks_for_itself(column)) else []
     return found

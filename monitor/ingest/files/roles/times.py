@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from monitor.assembly.names import FIRST_DATE
 from monitor.batch import Floats
+from monitor.clocks import FIRST_DATE
 from monitor.errors import InputError
 from monitor.ingest.files import hints
 from monitor.ingest.files.cells.moments import Moments

@@ -10,6 +10,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from monitor.batch import Mask
+
 Row = tuple[int, list[str]]  # Its line number, and its cells.
 _ROWS_A_PIECE = 20_000
 
@@ -27,7 +29,7 @@ class Chunk:
         columns = [pa.array(column, pa.string()) for column in zip(*cells, strict=True)]
         return cls(np.array(lines), columns)
 
-    def only(self, is_kept: NDArray[np.bool_]) -> "Chunk":
+    def only(self, is_kept: Mask) -> "Chunk":
         return Chunk(self.lines[is_kept], [cells.filter(is_kept) for cells in self.columns])
 
     def rows(self) -> list[Row]:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.assembly.names import FIRST_DATE
 from monitor.batch import Floats
+from monitor.clocks import FIRST_DATE
 from monitor.ingest.files.timing.dates import DAY
 
 

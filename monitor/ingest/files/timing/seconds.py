@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from monitor.assembly.names import FIRST_DATE, LAST_DATE
-from monitor.batch import Floats
+from monitor.batch import Floats, Mask
+from monitor.clocks import FIRST_DATE, LAST_DATE
 from monitor.errors import InputError
 from monitor.ingest.files import hints
-from monitor.ingest.files.cells.arrays import Mask
 from monitor.ingest.files.cells.moments import TWO_FIELDS, Moments
 from monitor.ingest.files.cells.numbers import OTHER, to_numbers
 from monitor.ingest.files.decimal_mark import Undecided
@@ -176,9 +175,10 @@ class Timing:
             return times
         try:
             clock = WallClock(times, is_local, self._series)
-            clock.move_to_utc(
-                table.options.timezone
-            ) if table.options.timezone else clock.refuse_change()
+            if table.options.timezone:
+                clock.move_to_utc(table.options.timezone)
+            else:
+                clock.refuse_change()
         except BadLocalTime as error:
             raise table.error(error.row, column, error.problem) from None
         return times

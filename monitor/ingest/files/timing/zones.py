@@ -5,9 +5,8 @@ from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from numpy.typing import NDArray
 
-from monitor.batch import Floats
+from monitor.batch import Floats, Mask
 from monitor.ingest.files.timing.dates import DAY
 from monitor.ingest.frames.labels import Labels, Rows, combined, run_starts
 
@@ -23,9 +22,7 @@ class BadLocalTime(Exception):
 class WallClock:
     """Some rows of a table. Only the days around a change need them put in order."""
 
-    def __init__(
-        self, times: Floats, is_local: NDArray[np.bool_], series: Sequence[Labels]
-    ) -> None:
+    def __init__(self, times: Floats, is_local: Mask, series: Sequence[Labels]) -> None:
         self._times, self._is_local, self._series = times, is_local, series
         days = (times / DAY).astype(np.int32)
         starts = run_starts(days)
@@ -69,7 +66,7 @@ class WallClock:
             np.repeat(np.array(is_wanted)[self._codes], self._lengths) & self._is_local
         )
 
-    def _in_order(self, rows: Rows) -> tuple[Rows, NDArray[np.bool_]]:
+    def _in_order(self, rows: Rows) -> tuple[Rows, Mask]:
         """By series, and oldest first. With it, whether each has the series of the next."""
         key = combined(self._series, rows)
         order = np.argsort(key, kind="stable")
@@ -80,7 +77,7 @@ class WallClock:
         return rows, is_same
 
 
-def _through_changes(times: Floats, rows: Rows, is_same: NDArray[np.bool_], zone: str) -> Floats:
+def _through_changes(times: Floats, rows: Rows, is_same: Mask, zone: str) -> Floats:
     import pandas as pd
 
     whole = np.floor(times)

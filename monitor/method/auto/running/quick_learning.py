@@ -26,6 +26,7 @@ from monitor.method.auto.running.window import Habits
 from monitor.method.auto.sensor_model import SensorModel
 from monitor.method.auto.study import Study
 from monitor.method.auto.surprises import Forecast, Spreads
+from monitor.method.bands import LEAST_SD
 
 _SAMPLED_BATCHES, _MOST_POINTS = 100, 200
 # The least that a sign's highest size is taken to be, in the order of `window`'s signs. Pure noise
@@ -36,7 +37,6 @@ _QUIETEST = 0.25  # See `learn_spread`. Ramps may fill most of a batch, and thei
 _BY_CHANCE, _ADDED_AGAIN = 1.2, 2.0  # Spread beyond this ratio counts so many times more.
 _CLOSEST_LINK = 0.99  # A sensor that copies another would leave nothing to divide by.
 _STEP = 0.15  # Of a course's range, over two points, since a mean of batches blurs it.
-_LEAST_SD = 0.002  # Of the range of a sensor's course, as for its band.
 
 
 def learn_quick(study: Study, levels: Sequence[Levels], furthest: int) -> QuickModel:
@@ -149,7 +149,7 @@ def _least_deviation(model: SensorModel) -> float:
     course = model.profile
     exact = max(1e-6 * float(abs(course).max()), 1e-30)
     if model.sampling.steps or not model.order:
-        exact = max(exact, _LEAST_SD * float(np.ptp(course)))
+        exact = max(exact, LEAST_SD * float(np.ptp(course)))
     return exact if model.sampling.steps else max(exact, model.resolution / 2)
 
 

@@ -1,8 +1,8 @@
 """Chooses the decoder for a topic or a file."""
 
+from monitor.ingest.messages.decoder import Decoder, DecodingContext
 from monitor.ingest.messages.mapped import MappedDecoder
 from monitor.ingest.messages.mapping import Mapping
-from monitor.ingest.messages.message import Decoder, DecodingContext
 from monitor.ingest.messages.native import NativeDecoder
 from monitor.limits import Limits
 
