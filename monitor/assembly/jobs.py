@@ -56,6 +56,11 @@ class UnitJobs:
         batch = self._batches.running
         if not (batch and batch.checks.timer and is_due(batch.checks.timer)):
             return
+        # The last batch's verdict may move the baseline. One that is awaited would take too long.
+        for earlier in self._batches.ending():
+            if earlier.grace_ends and not earlier.about.is_awaited:
+                batch.checks.postpone(earlier.grace_ends)
+                return
         self._placement.bring_up_to_date(batch)
         so_far, stop = batch.snapshot(), None
         if not completeness.awaits_back_fill(so_far):

@@ -164,6 +164,23 @@ def test_a_units_jobs_come_one_at_a_time_and_a_warning_ends_its_checks():
     assert (type(verdict), verdict.batch.warned) == (VerdictDue, {"readings"})
 
 
+def test_a_check_waits_for_the_last_batchs_verdict_which_may_move_the_baseline():
+    assembler = Assembler(Rules(grace=0.1, batches=BatchRule(by="tag", tag="lot")), 0.0, halfway)
+    for second in range(9):
+        lot = {0: {"lot": "A"}, 2: {"lot": "B"}}.get(second, {})
+        assembler.add(Reading("R1", None, DATE + second, values={"x": 1, **lot}), Instant(0, 0.0))
+    assembler.advance(1.0, 1.0)
+    assert assembler.ready().jobs == ()
+    assembler.advance(3.0, 3.0)
+    (verdict,) = assembler.ready().jobs
+    assembler.done(verdict)
+    (check,) = assembler.ready().jobs
+    assert [(type(own), own.batch.name) for own in (verdict, check)] == [
+        (VerdictDue, "A"),
+        (CheckDue, "B"),
+    ]
+
+
 def test_a_snapshot_stays_as_it_was_and_saving_is_asked_for_while_the_clock_stands_still():
     assembler = Assembler(Rules(), 0.0)
     assembler.add(value("A", 1.0), Instant(0.0, 0.0))

@@ -186,7 +186,8 @@ class GatewayWorkload(Workload):
                 inside = [row for row in rows if start <= row.sent < start + 130]
                 rest = [row for row in rows if not start <= row.sent < start + 130]
                 return sorted(rest + gateway.tags_in_bundles(inside, 10), key=lambda row: row.sent)
-        return gateway.clock_moved(rows, start + 50, -3600)
+        # To before all else. A smaller step is told from back-fill by its pace, which is lost here.
+        return gateway.clock_moved(rows, start + 50, -2 * 86400)
 
     def _send(self, scenes):
         topic = self.rig.topics.readings[0]

@@ -213,11 +213,12 @@ class Rig:
         time.sleep(1)  # A duplicate would come after.
         for kind, wanted in (("verdicts", verdicts), ("alarms", alarms)):
             found = sorted(self.events(kind), key=lambda event: event["id"])
-            odd = [event for event in found if event not in wanted]
+            odd = [event for event in self.events(kind) if event != expected.get(event["id"])]
             told = [
-                (event["summary"], expected.get(event["id"], {}).get("summary")) for event in odd
+                (event["summary"], expected.get(event["id"], {}).get("summary"))
+                for event in odd[:5]
             ]
-            assert found == sorted(wanted, key=lambda event: event["id"]), (kind, told)
+            assert found == sorted(wanted, key=lambda event: event["id"]), (kind, len(odd), told)
 
     def close(self):
         for instance in self.instances:
