@@ -280,6 +280,17 @@ def test_a_file_of_messages(tmp_path):
     assert (found.id, found.phases) == (batch.id, batch.phases)
 
 
+@pytest.mark.parametrize("form", ["[{0}, {0}]", "[\n  {0},\n  {0}\n]", "// exported\n{0}\n{0}"])
+def test_json_that_is_not_one_object_a_line_is_told_so(tmp_path, form):
+    content = form.format(json.dumps({"batch": "A", "temp": 1}))
+    with pytest.raises(InputError, match=r"line 1: .*give one JSON object a line"):
+        read(tmp_path / "f.JSON", content)
+
+
+def test_a_table_is_read_whatever_its_name(tmp_path):
+    assert_clean(read(tmp_path / "f.json", text()))
+
+
 def test_the_public_files_as_they_are():
     etch = read(data("etch_normal.csv"), phase_column="Step Number").batches
     assert (len(etch), len(etch[0].sensors), [name for _, name in etch[0].phases]) == (

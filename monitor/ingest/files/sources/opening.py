@@ -12,6 +12,7 @@ from monitor.ingest.files.sources.source import Source
 from monitor.ingest.files.sources.stored import StoredFile
 
 _FIRST_LINES = 400
+_JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
 
 
 def sources_in(path: Path, options: FileOptions) -> list[Source]:
@@ -29,6 +30,14 @@ def sources_in(path: Path, options: FileOptions) -> list[Source]:
     first_lines = list(islice(text.lines(), _FIRST_LINES))
     if any("\0" in line for line in first_lines):
         raise InputError(f"{path} is not text, Excel or Parquet; export it as CSV")
-    if next((line for line in first_lines if line.strip()), "").lstrip().startswith("{"):
+    if _is_json(path, first_lines):
         return [JsonLines(text)]
     return [DelimitedText(text, first_lines)]
+
+
+def _is_json(path: Path, first_lines: list[str]) -> bool:
+    """Also an array, or objects below a comment, which would else get advice meant for tables."""
+    lines = [line.strip() for line in first_lines if line.strip()]
+    if _JSON_SUFFIXES.intersection(map(str.lower, path.suffixes)):
+        return any(line.lstrip("[ ").startswith("{") for line in lines)
+    return bool(lines) and lines[0].startswith("{")
