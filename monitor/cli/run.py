@@ -15,7 +15,7 @@ _OWN = [
     Flag("page", bool, "Whether to serve the page as well.", None, ("--page/--no-page",)),
     Flag("grace", float, "How long after a batch's end stragglers count. Default 2.", "SECONDS"),
     Flag("idle_timeout", float, "Silence that ends a batch. Default 3600.", "SECONDS"),
-    Flag("client", str, "kafka-python (the default) or confluent, which is faster.", "NAME"),
+    Flag("client", str, "kafka-python (the default) or confluent.", "NAME"),
     Flag("log_level", str, "debug, info (the default), warning or error.", "LEVEL"),
 ]
 

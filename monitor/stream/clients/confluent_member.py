@@ -1,4 +1,4 @@
-"""The group member, on confluent-kafka (librdkafka): the same promises, and faster."""
+"""The group member, on confluent-kafka (librdkafka)."""
 
 import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
