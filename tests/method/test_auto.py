@@ -1,5 +1,7 @@
+import gc
 import json
 import re
+import weakref
 from dataclasses import replace
 from functools import cache
 
@@ -232,6 +234,19 @@ def test_an_early_check_uses_nothing_from_beyond_its_point():
     check, at_25, later = learned().reference.check, range(4, 5), range(5, 99)
     assert check(early, at_25).warnings == check(batch, at_25).warnings != []
     assert check(early, later).warnings == []
+
+
+def test_a_fit_lets_go_of_its_history_without_waiting_for_the_collector():
+    history = [PLANT.batch(n) for n in range(20)]
+    readings = weakref.ref(history[0].sensors["temp"].values)
+    gc.disable()
+    try:
+        result = fit(history)
+        del history
+        assert readings() is None
+    finally:
+        gc.enable()
+    assert result.reference.batches == 20
 
 
 def test_references_are_chosen_by_unit_and_recipe():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from monitor.method.auto.diagnosis import Diagnosis
 from monitor.method.auto.layout import Features, Layout
 from monitor.method.auto.panel import Outcome, Panel
 from monitor.method.auto.panel_learning import FOLDS, is_measurable, learn_panel
-from monitor.method.auto.plant_learning import learn_plant, typical_readings
+from monitor.method.auto.plant_learning import LearnedPlant, learn_plant, typical_readings
 from monitor.method.auto.plant_model import Observation
 from monitor.method.auto.screening import Rows
 from monitor.method.auto.wander_evidence import Candidate
@@ -44,7 +45,8 @@ class Study:
         self.kept = [i for i in range(len(batches)) if i not in set_aside]
         self.plant = learn_plant({i: batches[i] for i in self.kept}, options, progress)
         durations = np.array([self.plant.laid_out[i][1].durations for i in self.kept])
-        self.history = History(self.plant.sensors, durations, self._sample)
+        sample = partial(_sample, self.plant, {i: batches[i] for i in self.kept})
+        self.history = History(self.plant.sensors, durations, sample)
         self.kinds = {n: kind.learn(self.plant.model, self.history) for n, kind in KINDS.items()}
         self.layout = Layout(self.plant.model, self.kinds)
         measured = self._measured(dict(enumerate(batches)), 1.0)
@@ -84,9 +86,6 @@ class Study:
     def why_unusual(self, row: int) -> str:
         return Diagnosis(self.panel, self.seen(row), self.outcomes[row]).causes()[0].summary
 
-    def _sample(self, most: int) -> Iterator[Observation]:
-        return (self.seen(self.kept[row]) for row in evenly_spaced(len(self.kept), most))
-
     def _measured(self, parts: dict[int, Batch], share: float) -> Features:
         def measure(number: int) -> Features:
             return self.layout.measure(self.plant.observe(number, parts[number], share))
@@ -114,3 +113,10 @@ class Study:
         return panel, [
             learned.get(i) or panel.judge(table.rows(i)) for i in range(len(self.batches))
         ]
+
+
+def _sample(plant: LearnedPlant, batches: dict[int, Batch], most: int) -> Iterator[Observation]:
+    """Not a method, or a study would refer to itself and keep its batches in memory after a fit."""
+    numbers = list(batches)
+    for row in evenly_spaced(len(numbers), most):
+        yield plant.observe(numbers[row], batches[numbers[row]])
