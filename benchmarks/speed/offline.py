@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from monitor.batch import Floats
 
 _COPIES = 5  # Of the reactor's four sensors.
 _LARGE_BATCHES, _READINGS_A_SECOND = 500, 10 / 3  # Its batches take 300 s.
+_READ_WITH_PANDAS = "import sys, pandas; pandas.read_csv(sys.argv[1])"
 
 
 class Usage(NamedTuple):
@@ -38,21 +39,38 @@ def show_offline(bench: Bench) -> None:
     command("simulate", "--batches", 40, "-o", good)
     command("simulate", "--batches", 3, "-o", small)
     command("fit", good, "-o", reference)
+    _header_of_commands("A small file")
     for words in (["--help"], ["inspect", small], ["score", small, "--reference", reference]):
-        seconds = [command(*words).seconds for _ in range(2 * bench.runs)][1:]
-        row(f"`batchmon {words[0]}`, in seconds", spread(seconds))
-    header("`fit` of 500 batches, 20 sensors by 1,000 readings", "Batches", *Usage._fields)
+        command(*words)  # So that its code is compiled.
+        _show_beside_pandas(f"`batchmon {words[0]}`", words, small, 2 * bench.runs)
+    _header_of_commands("`fit` of 500 batches, 20 sensors by 1,000 readings")
     even, uneven = bench.folder / "even.csv", bench.folder / "uneven.csv"
     command("simulate", "--batches", _LARGE_BATCHES, "--sensors", 20, "--length", 1000, "-o", even)
     write_uneven_history(uneven)
     for name, path in (("Aligned by their phases", even), ("Aligned by their readings", uneven)):
-        usages = np.array([command("fit", path, "-o", reference) for _ in range(bench.runs)])
+        _show_beside_pandas(name, ["fit", path, "-o", reference], path, bench.runs)
         assert bool(json.loads(reference.read_text())["plant"]["warp"]) == (path is uneven)
-        row(name, *(spread(figures, ".0f") for figures in usages.T))
+
+
+def _header_of_commands(title: str) -> None:
+    header(title, "Command", "Seconds", "Times pandas' seconds", "CPU-seconds", "Peak megabytes")
+
+
+def _show_beside_pandas(name: str, words: Sequence[object], path: Path, runs: int) -> None:
+    """The command takes turns with a Python that starts, reads the file with pandas, and ends."""
+    pairs = [(command(*words), _python("-c", _READ_WITH_PANDAS, path)) for _ in range(runs)]
+    seconds, cpu_seconds, megabytes = np.array([ours for ours, _ in pairs]).T
+    ratios = spread([ours.seconds / peer.seconds for ours, peer in pairs], ".1f")
+    usual = f"{np.median(cpu_seconds):.1f}", f"{np.median(megabytes):.0f}"
+    row(name, spread(seconds, ".1f"), ratios, *usual)
 
 
 def command(*arguments: object) -> Usage:
     """Run batchmon."""
+    return _python("-m", "monitor", *arguments)
+
+
+def _python(*arguments: object) -> Usage:
     # A child's peak starts from its parent's size, so a small process stands between.
     between = (
         "import os, resource, subprocess, sys, time\n"
@@ -61,7 +79,7 @@ def command(*arguments: object) -> Usage:
         "used = resource.getrusage(resource.RUSAGE_CHILDREN)\n"
         "print(time.monotonic() - began, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)"
     )
-    words = [sys.executable, "-c", between, sys.executable, "-m", "monitor", *map(str, arguments)]
+    words = [sys.executable, "-c", between, sys.executable, *map(str, arguments)]
     said = subprocess.check_output(words, stderr=subprocess.DEVNULL)
     return Usage(*map(float, said.split()[-3:]))
 
