@@ -22,6 +22,18 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# These start first, or one of them would be left running alone at the end.
+_LONGEST_FILES = {
+    "test_example",
+    "test_faults",
+    "test_pitfalls",
+    "test_registry",
+    "test_regroup",
+    "test_running_batches",
+    "test_security",
+    "test_warp",
+}
+
 
 def _docker_answers():
     try:
@@ -93,6 +105,5 @@ def pytest_collection_modifyitems(items):
     files = list(dict.fromkeys(item.path for item in items))
     waiting = [path for path in files if path.parent.name == "stream"]
     kinds = waiting, [path for path in files if path not in waiting]
-    longest = ("test_faults.py", "test_pitfalls.py", "test_regroup.py", "test_warp.py")
     places = {path: place / len(own) for own in kinds for place, path in enumerate(own)}
-    items.sort(key=lambda item: (item.path.name not in longest, places[item.path]))
+    items.sort(key=lambda item: (item.path.stem not in _LONGEST_FILES, places[item.path]))
