@@ -43,10 +43,10 @@ class Study:
     ) -> None:
         self.batches, self.set_aside = batches, set_aside
         self.kept = [i for i in range(len(batches)) if i not in set_aside]
-        self.plant = learn_plant({i: batches[i] for i in self.kept}, options, progress)
+        good = {i: batches[i] for i in self.kept}
+        self.plant = learn_plant(good, options, progress)
         durations = np.array([self.plant.laid_out[i][1].durations for i in self.kept])
-        sample = partial(_sample, self.plant, {i: batches[i] for i in self.kept})
-        self.history = History(self.plant.sensors, durations, sample)
+        self.history = History(self.plant.sensors, durations, partial(_sample, self.plant, good))
         self.kinds = {n: kind.learn(self.plant.model, self.history) for n, kind in KINDS.items()}
         self.layout = Layout(self.plant.model, self.kinds)
         measured = self._measured(dict(enumerate(batches)), 1.0)
