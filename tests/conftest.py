@@ -1,5 +1,6 @@
 import os
 import subprocess
+import threading
 from contextlib import closing
 
 import pytest
@@ -33,6 +34,24 @@ _LONGEST_FILES = {
     "test_security",
     "test_warp",
 }
+
+
+def _client_threads():
+    return {
+        thread
+        for thread in threading.enumerate()
+        if thread.name.startswith("kafka-io-") or thread.name.endswith("-network-thread")
+    }
+
+
+@pytest.fixture(autouse=True)
+def no_client_left_running():
+    """A kafka-python client that outlives its test goes on logging into the tests after it."""
+    before = _client_threads()
+    yield
+    for thread in _client_threads() - before:
+        thread.join(20)  # It may be closing.
+        assert not thread.is_alive(), f"a Kafka client was left running: {thread.name}"
 
 
 def _docker_answers():

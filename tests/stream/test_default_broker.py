@@ -1,16 +1,16 @@
 """A broker as it comes, and as a managed service restricts it. Nothing here is sped up."""
 
 import json
+import re
 import subprocess
 from contextlib import closing
 
 import pytest
 
 from deploy.broker.local import Node, java
-from monitor.stream.readback.recent_events import RecentEvents
 from producers.plant import Fault
 from tests.support.faults import PLANT
-from tests.support.rig import Rig, expected_events
+from tests.support.rig import Rig, expected_events, get
 
 DEFAULTS = dict.fromkeys(
     [
@@ -96,7 +96,7 @@ def test_a_single_broker_with_defaults_gets_one_message_with_the_fix(first_run):
 
 def test_verdicts_and_their_trajectories_come_through(plain):
     tuning = {"kafka__kafka_python__linger_ms": 5, "kafka__confluent__linger_ms": 5}
-    plain.start(kafka__topic_settings__compression_type="zstd", **tuning).ready()
+    daemon = plain.start(kafka__topic_settings__compression_type="zstd", **tuning).ready()
     batches = [PLANT.batch(n, [Fault("shape", size=9)] * (n == 103)) for n in range(100, 120)]
     plain.send_batches(batches)
     plain.assert_exactly(expected_events(plain.reference, batches))
@@ -104,13 +104,9 @@ def test_verdicts_and_their_trajectories_come_through(plain):
     state, verdicts = map(plain.cluster.settings, (plain.topics.state, plain.topics.verdicts))
     assert (state["cleanup.policy"], state["compression.type"]) == ("compact", "zstd")
     assert int(verdicts["retention.ms"]) == 30 * 86_400_000
-    archive = RecentEvents(plain.cluster, plain.topics)
-    drawn = [
-        archive.traces(event.id)
-        for _, event in archive.recent()
-        if event.id in {b.id for b in batches}
-    ]
-    assert [set(traces) for traces in drawn] == [set(batches[0].sensors)] * 20
+    for batch in batches:
+        page = get(f"{daemon.url}/batch?id={batch.id}")[1]
+        assert set(re.findall(r"<figcaption>(\w+)</", page)) == set(batch.sensors), batch.name
 
 
 def test_a_permanent_refusal_is_one_message_with_the_fix(plain):

@@ -12,9 +12,10 @@ from kafka import KafkaAdminClient, KafkaProducer, OffsetAndMetadata, TopicParti
 from deploy.broker.local import Node
 from monitor.batch import Doubt
 from monitor.reading import Reading
+from monitor.stream.clients import python_plain
 from monitor.stream.clients.cluster import KafkaCluster
 from monitor.stream.clients.options import KafkaOptions
-from monitor.stream.transport import OutOfStep, Record
+from monitor.stream.transport import OutOfStep, Record, Unavailable
 from producers.replay import encode, readings_of
 from tests.support.faults import PLANT
 from tests.support.rig import both_clients, expected_events, get, open_transaction, until
@@ -163,7 +164,7 @@ def test_a_member_that_the_group_has_left_behind_commits_nothing(rig, client):
         KafkaCluster(rig.bootstrap, KafkaOptions(), client),
         (rig.topics.readings[0], 0),
     )
-    with closing(joined_member(cluster, rig)) as member:
+    with closing(cluster), closing(joined_member(cluster, rig)) as member:
         member.commit([Record(rig.topics.verdicts, b"", b"1")], {partition: 1})
         stale, stop = member._generation, threading.Event()
 
@@ -172,7 +173,8 @@ def test_a_member_that_the_group_has_left_behind_commits_nothing(rig, client):
                 while not stop.is_set():
                     other.poll(0.1)
 
-        threading.Thread(target=join_too).start()
+        joining = threading.Thread(target=join_too)
+        joining.start()
         try:
             until(lambda: (member.poll(0.1), len(member.rebalanced() or ()) == 1)[1])
             current, member._generation = member._generation, stale
@@ -187,6 +189,7 @@ def test_a_member_that_the_group_has_left_behind_commits_nothing(rig, client):
             )
         finally:
             stop.set()
+            joining.join()
 
 
 def test_kafka_python_sends_an_aborted_transactions_offsets_again(rig):
@@ -204,7 +207,7 @@ def test_kafka_python_sends_an_aborted_transactions_offsets_again(rig):
         assert member.committed([first, second]) == {first: 9, second: 1}
 
 
-def test_a_commit_gives_up_when_the_broker_hangs(java, tmp_path, rig):
+def test_commits_and_writers_give_up_when_the_broker_hangs(java, tmp_path, rig, monkeypatch):
     node = Node(tmp_path / "kafka")
     node.start()
     try:
@@ -215,10 +218,17 @@ def test_a_commit_gives_up_when_the_broker_hangs(java, tmp_path, rig):
         for cluster in clusters:
             rig.prefix += "x"
             members.append(joined_member(cluster, rig))
+        writer, record = clusters[0].writer(), Record(rig.topics.verdicts, b"", b"1")
+        writer.send(record)
+        writer.flush()
         node.signal(signal.SIGSTOP)
         for member in members:
             with pytest.raises(OutOfStep):
                 member.commit([], {(rig.topics.readings[0], 0): 1})
+        monkeypatch.setattr(python_plain, "_FLUSH_SECONDS", 0.5)
+        writer.send(record)
+        with pytest.raises(Unavailable):
+            writer.close()
     finally:
         node.kill()
     for client in (*members, *clusters):

@@ -9,9 +9,11 @@ from monitor.ingest.messages.message import Message
 from monitor.stream.clients.deadlines import quietly
 from monitor.stream.clients.errors import translated
 from monitor.stream.clients.python_records import as_message, named, position_of, send
+from monitor.stream.clients.workarounds import abandon
 from monitor.stream.transport import Partition, Record
 
 DELIVERY_SECONDS = 60
+_FLUSH_SECONDS = DELIVERY_SECONDS + 10  # Long enough to hear why a record failed.
 _MOST_UNSENT_BYTES = 8 << 20  # The client's own buffer has no bound.
 _RECORD_BYTES = 200  # What the client keeps for a record, beside its value.
 
@@ -60,10 +62,10 @@ class KafkaWriter:
             with translated():
                 self.flush()
         finally:
-            quietly(lambda: self._producer.close(1))
+            abandon(self._producer)
 
     def flush(self) -> None:
-        self._producer.flush(DELIVERY_SECONDS + 10)  # Long enough to hear why a record failed.
+        self._producer.flush(_FLUSH_SECONDS)
         self._unsent = 0
         if self._failures:
             raise self._failures[0]
