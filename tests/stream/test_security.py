@@ -4,12 +4,16 @@ import base64
 import json
 import subprocess
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from urllib.parse import parse_qs
 
 import pytest
+from kafka.net.transport import KafkaSSLTransport, KafkaTCPTransport
 
 from deploy.broker.local import Node, free_port, java
+from monitor.stream.clients.cluster import KafkaCluster
+from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.transport import Denied, Unavailable
 from tests.support.faults import PLANT
 from tests.support.rig import Rig, batchmon, expected_events, until
 from tests.support.servers import http_server, make_certificates
@@ -192,3 +196,25 @@ def test_a_refusal_is_one_clear_error(locked, reference_file, way, change, messa
     assert [json.loads(line)["message"] for line in logged] in (["listening"], ["listening", away])
     assert message in error
     assert "horse" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("protocol", "transport"),
+    [("SASL_PLAINTEXT", KafkaTCPTransport), ("SASL_SSL", KafkaSSLTransport)],
+)
+def test_a_refusal_is_heard_though_the_broker_has_hung_up(locked, monkeypatch, protocol, transport):
+    _, addresses, folder = locked
+    receive = transport._sock_recv
+    monkeypatch.setattr(transport, "_sock_recv", lambda own: (time.sleep(0.1), receive(own))[1])
+    tls = {"ca_file": folder / "ca.pem"} if protocol == "SASL_SSL" else {}
+    options = KafkaOptions(security_protocol=protocol, username="admin", password="wrong", **tls)
+
+    def ask():
+        with suppress(Unavailable):
+            cluster.topic_names()
+
+    with (
+        closing(KafkaCluster(addresses[protocol], options)) as cluster,
+        pytest.raises(Denied, match="refused the login"),
+    ):
+        until(ask, 20, "the refusal")

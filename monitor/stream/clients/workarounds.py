@@ -1,12 +1,16 @@
 """Where kafka-python needs mending past its public API. With `record_batches`, why it is pinned."""
 
 import logging
+from collections.abc import Callable
 from typing import Any
 
 from kafka.net.compat import KafkaNetClient
+from kafka.net.transport import KafkaSSLTransport, KafkaTCPTransport
 
 from monitor.stream.clients.deadlines import quietly
 from monitor.stream.clients.errors import LOGIN_ERRORS
+
+_Receive = Callable[[Any], tuple[bytes, Exception | None]]
 
 
 def abandon(producer: Any) -> None:
@@ -55,6 +59,19 @@ class _RefusedLogins(logging.Filter):
         return logging.getLogger("kafka").isEnabledFor(record.levelno)
 
 
+def _data_before_error(receive: _Receive) -> _Receive:
+    """A broker refuses a login and hangs up. If the client reads both at once, it drops the
+    refusal, and a wrong password looks like an outage. The next read finds the hang-up again."""
+
+    def mended(transport: Any) -> tuple[bytes, Exception | None]:
+        data, error = receive(transport)
+        return data, None if data else error
+
+    return mended
+
+
+KafkaTCPTransport._sock_recv = _data_before_error(KafkaTCPTransport._sock_recv)
+KafkaSSLTransport._sock_recv = _data_before_error(KafkaSSLTransport._sock_recv)
 refused_logins = _RefusedLogins()
 logging.getLogger("kafka.net.manager").addFilter(refused_logins)
 logging.getLogger("kafka.net.manager").setLevel(logging.WARNING)
