@@ -9,7 +9,7 @@ demo: .venv/.installed
 
 # Most tests spend their time waiting for Kafka, so there are more workers than cores.
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest -n 5 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
