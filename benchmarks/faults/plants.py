@@ -6,10 +6,11 @@ from pathlib import Path
 
 from benchmarks.faults.disturbing import ROUNDS_A_FAULT, Disturber
 from monitor import fit, load_reference, save_reference
+from monitor.stream.transport import Unavailable
 from producers.plant import Fault
 from tests.support import gateway
 from tests.support.faults import HISTORY, PLANT, GatewayWorkload, Workload
-from tests.support.rig import Rig
+from tests.support.rig import Rig, until
 from tests.support.wandering import walk
 
 WORKLOADS = {"ids": Workload, "gateway": GatewayWorkload}
@@ -32,9 +33,18 @@ def run_plant(
     """Counts the faults, and the events that came through them."""
     with closing(Rig(address, folder, folder / f"{name}.json", _PARTITIONS, client)) as rig:
         plant = WORKLOADS[name](rig, int(ROUNDS_A_FAULT * faults) + 10, seed, wanders=True)
-        plant.mark()
+        until(lambda: _is_marked(plant), what="Kafka to take the marks")
         Disturber(plant).run(faults)
         events = plant.finish(seconds=600)
         rig.quiet = True
     assert events["changed by marks"], "the marks made no difference"
     return Counter(plant.counts + events)
+
+
+def _is_marked(plant: Workload) -> bool:
+    """Brokers are being lost already. A mark that is sent twice counts once."""
+    try:
+        plant.mark()
+    except Unavailable:
+        return False
+    return True
