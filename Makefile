@@ -2,14 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test lint broker monitoring accuracy faults bench
+.PHONY: demo check test lint broker monitoring accuracy faults bench
 
 demo: .venv/.installed
 	$(BIN)/batchmon demo $(ARGS)
 
+check: lint
+	$(BIN)/pytest -q -n 3 --dist loadfile -m "not server" $(ARGS)
+
 # Most tests spend their time waiting for Kafka, so there are more workers than cores.
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 5 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest -n 6 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -13,6 +13,7 @@ from tests.support import gateway
 from tests.support.faults import PLANT
 from tests.support.needs import lacking
 from tests.support.rig import Rig
+from tests.support.servers import shared_broker
 
 settings.register_profile(
     "seeded",
@@ -23,15 +24,18 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# A test that uses one of these, even through another fixture, is left out of `make check`.
+_SERVER_FIXTURES = {"bootstrap", "browser", "java", "stack"}
 # These start first, or one of them would be left running alone at the end.
 _LONGEST_FILES = {
+    "test_age",
     "test_example",
     "test_faults",
     "test_pitfalls",
     "test_registry",
     "test_regroup",
-    "test_running_batches",
     "test_security",
+    "test_versions",
     "test_warp",
 }
 
@@ -84,10 +88,9 @@ def bootstrap(tmp_path_factory):
     elif problem := local.missing_tool():
         lacking(f"set BATCHMON_TEST_BOOTSTRAP, start Docker, or {problem}")
     else:
-        node = local.Node(tmp_path_factory.mktemp("kafka"))
-        node.start()
-        yield node.address
-        node.kill()
+        folder = tmp_path_factory.getbasetemp()
+        with shared_broker(folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) as at:
+            yield at
 
 
 @pytest.fixture(scope="session")
@@ -119,8 +122,12 @@ def no_waiting(monkeypatch):
     monkeypatch.setattr(InProcessReader, "poll", lambda self, timeout: poll(self, 0))
 
 
+@pytest.hookimpl(tryfirst=True)  # Before `-m` chooses by the marker.
 def pytest_collection_modifyitems(items):
-    """Files that wait for Kafka take turns with those that compute, so both cores stay busy."""
+    for item in items:
+        if _SERVER_FIXTURES.intersection(item.fixturenames):
+            item.add_marker("server")
+    # Files that wait for Kafka take turns with those that compute, so both cores stay busy.
     files = list(dict.fromkeys(item.path for item in items))
     waiting = [path for path in files if path.parent.name == "stream"]
     kinds = waiting, [path for path in files if path not in waiting]

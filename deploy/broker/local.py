@@ -1,4 +1,4 @@
-"""Real Apache Kafka nodes (KRaft) on loopback, with Java and Maven and no Docker.
+"""Real Apache Kafka nodes on loopback, with Java and Maven and no Docker.
 
 `make broker` runs this file. The tests and benchmarks import it.
 """
@@ -16,31 +16,36 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 POM = Path(__file__).with_name("pom.xml")
-JARS = POM.parents[2] / ".cache" / "kafka"
+CACHE = POM.parents[2] / ".cache"
+NEWEST = "4.4.0"
+_FIRST_WITHOUT_ZOOKEEPER = 3, 3
 _CLUSTER_ID = "YmF0Y2htb24tbG9jYWwtMQ"
+_QUICK_START = ("-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
 
 
 def missing_tool() -> str | None:
     """What to install, if a broker cannot be started here."""
-    if not shutil.which("java") or not (_has_jars() or shutil.which("mvn")):
+    if not shutil.which("java") or not (_has_jars(NEWEST) or shutil.which("mvn")):
         return "install Java 17 or later and Maven (Debian: default-jre-headless maven)"
     return None
 
 
 def java(
-    main: str, *arguments: object, options: Sequence[str] = (), classes: Path | None = None
+    main: str, *arguments: object, classes: Path | None = None, version: str = NEWEST
 ) -> list[str]:
     """The command for a class of Kafka's, whose jars are fetched if need be."""
+    jars = _jars(version)
     with POM.open() as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # Test workers get here together.
-        if not _has_jars():
-            shutil.rmtree(JARS, ignore_errors=True)
-            goal = ["dependency:copy-dependencies", f"-DoutputDirectory={JARS}"]
-            subprocess.run(["mvn", "-q", "-B", "-f", str(POM), *goal], check=True)
-            shutil.copy(POM, JARS)
-    quick = ["-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
-    path = os.pathsep.join(map(str, filter(None, [JARS / "*", classes])))
-    return ["java", *quick, *options, "-cp", path, main, *map(str, arguments)]
+        if not _has_jars(version):
+            shutil.rmtree(jars, ignore_errors=True)
+            goal = ["dependency:copy-dependencies", f"-DoutputDirectory={jars}"]
+            maven = ["mvn", "-q", "-B", "-f", str(POM), f"-Dkafka.version={version}", *goal]
+            environment = {"MAVEN_OPTS": " ".join(_QUICK_START), **os.environ}
+            subprocess.run(maven, check=True, env=environment)
+            shutil.copy(POM, jars)
+    path = os.pathsep.join(map(str, filter(None, [jars / "*", classes])))
+    return ["java", *_QUICK_START, "-cp", path, main, *map(str, arguments)]
 
 
 def free_port() -> int:
@@ -48,18 +53,31 @@ def free_port() -> int:
         return int(server.getsockname()[1])
 
 
-def _has_jars() -> bool:
-    return (JARS / POM.name).exists() and (JARS / POM.name).read_bytes() == POM.read_bytes()
+def _jars(version: str) -> Path:
+    return CACHE / f"kafka-{version}"
+
+
+def _has_jars(version: str) -> bool:
+    fetched_with = _jars(version) / POM.name
+    return fetched_with.exists() and fetched_with.read_bytes() == POM.read_bytes()
+
+
+def _write_properties(path: Path, properties: Mapping[str, object]) -> None:
+    path.write_text("".join(f"{k}={v}\n" for k, v in properties.items() if v is not None))
 
 
 class Node:
-    """One broker and controller. `voters` gives the controller port of each node, by id."""
+    """One broker and controller. `voters` gives the controller port of each node, by id.
+
+    A version from before KRaft runs alone, with a ZooKeeper of its own.
+    """
 
     def __init__(
         self,
         folder: Path,
         port: int | None = None,
         *,
+        version: str = NEWEST,
         number: int = 1,
         voters: Mapping[int, int] | None = None,
         listeners: Mapping[str, int] | None = None,
@@ -68,17 +86,26 @@ class Node:
     ) -> None:
         self.port = port or free_port()
         self.address = f"127.0.0.1:{self.port}"
-        self._folder = folder
-        self._running: subprocess.Popen[bytes] | None = None
+        self._folder, self._version = folder, version
+        self._running: list[subprocess.Popen[bytes]] = []  # The broker comes last.
         voters = voters or {number: free_port()}
         ports = {"PLAINTEXT": self.port, **(listeners or {})}
         public = ",".join(f"{name}://127.0.0.1:{port}" for name, port in ports.items())
-        properties = {
+        self._has_zookeeper = tuple(map(int, version.split("."))) < _FIRST_WITHOUT_ZOOKEEPER
+        with_zookeeper = {
+            "zookeeper.connect": f"127.0.0.1:{voters[number]}",
+            "zookeeper.connection.timeout.ms": 90_000,  # They are started together.
+            "listeners": public,
+        }
+        with_kraft = {
             "process.roles": "broker,controller",
             "node.id": number,
             "controller.quorum.voters": ",".join(f"{n}@127.0.0.1:{p}" for n, p in voters.items()),
             "controller.listener.names": "CONTROLLER",
             "listeners": f"{public},CONTROLLER://127.0.0.1:{voters[number]}",
+        }
+        properties = {
+            **(with_zookeeper if self._has_zookeeper else with_kraft),
             "advertised.listeners": public,
             "listener.security.protocol.map": ",".join(
                 ["CONTROLLER:PLAINTEXT", *(f"{name}:{name}" for name in ports)]
@@ -99,25 +126,40 @@ class Node:
         self._config = folder / "server.properties"
         self._properties: dict[str, object] = {}
         self.configure(properties)
-        options = ["format", "-t", _CLUSTER_ID, "-c", self._config, *format_options]
-        subprocess.run(java("kafka.tools.StorageTool", *options), check=True, capture_output=True)
+        if self._has_zookeeper:
+            zookeeper = {
+                "dataDir": folder / "zookeeper",
+                "clientPortAddress": "127.0.0.1",
+                "clientPort": voters[number],
+                "admin.enableServer": "false",
+                "forceSync": "no",
+            }
+            _write_properties(folder / "zookeeper.properties", zookeeper)
+        else:
+            options = ["format", "-t", _CLUSTER_ID, "-c", self._config, *format_options]
+            command = java("kafka.tools.StorageTool", *options, version=version)
+            subprocess.run(command, check=True, capture_output=True)
 
     def configure(self, settings: Mapping[str, object]) -> None:
         """From the next start on. None stands for Kafka's own default."""
         self._properties |= settings
-        lines = [f"{key}={own}\n" for key, own in self._properties.items() if own is not None]
-        self._config.write_text("".join(lines))
+        _write_properties(self._config, self._properties)
 
     def start(self, wait: bool = True, classes: Path | None = None) -> None:
+        programs = [("kafka.Kafka", self._config)]
+        if self._has_zookeeper:
+            zookeeper = "org.apache.zookeeper.server.ZooKeeperServerMain"
+            programs.insert(0, (zookeeper, self._folder / "zookeeper.properties"))
         with (self._folder / "server.log").open("ab") as log:
-            command = java("kafka.Kafka", self._config, classes=classes)
-            self._running = subprocess.Popen(command, stdout=log, stderr=log)
+            for program, config in programs:
+                command = java(program, config, classes=classes, version=self._version)
+                self._running.append(subprocess.Popen(command, stdout=log, stderr=log))
         if wait:
             self.wait()
 
     def wait(self) -> None:
         deadline = time.monotonic() + 90
-        while self._running and self._running.poll() is None and time.monotonic() < deadline:
+        while self._running and self._running[-1].poll() is None and time.monotonic() < deadline:
             try:
                 with socket.create_connection(("127.0.0.1", self.port), timeout=60) as connection:
                     connection.sendall(bytes.fromhex("0000000a00120000000000010000"))  # ApiVersions
@@ -128,15 +170,18 @@ class Node:
         self.kill()
         raise RuntimeError(f"Kafka did not start:\n{(self._folder / 'server.log').read_text()}")
 
+    @property
+    def pid(self) -> int:
+        return self._running[-1].pid
+
     def signal(self, number: int) -> None:
-        assert self._running
-        os.kill(self._running.pid, number)
+        os.kill(self.pid, number)
 
     def kill(self) -> None:
-        if self._running:
-            self._running.kill()
-            self._running.wait()
-            self._running = None
+        while self._running:
+            process = self._running.pop()
+            process.kill()
+            process.wait()
 
 
 def main() -> None:

@@ -1,14 +1,11 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Resolves the jars of a real Apache Kafka node for `make broker` and the tests. -->
+<!-- Resolves the jars of a real Apache Kafka node for local.py, which sets kafka.version. -->
 <project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>batchmon</groupId>
   <artifactId>local-broker</artifactId>
   <version>1</version>
   <packaging>pom</packaging>
-  <properties>
-    <kafka.version>4.1.1</kafka.version>
-  </properties>
   <dependencies>
     <dependency>
       <groupId>org.apache.kafka</groupId>

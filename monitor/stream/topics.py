@@ -11,7 +11,8 @@ from monitor.options import Options
 from monitor.stream.transport import Cluster, Denied, Partition
 
 _KEPT = {"retention.ms": str(30 * 86_400_000)}
-_COPY = {**_KEPT, "message.timestamp.type": "CreateTime"}  # A copy keeps its original's stamp.
+# A copy keeps its original's stamp.
+COPY_SETTINGS = {**_KEPT, "message.timestamp.type": "CreateTime"}
 # Compaction reaches only closed segments, and tombstones must outlast the slowest restore.
 _COMPACTED = {
     "cleanup.policy": "compact",
@@ -115,7 +116,7 @@ class Topics:
         if self.regrouped and self.regroup:
             # It never grows by itself, since that would move units in mid-batch.
             cluster.ensure(
-                self.regrouped, cluster.partitions(self.regrouped) or self.partitions, _COPY
+                self.regrouped, cluster.partitions(self.regrouped) or self.partitions, COPY_SETTINGS
             )
             partitions = cluster.partitions(self.regrouped)
         cluster.ensure(self.state, partitions, _COMPACTED)

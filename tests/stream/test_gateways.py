@@ -119,6 +119,8 @@ def test_tags_scattered_by_their_keys_are_reported_with_the_fix(rig):
 
 def test_fit_and_inspect_read_the_topic_and_leave_the_group_alone(rig, tmp_path):
     batches = [PLANT.batch(number) for number in range(16)]
+    # The records are stamped with their readings' times, which are older than a usual retention.
+    rig.cluster.ensure(rig.topics.readings[0], 2, {"retention.ms": "-1"})
     rig.send_records(
         Record(rig.topics.readings[0], *encode(reading), None, reading.time)
         for batch in batches
@@ -139,6 +141,14 @@ def test_fit_and_inspect_read_the_topic_and_leave_the_group_alone(rig, tmp_path)
     admin = KafkaAdminClient(bootstrap_servers=rig.bootstrap)
     assert rig.prefix not in str(admin.list_groups())
     admin.close()
+
+
+def test_inspect_says_so_if_retention_has_deleted_every_message(rig):
+    rig.send(readings_of(batch := PLANT.batch(100)), 0, batch.start)
+    partition = rig.topics.readings[0], 0
+    until(lambda: rig.cluster.first_offsets([partition])[partition], what="retention")
+    seen = batchmon("inspect", "--bootstrap", rig.bootstrap, "--prefix", rig.prefix)
+    assert "retention has deleted every message" in seen.stderr
 
 
 @pytest.mark.parametrize("flags", [[], ["--regroup"]])

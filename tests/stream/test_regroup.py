@@ -2,13 +2,14 @@
 
 import json
 import random
-from time import sleep
+from time import sleep, time
 
 import pytest
 
 from monitor import fit, load_reference
 from monitor.ingest.messages.merging import TimeMerger
 from monitor.reading import Reading
+from monitor.stream.topics import partitions_of
 from monitor.stream.transport import Record
 from producers.plant import Fault
 from producers.replay import encode, readings_of
@@ -61,6 +62,19 @@ def test_one_message_for_many_units_with_no_key_across_two_instances(rig, gatewa
     rig.send_records(records[400:])
     rig.assert_exactly(expected_events(gateway_reference, gateway.read(rows).batches))
     assert rig.events("rejects") == []
+
+
+@both_clients
+def test_copies_of_old_messages_outlast_the_regrouped_topics_retention(rig):
+    batches, topic = [PLANT.batch(100), PLANT.batch(101)], rig.topics.readings[0]
+    rig.cluster.ensure(topic, 1, {"retention.ms": "-1"})
+    rig.send(readings_of(batches[0], "values"), stamp=-0.001)  # Kafka's sign for no timestamp.
+    rig.send(readings_of(batches[1], "values"), stamp=time() - 40 * 86400)
+    rig.start("--regroup")
+    rig.assert_exactly(expected_events(rig.reference, batches))
+    sleep(2)  # The broker looks for old records every second.
+    copies = partitions_of(rig.cluster, f"{rig.prefix}.regrouped")
+    assert set(rig.cluster.first_offsets(copies).values()) == {0}
 
 
 def test_regrouping_goes_on_from_where_the_daemon_had_come(rig):

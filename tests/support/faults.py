@@ -6,9 +6,6 @@ import time
 from collections import Counter
 from itertools import groupby, zip_longest
 
-import msgspec
-
-from monitor.events import Mark
 from monitor.stream.transport import Record
 from producers.plant import FAULTS, Fault, Plant
 from producers.replay import readings_of
@@ -55,13 +52,7 @@ class Workload:
     def mark(self):
         """The first unit's batches are good. Marks that come early count once their batch has."""
         self._is_good = {batch.id: True for batch in self.batches if batch.unit.endswith(UNITS[0])}
-        self.rig.topics.create_marks(self.rig.cluster)
-        marks = [Mark.of(b.id, b.unit, b.name, "good", None) for b in self.batches]
-        self.rig.send_records(
-            Record(self.rig.topics.marks, mark.id.encode(), msgspec.json.encode(mark), 0)
-            for mark in marks
-            if mark.id in self._is_good
-        )
+        self.rig.mark_good(batch for batch in self.batches if batch.id in self._is_good)
 
     def _messy(self, batch):
         readings = list(readings_of(batch, "values"))

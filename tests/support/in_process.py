@@ -12,18 +12,18 @@ from monitor.stream.loop.daemon import Daemon
 from monitor.stream.loop.references import References
 from monitor.stream.loop.setup import Pace, Setup
 from monitor.stream.system_clock import SystemClock
-from monitor.stream.topics import TopicOptions, Topics
+from monitor.stream.topics import TopicOptions, Topics, partitions_of
 from monitor.stream.transport import Record
 from producers.replay import encode
 
 
 class InProcess:
-    def __init__(self, reference, clock=None, mapping=None, **rules):
+    def __init__(self, reference, clock=None, mapping=None, partitions=1, **rules):
         self.mapping = mapping
         self.clock = clock or SystemClock()
         self.cluster, self.topics = (
             InProcessCluster(),
-            Topics.named("p", TopicOptions(partitions=1)),
+            Topics.named("p", TopicOptions(partitions=partitions)),
         )
         self.topics.create(self.cluster)
         self.reference, self.rules = reference, Rules(**{"grace": 0.0, **rules})
@@ -37,9 +37,9 @@ class InProcess:
         shared = self.topics, self.rules, decoders, self.references, self.clock
         self.daemon = Daemon(self.cluster, Setup(*shared, Pace(checkpoint_interval=0)), self.status)
 
-    def send(self, readings):
+    def send(self, readings, partition=None):
         for reading in readings:
-            self.cluster.send(Record("p.readings", *encode(reading)))
+            self.cluster.send(Record("p.readings", *encode(reading), partition))
 
     def turn_until(self, condition):
         for _ in range(600):
@@ -49,7 +49,7 @@ class InProcess:
         raise AssertionError("the loop never got there")
 
     def catch_up(self):
-        partitions = [("p.readings", 0)]
+        partitions = partitions_of(self.cluster, "p.readings")
         self.turn_until(lambda: self.cluster.committed == self.cluster.end_offsets(partitions))
 
     def messages(self, kind):

@@ -5,11 +5,13 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.error
 import urllib.request
 import uuid
 from contextlib import closing
+from pathlib import Path
 
 import msgspec
 import pytest
@@ -17,6 +19,7 @@ from kafka import KafkaProducer
 from prometheus_client.parser import text_string_to_metric_families
 
 from deploy.broker.local import free_port
+from monitor.events import Mark
 from monitor.judge import Judge, Route
 from monitor.storage import load_reference
 from monitor.stream.clients.cluster import KafkaCluster
@@ -25,6 +28,7 @@ from monitor.stream.scan import scan
 from monitor.stream.topics import TopicOptions, Topics, partitions_of
 from monitor.stream.transport import Record, Unavailable
 from producers.replay import encode, readings_of
+from tests.support.processes import Forked
 
 QUICK = {
     "BATCHMON_GRACE": "0.3",
@@ -57,10 +61,16 @@ def get(url):
         return 0, ""
 
 
-def batchmon(*arguments, env=None, **options):
-    command = [sys.executable, "-m", "monitor", *map(str, arguments)]
-    env = os.environ | (env or {})
-    return subprocess.run(command, capture_output=True, text=True, env=env, **options)
+def batchmon(*arguments, env=None, cwd=None, timeout=None):
+    """Run a command to its end."""
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = Path(folder, "stdout"), Path(folder, "stderr")
+        process = Forked(["-m", "monitor", *arguments], os.environ | (env or {}), *outputs, cwd)
+        try:
+            code = process.wait(timeout)
+        finally:
+            process.kill()
+        return subprocess.CompletedProcess(process.args, code, *(o.read_text() for o in outputs))
 
 
 def expected_events(reference, batches, is_good=None):
@@ -79,11 +89,22 @@ def open_transaction(rig, topic, records):
     return producer
 
 
+def joined_member(cluster, rig):
+    member = cluster.member(rig.topics.readings, rig.prefix)
+    until(lambda: (member.poll(0.01), member.joined)[1], what="a join between short polls")
+    member.settle()
+    return member
+
+
 class Instance:
-    def __init__(self, command, env, log, port):
+    def __init__(self, command, env, log, port, is_forked):
         self.url, self._log, self.port = f"http://127.0.0.1:{port}", log, port
         with log.open("ab") as file:
-            self.process = subprocess.Popen(command, env=env, stdout=file, stderr=file)
+            self.process = (
+                Forked(command, env, log, log)
+                if is_forked
+                else subprocess.Popen([sys.executable, *command], env=env, stdout=file, stderr=file)
+            )
 
     @property
     def log(self):
@@ -125,6 +146,8 @@ class Instance:
 
 
 class Rig:
+    """Unless it is `quick`, daemons have their usual pace, and start as users start them."""
+
     def __init__(
         self, bootstrap, folder, reference, partitions=2, client="kafka-python", quick=True
     ):
@@ -133,12 +156,13 @@ class Rig:
         self.topics = Topics.named(self.prefix, TopicOptions(partitions=partitions))
         self.cluster = KafkaCluster(bootstrap, KafkaOptions())
         self.instances, self.quiet, self._env = [], False, QUICK if quick else {}
+        self._is_quick = quick
         self._writer = self._reader = None
         self._read = {}
 
-    def start(self, *flags, program=("-m", "monitor"), port=None, **env):
+    def start(self, *flags, program=("-m", "monitor"), port=None, is_fresh=False, **env):
         port = port or free_port()
-        command = [sys.executable, *program, "run", "--http", f"127.0.0.1:{port}", *map(str, flags)]
+        command = [*program, "run", "--http", f"127.0.0.1:{port}", *map(str, flags)]
         settings = {
             "bootstrap": self.bootstrap,
             "prefix": self.prefix,
@@ -151,7 +175,7 @@ class Rig:
             os.environ | self._env | {f"BATCHMON_{k.upper()}": str(v) for k, v in settings.items()}
         )
         log = self.folder / f"{self.prefix}-{len(self.instances)}.log"
-        self.instances.append(Instance(command, env, log, port))
+        self.instances.append(Instance(command, env, log, port, self._is_quick and not is_fresh))
         return self.instances[-1]
 
     def send(self, readings, partition=None, stamp=None):
@@ -168,6 +192,14 @@ class Rig:
         for record in records:
             self._writer.send(record)
         self._writer.flush()
+
+    def mark_good(self, batches):
+        self.topics.create_marks(self.cluster)
+        marks = [Mark.of(b.id, b.unit, b.name, "good", None) for b in batches]
+        self.send_records(
+            Record(self.topics.marks, mark.id.encode(), msgspec.json.encode(mark), 0)
+            for mark in marks
+        )
 
     def reconnect(self):
         """Clients remember a deleted topic, and a producer its sequence numbers."""

@@ -1,24 +1,61 @@
-"""Small HTTP servers on loopback, certificates for them, and a real schema registry."""
+"""The tests' broker, small HTTP servers, certificates for them, and a real schema registry."""
 
+import fcntl
 import json
+import os
 import shutil
+import signal
 import ssl
 import subprocess
 import tarfile
+import tempfile
 import threading
 import urllib.request
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
-from deploy.broker.local import JARS, free_port
+from deploy.broker.local import CACHE, Node, free_port
 from tests.support.needs import tool
 from tests.support.rig import get, until
 
 APICURIO = "2.3.1.Final"
+# So that a test whose records are old enough to be deleted fails every time, and not now and then.
+_DILIGENT = {
+    "log.initial.task.delay.ms": 0,
+    "log.retention.check.interval.ms": 1000,
+    "log.cleaner.backoff.ms": 1000,
+}
 
 
-def make_certificates(folder):
-    """An authority `ca` with a `broker` and a `client`, and a `stranger` that signed neither."""
+@contextmanager
+def shared_broker(folder):
+    """Gives its address. The first of the tests' workers starts it, and the last one stops it."""
+    note = folder / "broker"
+    with (folder / "turn.lock").open("w") as turn, (folder / "users.lock").open("w") as users:
+        fcntl.flock(turn, fcntl.LOCK_EX)
+        if not note.exists():
+            node = Node(Path(tempfile.mkdtemp(prefix="kafka", dir=folder)), settings=_DILIGENT)
+            node.start()
+            note.write_text(f"{node.address} {node.pid}")
+        address, pid = note.read_text().split()
+        fcntl.flock(users, fcntl.LOCK_SH)
+        fcntl.flock(turn, fcntl.LOCK_UN)
+        try:
+            yield address
+        finally:
+            fcntl.flock(turn, fcntl.LOCK_EX)
+            with suppress(BlockingIOError):
+                fcntl.flock(users, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                note.unlink()
+                os.kill(int(pid), signal.SIGKILL)
+
+
+def make_certificates(folder, is_plain=False):
+    """An authority `ca` with a `broker` and a `client`, and a `stranger` that signed neither.
+
+    A plain authority is one as `openssl req -x509` makes it, which does not say what it may sign.
+    """
 
     def openssl(command):
         subprocess.run(
@@ -26,7 +63,7 @@ def make_certificates(folder):
         )
 
     key = "req -x509 -days 2 -newkey rsa:2048 -nodes"
-    signing = "-addext keyUsage=critical,keyCertSign"
+    signing = "" if is_plain else "-addext keyUsage=critical,keyCertSign"
     for name in ("ca", "stranger"):
         openssl(f"{key} -subj /CN={name} {signing} -keyout {name}.key -out {name}.pem")
     for name in ("broker", "client"):
@@ -97,7 +134,7 @@ def register(url, subject, schema, kind="AVRO", references=()):
 
 
 def _apicurio_jar():
-    home = JARS.with_name(f"apicurio-{APICURIO}")
+    home = CACHE / f"apicurio-{APICURIO}"
     if not home.exists():
         partial = home.with_name("apicurio-partial")
         shutil.rmtree(partial, ignore_errors=True)

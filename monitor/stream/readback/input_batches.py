@@ -101,6 +101,13 @@ def _topic_notes(cluster: Cluster, topics: Iterable[str]) -> list[str]:
         if topic_checks.is_empty(cluster, topic):
             near = topic_checks.near_names(cluster, topic)
             notes.append(f"the topic {topic} has never had a message; {fix}{near}")
+        elif cluster.first_offsets(own := partitions_of(cluster, topic)) == cluster.end_offsets(
+            own
+        ):
+            notes.append(
+                f"retention has deleted every message of {topic}. It goes by their timestamps, so "
+                "raise retention.ms if they are sent with old ones"
+            )
     compacted = topic_checks.input_facts(cluster, topics).compacted
     return notes + [topic_checks.compaction_warning(topic) for topic in sorted(compacted)]
 

@@ -1,5 +1,6 @@
 """One spell of copying: from reading the saved position until the group or the input changes."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from monitor.stream.regroup.messages import notice_records, reading_record
 from monitor.stream.regroup_position import position_record, read_position
 from monitor.stream.rejects import reject_record
 from monitor.stream.topic_checks import input_facts
-from monitor.stream.topics import Topics, partitions_of
+from monitor.stream.topics import COPY_SETTINGS, Topics, partitions_of
 from monitor.stream.transport import Cluster, OutOfStep, Partition, Reader, Record
 
 _POLL_SECONDS = 0.05
@@ -26,6 +27,7 @@ _LINGER_SECONDS = 0.25
 # the second.
 _MOST_WAITING, _FEW_WAITING = 50_000, 10_000
 _MOST_RECORDS = 20_000  # Keeps a transaction well within its time-out.
+_LEAST_LIFE = 86_400.0  # Seconds for which a copy is kept, however old its original.
 
 
 class _Waiting(NamedTuple):
@@ -62,6 +64,7 @@ class Copying:
         self._decoders, self._clock = decoders, clock
         self._target, self._position_topic = topics.regrouped, topics.regroup
         self._target_partitions = cluster.partitions(self._target)
+        self._greatest_age = _greatest_age(cluster.settings(self._target) or COPY_SETTINGS)
         self._inputs = partitions_of(cluster, *topics.readings)
         self._facts = input_facts(cluster, topics.readings)
         self._merger: TimeMerger[_Waiting] = TimeMerger()
@@ -170,7 +173,9 @@ class Copying:
 
     def _copy(self, waiting: _Waiting, copied: Copied) -> Partition:
         message = waiting.message
-        stamp = min(message.stamp, self._clock.stamp())  # A broker refuses stamps from the future.
+        # A broker refuses stamps from the future, and would delete an old copy before it is read.
+        now = self._clock.stamp()
+        stamp = KafkaTime(min(max(message.stamp, now - self._greatest_age, 0.0), now))
         if waiting.loss:
             copied.records += self._notices(waiting.loss, stamp)
         if waiting.reject:
@@ -183,3 +188,9 @@ class Copying:
 
     def _notices(self, loss: Loss, stamp: KafkaTime) -> list[Record]:
         return list(notice_records(self._target, self._target_partitions, loss, stamp))
+
+
+def _greatest_age(settings: Mapping[str, str]) -> float:
+    """Of a copy's stamp, in seconds, if it is to outlast the retention of a topic so set."""
+    retention = int(settings.get("retention.ms", -1)) / 1000
+    return math.inf if retention < 0 else max(retention - _LEAST_LIFE, retention / 2)
