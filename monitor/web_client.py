@@ -19,6 +19,8 @@ from monitor.secret_files import read_secret
 _ANSWER_SECONDS = 5.0  # A server that takes longer counts as away.
 _MOST_BYTES = 16 << 20  # Far above any schema or token.
 _ASK_AGAIN = (408, 429)  # Besides a server's own errors, which start at 500.
+# OpenSSL's X509_V_ERR codes for the checks that only VERIFY_X509_STRICT makes.
+_STRICT_CHECKS = {78, *range(80, 95)}
 
 
 class TlsFiles(Options):
@@ -29,6 +31,7 @@ class TlsFiles(Options):
     key_file: Path | None = None
     key_password: SecretStr | None = None
     key_password_file: Path | None = None
+    strict_certificates: bool | None = None  # By default as Python has it, which is on from 3.13.
 
     def key_secret(self, table: str) -> str | None:
         return read_secret(f"{table}.key_password", self.key_password, self.key_password_file)
@@ -43,6 +46,10 @@ class TlsFiles(Options):
                 f"cannot load the TLS files ({error}); check {table}.ca_file, cert_file, key_file "
                 "and key_password"
             ) from None
+        if self.strict_certificates:
+            context.verify_flags |= ssl.VERIFY_X509_STRICT
+        elif self.strict_certificates is not None:
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         return context
 
 
@@ -53,6 +60,20 @@ class Answer(NamedTuple):
 
 class TlsRefused(Exception):
     """The server answers, but one side does not accept the other's certificate."""
+
+    def __init__(self, error: ssl.SSLError) -> None:
+        super().__init__(getattr(error, "verify_message", None) or error.reason)
+        self._is_for_strictness = getattr(error, "verify_code", None) in _STRICT_CHECKS
+
+    def explained(self, server: str, table: str, files: str = "ca_file and cert_file") -> str:
+        fix = f"check {table}.{files}"
+        if self._is_for_strictness:
+            fix = (
+                "certificates are checked strictly, as Python does from 3.13 on. Issue them again "
+                "by RFC 5280 (a CA needs keyUsage=critical,keyCertSign), or set "
+                f"{table}.strict_certificates = false"
+            )
+        return f"TLS with {server} failed ({self}); {fix}"
 
 
 def checked_url(url: str) -> str:
@@ -92,7 +113,7 @@ def ask(
     except (OSError, http.client.HTTPException) as error:
         cause = error.reason if isinstance(error, urllib.error.URLError) else error
         if isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError):
-            raise TlsRefused(getattr(cause, "verify_message", None) or cause.reason) from None
+            raise TlsRefused(cause) from None
         raise ConnectionError(str(cause)[:200]) from None
     if status >= 500 or status in _ASK_AGAIN:
         raise ConnectionError(f"HTTP {status}")

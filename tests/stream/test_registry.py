@@ -167,6 +167,8 @@ def test_what_cannot_be_read_is_named(url, read):
     for value, said in [
         (proto + b"\x00\x09" + bytes(8), "it is Protobuf"),
         ((99_999).to_bytes(5) + b"x", "has no schema 99999"),
+        ((2**31).to_bytes(5) + b"x", "has no schema 2147483648"),
+        (bytes(6), "has no schema 0"),
         (row[:-3], "does not fit its Avro schema"),
         (row + b"x", "longer than its Avro schema"),
     ]:
@@ -199,6 +201,23 @@ def test_a_proxys_page_in_place_of_a_registry_that_has_served_is_an_outage(url):
         up[0] = True
         registry.check_is_back()
         assert "Reading" in registry.schema(second).texts[0]
+
+
+@pytest.mark.parametrize(("number", "status"), [(2**31, 500), (0, 400), (7, 422)])
+@pytest.mark.parametrize("has_served", [False, True])
+def test_an_id_that_a_registry_will_not_look_up_is_no_outage(number, status, has_served):
+    """Redpanda's answers 400 for an id that is out of its range."""
+    answers = {
+        "/schemas/types": (200, '["AVRO"]'),
+        "/schemas/ids/1": (200, '{"schemaType": "JSON", "schema": "{}"}'),
+    }
+    with http_server(lambda path, *_: answers.get(path, (status, "{}"))) as address:
+        frames = Frames(Registry(address, RegistryOptions()))
+        if has_served:
+            assert frames.as_json((1).to_bytes(5) + b"{}") == b"{}"
+        with pytest.raises(Rejected, match=f"has no schema {number}"):
+            frames.as_json(number.to_bytes(5) + b"{}")
+        frames.check_registry()
 
 
 def avro_records(rig, url, batch, schema):

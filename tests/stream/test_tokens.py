@@ -1,8 +1,9 @@
-"""Tokens and passed settings, as far as they need no broker."""
+"""Tokens, certificates and passed settings, as far as they need no broker."""
 
 import base64
 import json
 import os
+import sys
 import time
 from urllib.parse import parse_qs, urlsplit
 
@@ -10,45 +11,84 @@ import pytest
 
 from monitor.cli.settings import load_settings
 from monitor.errors import InputError
+from monitor.ingest.messages.registry import Registry, RegistryOptions
 from monitor.stream.clients.cluster import KafkaCluster
 from monitor.stream.clients.options import KafkaOptions
 from monitor.stream.clients.tokens import tokens_for
 from monitor.stream.transport import Denied, Unavailable
-from tests.support.servers import http_server
+from tests.support.servers import http_server, make_certificates
 
 MSK = KafkaOptions(
     security_protocol="SASL_SSL", sasl_mechanism="AWS_MSK_IAM", aws_region="eu-west-1"
 )
 
 
-def test_a_token_is_renewed_in_time_and_outlasts_an_outage(monkeypatch):
-    now, issued, status = [1e9], [], [200]
+def oauth(url, **more):
+    login = {"oauth_token_url": url, "oauth_client_id": "a", "oauth_client_secret": "b"}
+    return KafkaOptions(security_protocol="SASL_SSL", sasl_mechanism="OAUTHBEARER", **login, **more)
+
+
+@pytest.mark.parametrize(
+    ("failure", "error", "said"),
+    [
+        ((503, ""), Unavailable, "token server .* is away"),
+        ((404, "no route"), Unavailable, "HTTP 404"),
+        ((403, '{"error": "Forbidden"}'), Unavailable, "HTTP 403"),
+        ((200, "<p>Back soon</p>"), Unavailable, "HTTP 200"),
+        ((401, '{"error": "invalid_client"}'), Denied, "HTTP 401 invalid_client"),
+    ],
+)
+def test_a_token_is_renewed_in_time_and_kept_while_it_is_good(monkeypatch, failure, error, said):
+    now, issued, failing = [1e9], [], []
     monkeypatch.setattr(time, "time", lambda: now[0])
 
     def answer(path, headers, body):
         issued.append(body)
-        return status[0], json.dumps({"access_token": f"t{len(issued)}", "expires_in": "100"})
+        token = json.dumps({"access_token": f"t{len(issued)}", "expires_in": "100"})
+        return failing[0] if failing else (200, token)
 
     def token_after(seconds):
         now[0] += seconds
         return tokens.current().text
 
     with http_server(answer) as url:
-        oauth = {"oauth_token_url": url, "oauth_client_id": "a", "oauth_client_secret": "b"}
-        tokens = tokens_for(
-            KafkaOptions(
-                security_protocol="SASL_SSL",
-                sasl_mechanism="OAUTHBEARER",
-                oauth_audience="k",
-                **oauth,
-            )
-        )
+        tokens = tokens_for(oauth(url, oauth_audience="k"))
         assert [token_after(seconds) for seconds in (0, 40, 20)] == ["t1", "t1", "t2"]
-        status[0] = 503
+        failing.append(failure)
         assert token_after(60) == "t2"
-        with pytest.raises(Unavailable, match=r"token server .* is away"):
+        with pytest.raises(error, match=said):
             token_after(26)
+        failing.clear()
+        assert token_after(1) == "t5"
     assert issued[0] == "grant_type=client_credentials&audience=k"
+
+
+def test_an_address_that_has_never_given_a_token_is_refused():
+    with (
+        http_server(lambda *_: (404, "no route")) as url,
+        pytest.raises(Denied, match=r"HTTP 404\); check kafka.oauth_token_url"),
+    ):
+        tokens_for(oauth(url)).current()
+
+
+def test_a_plain_authority_fails_strict_checks_with_the_cause_and_the_setting(tmp_path):
+    make_certificates(tmp_path, is_plain=True)
+    ca, answer = tmp_path / "ca.pem", '{"access_token": "t", "schema": "{}"}'
+    with http_server(lambda *_: (200, answer), tmp_path) as url:
+
+        def ask(table, **strictness):
+            if table == "registry":
+                return Registry(url, RegistryOptions(ca_file=ca, **strictness)).schema(1)
+            return tokens_for(oauth(url, oauth_ca_file=ca, **strictness)).current()
+
+        by_default = [{}] * (sys.version_info >= (3, 13))
+        for table in ("registry", "kafka"):
+            for strictness in [{"strict_certificates": True}, *by_default]:
+                with pytest.raises(InputError, match=f"key usage.*3.13.*{table}.strict_cert"):
+                    ask(table, **strictness)
+            assert ask(table, strict_certificates=False)
+        options = KafkaOptions(security_protocol="SSL", ca_file=ca, strict_certificates=True)
+        assert "set kafka.strict_certificates = false" in options.tls_refusal(urlsplit(url).netloc)
 
 
 @pytest.fixture

@@ -13,6 +13,8 @@ from monitor.web_client import Answer, TlsFiles, TlsRefused, ask, without_login
 
 _UNKNOWN_SECONDS = 10.0  # An id that it did not know is not asked for again before this.
 _MOST_UNKNOWN = 10_000
+_LARGEST_ID = 2**31 - 1  # Ids are signed. Registries answer a larger one each in their own way.
+_NO_SUCH_ENTRY = (400, 404, 422)  # It is unknown, or is no id or name that the registry could have.
 
 
 class RegistryOptions(TlsFiles):
@@ -51,7 +53,7 @@ class Registry:
 
     def schema(self, number: int) -> Schema | None:
         """None if it has no schema with this id."""
-        if time.monotonic() < self._unknown.get(number, 0.0):
+        if number > _LARGEST_ID or time.monotonic() < self._unknown.get(number, 0.0):
             return None
         self._unanswered = number
         schema = self._fetch(number)
@@ -89,8 +91,8 @@ class Registry:
         if status == 200 and isinstance(content, dict) and isinstance(content.get("schema"), str):
             self._has_served = True
             return content
-        # A wrong URL gives 404 as well, and must not have every message rejected.
-        if status == 404 and isinstance(self._get("/schemas/types").content, list):
+        # A wrong URL gives these as well, and must not have every message rejected.
+        if status in _NO_SUCH_ENTRY and isinstance(self._get("/schemas/types").content, list):
             return None
         if self._has_served:  # The address is right, so this is a proxy's page for an outage.
             raise RegistryAway(f"the schema registry at {self._url} is away: HTTP {status}")
@@ -105,10 +107,8 @@ class Registry:
         except ConnectionError as error:
             raise RegistryAway(f"the schema registry at {self._url} is away: {error}") from None
         except TlsRefused as error:
-            raise RegistryRefused(
-                f"TLS with the schema registry at {self._url} failed ({error}); "
-                "check registry.ca_file and cert_file"
-            ) from None
+            server = f"the schema registry at {self._url}"
+            raise RegistryRefused(error.explained(server, "registry")) from None
         if answer.status in (401, 403):
             raise RegistryRefused(
                 f"the schema registry at {self._url} refused the login (HTTP {answer.status}); "

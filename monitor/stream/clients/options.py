@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_va
 from monitor.errors import InputError
 from monitor.secret_files import read_secret
 from monitor.stream.clients.passed_settings import Passed, for_clients, for_topics
-from monitor.web_client import TlsFiles, checked_url
+from monitor.web_client import TlsFiles, TlsRefused, checked_url
 
 _MECHANISMS_WITH_TOKENS = ("OAUTHBEARER", "AWS_MSK_IAM")
 
@@ -95,8 +95,7 @@ class KafkaOptions(TlsFiles):
             except ssl.SSLEOFError:
                 continue
             except ssl.SSLError as error:
-                cause = getattr(error, "verify_message", None) or error.reason
-                return f"TLS with {host}:{port} failed ({cause}); check kafka.ca_file and cert_file"
+                return TlsRefused(error).explained(f"{host}:{port}", "kafka")
             except OSError:
                 continue
         return None

@@ -67,7 +67,7 @@ class _Provider(AbstractTokenProvider):  # type: ignore[misc]
     def token(self) -> str:
         try:
             return self._tokens.current().text
-        except (Denied, Unavailable) as error:
+        except (InputError, Unavailable) as error:
             # Any other kind of error ends the client's heartbeats for good.
             raise KafkaConnectionError(str(error)) from None
 

@@ -19,8 +19,13 @@ log = logging.getLogger(__name__)
 _RENEW_AFTER = 0.5
 # Of its life too. One that expired in mid-login would be refused, and that stops the daemon.
 _USABLE_FOR = 0.85
-_RETRY_SECONDS = 10.0  # While the server is away and the old token still holds.
+_RETRY_SECONDS = 10.0  # While renewal fails and the old token still holds.
 _UNSTATED_LIFE = 300.0  # Shorter than any usual one.
+_REFUSALS = (400, 401)  # How a token server says no (RFC 6749, section 5.2).
+
+
+class _NoTokenServer(Denied):
+    """Something else answered: a wrong address at first, and later a proxy in an outage."""
 
 
 class Token(NamedTuple):
@@ -43,8 +48,11 @@ class Tokens:
                     self._token = self._fetch()
                     self._renew_at = now + _RENEW_AFTER * (self._token.expires - now)
                     self._usable_until = now + _USABLE_FOR * (self._token.expires - now)
-                except Unavailable as error:
+                except (Unavailable, InputError) as error:
+                    # Even a refusal may pass, as while a secret is being replaced.
                     if time.time() >= self._usable_until:
+                        if self._token.text and isinstance(error, _NoTokenServer):
+                            raise Unavailable(str(error)) from None
                         raise
                     log.warning("the old token stays in use", extra={"cause": str(error)})
                     self._renew_at = min(now + _RETRY_SECONDS, self._usable_until)
@@ -67,7 +75,9 @@ def _from_server(options: KafkaOptions) -> Token:
     form = {"grant_type": "client_credentials"} | {key: own for key, own in wanted.items() if own}
     server = f"the token server at {without_login(url)}"
     try:
-        context = TlsFiles(ca_file=options.oauth_ca_file).tls_context("kafka")
+        context = TlsFiles(
+            ca_file=options.oauth_ca_file, strict_certificates=options.strict_certificates
+        ).tls_context("kafka")
     except InputError:
         raise Denied(f"cannot load kafka.oauth_ca_file {options.oauth_ca_file}") from None
     try:
@@ -75,11 +85,11 @@ def _from_server(options: KafkaOptions) -> Token:
     except ConnectionError as error:
         raise Unavailable(f"{server} is away: {error}") from None
     except TlsRefused as error:
-        raise Denied(f"TLS with {server} failed ({error}); check kafka.oauth_ca_file") from None
+        raise Denied(error.explained(server, "kafka", "oauth_ca_file")) from None
     content = content if isinstance(content, dict) else {}
     if status != 200 or not isinstance(content.get("access_token"), str):
         cause = f"HTTP {status} {content.get('error', '')!s:.40}".strip()
-        raise Denied(
+        raise (Denied if status in _REFUSALS else _NoTokenServer)(
             f"{server} gave no token ({cause}); check kafka.oauth_token_url, oauth_client_id, "
             "oauth_client_secret and oauth_scope"
         )
