@@ -7,10 +7,12 @@ import threading
 import pytest
 
 from monitor import fit, save_reference
+from monitor.events import RunningBatch
 from monitor.judge import Judge
 from monitor.limits import Limits
 from monitor.reading import Reading
 from monitor.stream.transport import Record
+from producers.plant import Fault
 from producers.replay import encode, readings_of
 from tests.support.faults import PLANT
 from tests.support.in_process import InProcess
@@ -83,6 +85,32 @@ def test_a_failure_in_scoring_is_a_verdict(reference_file, monkeypatch):
     monkeypatch.setattr(Judge, "finish", lambda *_: 1 / 0)
     loop.send(readings_of(PLANT.batch(100)))
     assert "ZeroDivisionError" in loop.events("verdicts", 1)[0]["reason"]
+
+
+@pytest.mark.parametrize(
+    ("method", "broken"),
+    [
+        ("traces", lambda *_: 1 / 0),
+        ("traces", lambda *_: {"temp": object()}),
+        ("view", lambda *_: 1 / 0),
+        ("view", lambda *_: RunningBatch(id="", unit="R1", batch=object())),
+        ("view", lambda *_: RunningBatch(id="", unit="R1", batch="x" * 2_000_000)),
+        ("check", lambda *_: 1 / 0),
+    ],
+)
+def test_a_failure_beside_the_verdict_leaves_it_as_it_is(
+    reference_file, monkeypatch, method, broken
+):
+    batch = PLANT.batch(100, [Fault("level", size=9)])
+    expected, readings = expected_events(reference_file, [batch]), [*readings_of(batch, "values")]
+    loop = InProcess(reference_file)
+    monkeypatch.setattr(Judge, method, broken)
+    loop.send(readings[:40])
+    loop.turn_until(lambda: loop.cluster.partitions("p.live") and loop.messages("live"))
+    loop.send(readings[40:])
+    assert loop.events("verdicts", 1) == [expected[batch.id]]
+    assert expected[batch.id]["status"] == "alarm"
+    assert len(loop.messages("live")[0].value) < 1_000_000
 
 
 def test_a_reject_gives_the_reason_and_the_source(reference_file):

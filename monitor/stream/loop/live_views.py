@@ -10,10 +10,11 @@ from monitor.assembly.finishing import to_batch
 from monitor.assembly.snapshot import BatchSnapshot
 from monitor.clocks import LONG_AGO
 from monitor.events import RunningBatch
+from monitor.stream.loop.publishing import MOST_BYTES
+from monitor.stream.loop.scoring import beside_the_verdict
 from monitor.stream.loop.setup import Setup
 from monitor.stream.transport import Record
 
-log = logging.getLogger(__name__)
 _MOST_READINGS = 2000  # Of a sensor. A trace has far fewer, and a week-long batch far more.
 # A batch is drawn again after this share of its usual length, within these bounds in seconds.
 _REDRAWN_SHARE, _SOONEST, _LATEST = 0.005, 2.0, 30.0
@@ -52,21 +53,21 @@ class LiveViews:
             if self._drawn_again.pop(unit, None) is None:
                 return
         else:
-            view = self._view_of(batch, heard)
-            wait = _REDRAWN_SHARE * (view.usual or 0.0) * (view.time_unit == "s")
+            value, wait = self._picture_of(batch, heard)
             self._drawn_again[unit] = self._clock.now() + min(max(wait, _SOONEST), _LATEST)
-            value = msgspec.msgpack.encode(view)
         yield Record(self._setup.topics.live, unit.encode(), value, 0, self._clock.stamp())
 
-    def _view_of(self, running: BatchSnapshot, heard: float) -> RunningBatch:
+    def _picture_of(self, running: BatchSnapshot, heard: float) -> tuple[bytes, float]:
+        """(Its record's value, the seconds until it is worth drawing again)."""
         judge, renames = self._setup.references.judge, self._setup.rules.rename
-        plan = judge.check_plan(running.unit, running.recipe, running.ordinal)
-        if not (plan and plan.by_count):
-            running = running._replace(readings=running.readings.thinned(_MOST_READINGS))
-        try:
+        # It is drawn every few seconds, so a failure would flood the log.
+        with beside_the_verdict("drawing", running, logging.DEBUG):
+            plan = judge.check_plan(running.unit, running.recipe, running.ordinal)
+            if not (plan and plan.by_count):
+                running = running._replace(readings=running.readings.thinned(_MOST_READINGS))
             view = judge.view(renames.applied_to(to_batch(running)))
-        except Exception:  # A picture is not worth stopping for.
-            log.debug("drawing failed", extra={"unit": running.unit}, exc_info=True)
-            view = RunningBatch(unit=running.unit, batch=running.name, id="")
-        view.heard = heard
-        return view
+            view.heard = heard
+            if len(value := msgspec.msgpack.encode(view)) <= MOST_BYTES:
+                return value, _REDRAWN_SHARE * (view.usual or 0.0) * (view.time_unit == "s")
+        blank = RunningBatch(unit=running.unit, batch=running.name, id="", heard=heard)
+        return msgspec.msgpack.encode(blank), 0.0

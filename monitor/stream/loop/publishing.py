@@ -6,11 +6,11 @@ import msgspec
 
 from monitor.clocks import KafkaTime
 from monitor.events import Trace, Traces, Verdict
-from monitor.stream.loop.scoring import Outcome
+from monitor.stream.loop.scoring import Outcome, beside_the_verdict
 from monitor.stream.topics import Topics
 from monitor.stream.transport import Record
 
-_MOST_BYTES = 900_000  # Under Kafka's default limit on a record.
+MOST_BYTES = 900_000  # Under Kafka's default limit on a record.
 _MOST_SENSORS = 100  # Of a verdict that is too large, and of any verdict's traces.
 
 
@@ -24,14 +24,17 @@ def event_records(outcome: Outcome, topics: Topics, stamp: KafkaTime) -> Iterato
         yield Record(topics.verdicts, key, value, stamp=stamp)
         if event.status == "alarm":
             yield Record(topics.alarms, key, value, stamp=stamp)
-        if outcome.traces and len(traces := _encoded_traces(event, outcome.traces)) <= _MOST_BYTES:
+        traces = b""
+        with beside_the_verdict("drawing", event):
+            traces = _encoded_traces(event, outcome.traces) if outcome.traces else b""
+        if 0 < len(traces) <= MOST_BYTES:
             yield Record(topics.traces, event.id.encode(), traces, stamp=stamp)
 
 
 def _encoded_verdict(verdict: Verdict) -> bytes:
     """One that is too large keeps only the sensors that it blames."""
     value = msgspec.json.encode(verdict)
-    if len(value) <= _MOST_BYTES:
+    if len(value) <= MOST_BYTES:
         return value
     causes = verdict.causes[:_MOST_SENSORS]
     blamed = {cause.sensor for cause in causes}

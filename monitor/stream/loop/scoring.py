@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +61,18 @@ def run_job(job: Job, inputs: Inputs, clock: Clock) -> Outcome:
     return outcome._replace(seconds=clock.now() - began)
 
 
+@contextmanager
+def beside_the_verdict(
+    work: str, batch: BatchSnapshot | Verdict, level: int = logging.ERROR
+) -> Iterator[None]:
+    """For work that a verdict does not rest on. If it fails, it is logged and left out."""
+    try:
+        yield
+    except Exception:
+        name = batch.batch if isinstance(batch, Verdict) else batch.name
+        log.log(level, f"{work} failed", extra={"unit": batch.unit, "batch": name}, exc_info=True)
+
+
 def _check(job: CheckDue | SilenceDue, inputs: Inputs) -> Outcome:
     judge, memories, failure = inputs.judge, inputs.memories, inputs.failure
     if failure:
@@ -82,11 +95,16 @@ def _judge(sealed: BatchSnapshot, inputs: Inputs) -> Outcome:
     batch = inputs.renames.applied_to(to_batch(sealed))
     # Checks that its end overtook are made now, so that a backlog gives the same warnings.
     points = ALL_POINTS[sealed.checks_done :]
-    events: list[Event] = [*judge.check(batch, memories, points, sealed.warned, inputs.bookmark)[0]]
+    events: list[Event] = []
+    with beside_the_verdict("an early check", sealed):
+        events += judge.check(batch, memories, points, sealed.warned, inputs.bookmark).warnings
     updated = dict(memories)
     events += judge.finish(batch, updated)
     jumps = tuple(e.clock_jump for e in events if isinstance(e, Verdict) and e.clock_jump)
-    return Outcome(events, updated, judge.traces(batch), clock_jumps=jumps)
+    traces = {}
+    with beside_the_verdict("drawing", sealed):
+        traces = judge.traces(batch)
+    return Outcome(events, updated, traces, clock_jumps=jumps)
 
 
 def _unscored(sealed: BatchSnapshot, reason: str) -> Verdict:
