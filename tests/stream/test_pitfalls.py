@@ -7,18 +7,23 @@ from contextlib import closing
 from dataclasses import replace
 
 import pytest
-from kafka import KafkaAdminClient, KafkaProducer, OffsetAndMetadata, TopicPartition
+from kafka import KafkaAdminClient, OffsetAndMetadata, TopicPartition
 
-from deploy.broker.local import Node
 from monitor.batch import Doubt
 from monitor.reading import Reading
-from monitor.stream.clients import python_plain
 from monitor.stream.clients.cluster import KafkaCluster
 from monitor.stream.clients.options import KafkaOptions
-from monitor.stream.transport import OutOfStep, Record, Unavailable
+from monitor.stream.transport import OutOfStep, Record
 from producers.replay import encode, readings_of
 from tests.support.faults import PLANT
-from tests.support.rig import both_clients, expected_events, get, open_transaction, until
+from tests.support.rig import (
+    both_clients,
+    expected_events,
+    get,
+    joined_member,
+    open_transaction,
+    until,
+)
 
 TIMED_OUT = Doubt("end", "likely", "the idle timeout closed it after 2 s of silence")
 
@@ -35,13 +40,6 @@ def delete_input(rig):
         admin.delete_records(
             {TopicPartition(*partition): rig.cluster.end_offsets([partition])[partition]}
         )
-
-
-def joined_member(cluster, rig):
-    member = cluster.member(rig.topics.readings, rig.prefix)
-    until(lambda: (member.poll(0.01), member.joined)[1], what="a join between short polls")
-    member.settle()
-    return member
 
 
 @both_clients
@@ -207,34 +205,6 @@ def test_kafka_python_sends_an_aborted_transactions_offsets_again(rig):
         assert member.committed([first, second]) == {first: 9, second: 1}
 
 
-def test_commits_and_writers_give_up_when_the_broker_hangs(java, tmp_path, rig, monkeypatch):
-    node = Node(tmp_path / "kafka")
-    node.start()
-    try:
-        options = KafkaOptions(transaction_timeout=2)
-        clusters = [KafkaCluster(node.address, options, c) for c in ("kafka-python", "confluent")]
-        rig.topics.create(clusters[0])
-        members = []
-        for cluster in clusters:
-            rig.prefix += "x"
-            members.append(joined_member(cluster, rig))
-        writer, record = clusters[0].writer(), Record(rig.topics.verdicts, b"", b"1")
-        writer.send(record)
-        writer.flush()
-        node.signal(signal.SIGSTOP)
-        for member in members:
-            with pytest.raises(OutOfStep):
-                member.commit([], {(rig.topics.readings[0], 0): 1})
-        monkeypatch.setattr(python_plain, "_FLUSH_SECONDS", 0.5)
-        writer.send(record)
-        with pytest.raises(Unavailable):
-            writer.close()
-    finally:
-        node.kill()
-    for client in (*members, *clusters):
-        client.close()
-
-
 def test_a_unit_on_two_partitions_is_reported_across_instances(rig):
     _, first, second = halves()
     daemons = [rig.start().ready(), rig.start().ready()]
@@ -246,17 +216,6 @@ def test_a_unit_on_two_partitions_is_reported_across_instances(rig):
     (verdict,) = rig.events("verdicts", 1)
     assert verdict["status"] == "unscored"
     assert "partitions 1 and 0; key every message by its unit" in verdict["reason"]
-
-
-def test_a_join_for_new_partitions_is_finished_though_it_ends_between_two_polls(rig):
-    rig.topics.create(rig.cluster)
-    cluster = KafkaCluster(rig.bootstrap, KafkaOptions(session_timeout=3))
-    with closing(cluster), closing(cluster.member(rig.topics.readings, rig.prefix)) as member:
-        poll = member._consumer.poll
-        member._consumer.poll = lambda wait: (poll(wait), time.sleep(0.3))[0]
-        for count in (2, 3):
-            cluster.ensure(rig.topics.readings[0], count, {})
-            until(lambda n=count: member.poll(0) or len(member.rebalanced() or ()) == n, 30)
 
 
 def test_more_partitions_in_mid_batch(rig):
@@ -276,17 +235,3 @@ def test_more_partitions_in_mid_batch(rig):
         ("B0101", "in_control"),
     ]
     assert rig.cluster.partitions(rig.topics.state) == 3
-
-
-@both_clients
-def test_a_record_that_the_client_cannot_parse_wedges_nothing(rig):
-    class NotUtf8(str):
-        def encode(self, *_):
-            return b"\xff"
-
-    rig.start().ready()
-    with closing(KafkaProducer(bootstrap_servers=rig.bootstrap)) as producer:
-        producer.send(rig.topics.readings[0], b"{}", headers=[(NotUtf8("x"), b"")], partition=0)
-    rig.send(readings_of(batch := PLANT.batch(100)), partition=0)
-    rig.assert_exactly(expected_events(rig.reference, [batch]))
-    assert [reject["offset"] for reject in rig.events("rejects")] == [0]

@@ -10,8 +10,9 @@ from kafka.errors import CorruptRecordError
 from kafka.record import MemoryRecords, MemoryRecordsBuilder
 
 from monitor.stream.clients.python_records import as_message
-from monitor.stream.clients.record_batches import _PartitionRecords, as_fetched
+from monitor.stream.clients.record_batches import as_fetched, unpack
 from monitor.stream.clients.record_layout import locate_records
+from monitor.stream.clients.workarounds import BatchwiseRecords
 
 PARTITION = TopicPartition("t", 0)
 HEADER_BYTES = 61
@@ -29,7 +30,7 @@ def built(rng, first_offset, count, magic=2, compression=0):
 
 def both_ways(data, offset, most=7):
     theirs = Fetcher.PartitionRecords(offset, PARTITION, MemoryRecords(data))
-    ours, messages = _PartitionRecords(offset, PARTITION, MemoryRecords(data)), []
+    ours, messages = BatchwiseRecords(unpack, offset, PARTITION, MemoryRecords(data)), []
     while ours:
         run = as_fetched(PARTITION, ours.take(most))
         own = [run.message(index) for index in range(len(run.values))]
@@ -58,7 +59,7 @@ def test_the_position_stops_at_a_corrupt_batch():
     rng = random.Random(0)
     data = bytearray(built(rng, 0, 5) + built(rng, 5, 5))
     data[-1] ^= 1
-    records = _PartitionRecords(0, PARTITION, MemoryRecords(bytes(data)))
+    records = BatchwiseRecords(unpack, 0, PARTITION, MemoryRecords(bytes(data)))
     assert (len(records.take(100)), records.next_fetch_offset) == (5, 5)
     with pytest.raises(CorruptRecordError):
         records.take(100)

@@ -7,13 +7,17 @@ from typing import Any
 
 from kafka import errors
 from kafka.admin import ConfigResource, ConfigResourceType
+from kafka.protocol.api_key import ApiKey
 
+from monitor.stream.clients.errors import TOO_OLD
 from monitor.stream.clients.options import KafkaOptions
 from monitor.stream.clients.passed_settings import as_property
+from monitor.stream.clients.workarounds import api_versions
 from monitor.stream.transport import Denied
 
 log = logging.getLogger(__name__)
 _MOST_COPIES = 3  # Kafka's usual replication factor, where there are brokers enough.
+_FENCED_OFFSET_COMMIT = 3  # The version of TxnOffsetCommit that names the generation (KIP-447).
 # A managed service may forbid settings. Only the last of these is needed for the guarantees.
 _FALLBACKS = (("cleanup.policy", "retention.ms"), ("cleanup.policy",))
 _FORBIDDEN = (
@@ -50,6 +54,14 @@ def create_or_grow(
             f"cannot create or grow the topic {topic} ({_cause(error)}); make it with {partitions} "
             f"partitions{needed}, or check kafka.replication_factor and [kafka.topic_settings]"
         ) from None
+
+
+def check_version(admin: Any) -> None:
+    """It goes by the request that the guarantees need, since other brokers than Apache's have
+    versions of their own."""
+    _, newest = api_versions(admin).get(ApiKey.TxnOffsetCommit, (0, 0))
+    if newest < _FENCED_OFFSET_COMMIT:
+        raise Denied(TOO_OLD)
 
 
 def lack_of_brokers(admin: Any) -> str | None:

@@ -9,7 +9,7 @@ from kafka import errors
 from kafka.admin import ConfigResource, ConfigResourceType
 
 from monitor.errors import InputError
-from monitor.stream.clients.administration import create_or_grow, lack_of_brokers
+from monitor.stream.clients.administration import check_version, create_or_grow, lack_of_brokers
 from monitor.stream.clients.deadlines import quietly
 from monitor.stream.clients.errors import LOGIN_REFUSED, translated
 from monitor.stream.clients.options import KafkaOptions, addresses
@@ -133,6 +133,7 @@ class KafkaCluster:
     def _check_brokers(self) -> None:
         for _ in range(_BROKER_TRIES):
             with self._administering() as admin:
+                check_version(admin)
                 if (lack := lack_of_brokers(admin)) is None:
                     return
             time.sleep(_BROKER_PAUSE)

@@ -23,6 +23,7 @@ from monitor.stream.clients.member import FETCH_WAIT_MS, POLL_RECORDS, Transacti
 from monitor.stream.clients.options import KafkaOptions
 from monitor.stream.clients.passed_settings import as_property
 from monitor.stream.clients.tokens import Tokens
+from monitor.stream.clients.workarounds import confluent_headers
 from monitor.stream.transport import Denied, Fetched, OutOfStep, Partition, Record, Unavailable
 
 _POLL_INTERVAL_MS = 300_000  # librdkafka's default, which no session time-out may exceed.
@@ -251,10 +252,7 @@ def _fetched(run: list[Any]) -> Fetched:
 
     def message(index: int) -> Message:
         m = run[index]
-        try:
-            headers = m.headers() or ()
-        except (UnicodeError, SystemError):  # A header's name may not be UTF-8.
-            headers = ()
+        headers = confluent_headers(m)
         return Message(*partition, m.offset(), stamps[index], m.key(), m.value(), headers)
 
     return Fetched(partition, list(map(_Raw.value, run)), stamps, message)

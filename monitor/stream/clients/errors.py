@@ -23,6 +23,10 @@ TOO_LARGE = (
     "Kafka refused a record as too large; set max.message.bytes on batchmon's topics, and the "
     "client's own limit, to 1 MB or more"
 )
+TOO_OLD = (
+    "this Kafka is older than 2.5, so it cannot refuse the work of an instance that has lost its "
+    "partitions; upgrade the brokers to 2.5 or later"
+)
 NOT_ALLOWED = "Kafka denied access ({}); grant the ACLs listed in docs/operations.md"
 _REFUSALS = {
     "InvalidSessionTimeout": SESSION_TIMEOUT,
@@ -40,6 +44,8 @@ def translated() -> Iterator[None]:
         raise Denied(LOGIN_REFUSED) from None
     except errors.OffsetOutOfRangeError as error:
         raise OutOfStep(f"the next offset is gone: {error}") from None
+    except errors.IncompatibleBrokerVersion as error:
+        raise Denied(f"Kafka is too old ({error}); upgrade the brokers to 2.5 or later") from None
     except errors.KafkaConfigurationError as error:
         raise Denied(f"{error}; check [kafka] and [kafka.kafka_python]") from None
     except errors.KafkaError as error:

@@ -19,7 +19,7 @@ from monitor.stream.clients.member import FETCH_WAIT_MS, POLL_RECORDS, Transacti
 from monitor.stream.clients.options import KafkaOptions
 from monitor.stream.clients.python_config import PythonClients
 from monitor.stream.clients.python_records import position_of, send
-from monitor.stream.clients.record_batches import as_fetched, unpack_quickly
+from monitor.stream.clients.record_batches import as_fetched, unpack
 from monitor.stream.transport import Fetched, Partition, Record, Unavailable
 
 _ROUND_TRIP_MS = 10  # Time for a broker nearby to answer a fetch.
@@ -57,7 +57,7 @@ class PythonMember(TransactionalMember, ConsumerRebalanceListener):  # type: ign
             fetch_max_wait_ms=FETCH_WAIT_MS,
             retry_backoff_ms=20,
         )
-        unpack_quickly(self._consumer)
+        workarounds.poll_whole_batches(self._consumer, unpack)
         self._consumer.subscribe(list(topics), listener=self)
 
     # The listeners run on the client's I/O thread, where a call that waits would raise.

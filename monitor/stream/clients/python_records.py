@@ -5,6 +5,7 @@ from typing import Any
 
 from kafka import TopicPartition
 
+from monitor.clocks import KafkaTime
 from monitor.ingest.messages.message import Message
 from monitor.stream.clients.errors import translated
 from monitor.stream.transport import Partition, Record
@@ -16,7 +17,8 @@ def send(producer: Any, record: Record) -> Any:
 
 
 def as_message(r: Any) -> Message:
-    return Message(r.topic, r.partition, r.offset, r.timestamp / 1000, r.key, r.value, r.headers)
+    stamp = KafkaTime((r.timestamp or 0) / 1000)  # The oldest format of messages has none.
+    return Message(r.topic, r.partition, r.offset, stamp, r.key, r.value, r.headers)
 
 
 def named(partitions: Collection[Partition]) -> list[Any]:
