@@ -6,8 +6,8 @@ Counts and events appear here once their checkpoint has been committed.
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Literal, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple, Protocol
 
 import msgspec
 
@@ -36,6 +36,16 @@ class UnitStatus:
     signals: dict[SignalKind, Signal] = field(default_factory=dict)
 
 
+class Home(NamedTuple):
+    """The partition that took a unit over last."""
+
+    partition: int
+    since: float  # In epoch seconds; 0 if it was there from the start.
+
+    def has_taken_from(self, partition: int, last_reading: float) -> bool:
+        return partition != self.partition and last_reading < self.since
+
+
 @dataclass(slots=True)
 class PartitionStatus:
     lag: dict[str, int] = field(default_factory=dict)  # Messages behind, by input topic.
@@ -59,6 +69,7 @@ class DaemonStatus:
     # `time.monotonic()` by which the loop will have turned again, unless it is stuck.
     alive_until: float = float("inf")
     partitions: dict[int, PartitionStatus] = field(default_factory=dict)
+    homes: Mapping[str, Home] = field(default_factory=dict)  # Of the units that have moved.
     references: tuple[ReferenceStatus, ...] = ()
     reload_ok: bool = True
     readings: int = 0
@@ -77,6 +88,29 @@ class DaemonStatus:
     # Given the seconds that each took; metrics put their histograms here.
     on_scored: Callable[[float], None] = lambda seconds: None
     on_checkpoint: Callable[[float], None] = lambda seconds: None
+
+    def units(self) -> dict[str, UnitStatus]:
+        """Each unit of this instance once, however many of its partitions have had it."""
+        units: dict[str, UnitStatus] = {}
+        for number, partition in dict(self.partitions).items():
+            for name, unit in dict(partition.units).items():
+                home = self.homes.get(name)
+                if home and home.has_taken_from(number, unit.last_reading):
+                    # A batch that it left running gets its verdict here, and that must alert.
+                    later = {kind: s for kind, s in unit.signals.items() if s.time > home.since}
+                    if not later:
+                        continue
+                    unit = UnitStatus(signals=later)
+                units[name] = _merged(units[name], unit) if name in units else unit
+        return units
+
+
+def _merged(*parts: UnitStatus) -> UnitStatus:
+    """As the partition that heard from it last has it, with the latest signal of each kind."""
+    signals = sorted(
+        (own for part in parts for own in part.signals.items()), key=lambda s: s[1].time
+    )
+    return replace(max(parts, key=lambda part: part.last_reading), signals=dict(signals))
 
 
 class Archive(Protocol):

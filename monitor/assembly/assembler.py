@@ -4,7 +4,7 @@ Give it readings with `add` and the time with `advance`, and then ask what is `r
 refusals, note the units to save, run each job, and tell it when that is `done`.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 
 from monitor.assembly import open_batch
 from monitor.assembly.block import Block
@@ -70,17 +70,19 @@ class Assembler:
 
     def add_plain(
         self, readings: Iterable[Skimmed], stamps: Sequence[KafkaTime], now: SteadyTime
-    ) -> Iterator[Skimmed]:
+    ) -> Generator[Skimmed, None, None]:
         """Take those that are one more value of a known sensor, which is most messages.
 
-        Yields each other one, which must be given to `add` before this goes on.
+        Yields each other one, which must be given to `add` before this goes on. Close it to stop.
         """
         heard: set[str] = set()
-        taken = yield from open_batch.add_plain(self._surroundings.lanes, readings, stamps, heard)
-        self._outbox.readings += taken
-        self._outbox.heard |= heard
-        for name in heard:
-            self._silence.heard(name, now)
+        lanes = self._surroundings.lanes
+        try:
+            yield from open_batch.add_plain(lanes, readings, stamps, heard, self._outbox)
+        finally:
+            self._outbox.heard |= heard
+            for name in heard:
+                self._silence.heard(name, now)
 
     def add_block(self, block: Block, at: Instant) -> None:
         """Take many rows of a table, by the same rules as if each were a message."""
@@ -161,10 +163,11 @@ class Assembler:
     def sizes(self) -> list[BatchSize]:
         return [size for unit in self._units.values() for size in unit.sizes()]
 
-    def cut_grace(self) -> None:
+    def cut_grace(self, of_unit: Callable[[str], bool] = lambda name: True) -> None:
         """Seal the batches that have ended, without waiting for stragglers."""
         for unit in self._with_timers():
-            unit.cut_grace()
+            if of_unit(unit.name):
+                unit.cut_grace()
 
     def drop_readings(self, unit: str, serial: int, reason: str) -> None:
         """The batch runs on to its end, and is then unscored for this reason."""

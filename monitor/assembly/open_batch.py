@@ -12,6 +12,7 @@ from monitor.assembly.checks import CheckSchedule, Planner
 from monitor.assembly.clock_watch import JUMP
 from monitor.assembly.lifecycle import BatchEvent, BatchState
 from monitor.assembly.readings import PHASE, Columns, count_of
+from monitor.assembly.ready import Outbox
 from monitor.assembly.rules import TRAILING, Rules
 from monitor.assembly.snapshot import BatchSnapshot, Circumstances
 from monitor.batch import Doubt
@@ -238,35 +239,38 @@ def add_plain(
     readings: Iterable[tuple[int, Any]],
     stamps: Sequence[KafkaTime],
     heard: set[str],
-) -> Generator[Skimmed, None, int]:
+    outbox: Outbox,
+) -> Generator[Skimmed, None, None]:
     """`add_next` for the commonest message, written out since a call would double its cost.
 
     `lanes` has the running batch of each unit that allows this. It yields each reading that means
-    more than a next value, and returns how many it took.
+    more than a next value, and counts the rest in the `outbox` when it ends or is closed.
     """
     taken = 0
-    for index, reading in readings:
-        if reading is not None and (batch := lanes.get(reading.unit)) is not None:
-            time, stamp = reading.time + batch._lane_offset, stamps[index]
-            series = batch._series.get(reading.sensor)
-            if (
-                series is not None
-                and batch._lane_id == reading.batch
-                and (reading.batch or (batch.about.since is not None and time >= batch.start))
-                and 0.0 <= time - series[-2] <= JUMP
-                and time <= batch.checks.watch_from
-                and stamp <= batch._lane_until
-                and batch.count < batch._most_readings
-                and (reading.phase is None or batch.last_time(PHASE + reading.phase) == time)
-            ):
-                series.append(time)
-                series.append(reading.value)
-                batch.count += 1
-                batch.latest = time
-                if stamp > batch.last_stamp:
-                    batch.last_stamp = stamp
-                heard.add(batch.unit)
-                taken += 1
-                continue
-        yield index, reading
-    return taken
+    try:
+        for index, reading in readings:
+            if reading is not None and (batch := lanes.get(reading.unit)) is not None:
+                time, stamp = reading.time + batch._lane_offset, stamps[index]
+                series = batch._series.get(reading.sensor)
+                if (
+                    series is not None
+                    and batch._lane_id == reading.batch
+                    and (reading.batch or (batch.about.since is not None and time >= batch.start))
+                    and 0.0 <= time - series[-2] <= JUMP
+                    and time <= batch.checks.watch_from
+                    and stamp <= batch._lane_until
+                    and batch.count < batch._most_readings
+                    and (reading.phase is None or batch.last_time(PHASE + reading.phase) == time)
+                ):
+                    series.append(time)
+                    series.append(reading.value)
+                    batch.count += 1
+                    batch.latest = time
+                    if stamp > batch.last_stamp:
+                        batch.last_stamp = stamp
+                    heard.add(batch.unit)
+                    taken += 1
+                    continue
+            yield index, reading
+    finally:
+        outbox.readings += taken

@@ -7,7 +7,7 @@ another process. Times are on the unit's own steady count, which `clock_watch` e
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import msgspec
@@ -170,6 +170,16 @@ class UnitSnapshot:
     def running(self) -> str | None:
         """The name of the batch that it is making."""
         return next((b.name for b in self.batches if b.state is BatchState.RUNNING), None)
+
+    def without_batches(self) -> "UnitSnapshot":
+        """What another assembler can go on from, while this one finishes the open batches."""
+        clock = msgspec.structs.replace(self.clock, held=(), strays=())
+        if not self.batches:
+            return replace(self, clock=clock)
+        # Its last values and its other tags are of no use without the batch that is open.
+        recipe = {role: runs for role, runs in self.tags.runs.items() if role == "recipe"}
+        tags = TagsSnapshot(recipe)
+        return replace(self, batches=(), idle=(), recent=Recent(), tags=tags, clock=clock)
 
     @property
     def idle_seconds(self) -> float:

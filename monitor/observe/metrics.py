@@ -61,8 +61,7 @@ class _Collector:
     def collect(self) -> Iterator[Metric]:
         yield from self._work()
         yield from self._service()
-        partitions = dict(self._status.partitions).values()
-        units = list({n: u for p in partitions for n, u in dict(p.units).items()}.items())
+        units = list(self._status.units().items())
         shown, hidden = units[: self._most_units], units[self._most_units :]
         yield from self._units(shown, hidden)
         yield from self._charts(shown)

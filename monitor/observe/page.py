@@ -9,7 +9,7 @@ from monitor.observe import board
 from monitor.observe.board import Row
 from monitor.observe.export import verdicts_csv
 from monitor.observe.rendering import render, sensors_by_blame
-from monitor.status import Archive, DaemonStatus, UnitStatus
+from monitor.status import Archive, DaemonStatus
 
 _ROWS = 50
 _UNITS, _UNITS_DRAWN = 500, 24
@@ -72,7 +72,7 @@ class Page:
         return Reply(code, self._render("notice.html", **values).text)
 
     def _overview(self, rows: dict[str, Row]) -> Reply:
-        cards = board.cards_of(list(rows.values()), self._units_here()).values()
+        cards = board.cards_of(list(rows.values()), self._status.units()).values()
         in_order = sorted(cards, key=lambda card: (-card.urgency, card.name))
         return self._render(
             "overview.html",
@@ -85,7 +85,7 @@ class Page:
 
     def _unit(self, rows: list[Row], name: str, sensor: str | None) -> Reply:
         rows = [row for row in rows if row.unit == name]
-        card = board.cards_of(rows, self._units_here()).get(name)
+        card = board.cards_of(rows, self._status.units()).get(name)
         if card is None:
             return self.notice(404, f"Nothing recent is known of unit {name}.")
         verdicts = [row.verdict for row in card.judged if row.verdict]
@@ -126,12 +126,8 @@ class Page:
         groups, more = [board.Group([row]) for row in newest[:_ROWS]], max(len(found) - _ROWS, 0)
         return self._render("search.html", title="Search", wanted=wanted, groups=groups, more=more)
 
-    def _units_here(self) -> dict[str, UnitStatus]:
-        partitions = dict(self._status.partitions).values()
-        return {name: unit for p in partitions for name, unit in dict(p.units).items()}
-
     def _render(self, template: str, **values: object) -> Reply:
-        symptoms = [unit.symptom for unit in self._units_here().values() if unit.symptom]
+        symptoms = [unit.symptom for unit in self._status.units().values() if unit.symptom]
         shared = {
             "status": self._status,
             "problems": [*self._status.problems.texts(), *symptoms[:_SYMPTOMS]],

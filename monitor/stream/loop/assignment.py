@@ -42,7 +42,6 @@ class Assignment:
         kafka: Connections,
         executor: Executor,
         status: DaemonStatus,
-        input_partitions: int,
         previous: "Assignment | None",
     ) -> None:
         """The tasks of the `previous` one carry on where they can."""
@@ -52,14 +51,15 @@ class Assignment:
             setup=setup,
             inputs=input_facts(kafka.cluster, setup.topics.consumed),
             quota=previous._shared.quota if previous else Quota(setup.rules.limits),
-            # With one partition no unit can be split, so the directory is left alone.
-            directory=kafka.directory if input_partitions > 1 else None,
+            directory=kafka.directory,
+            standbys=kafka.standbys,
             executor=executor,
             marks=kafka.marks,
             has_live_topic=setup.topics.live in kafka.topics.optional,
         )
         self._shared: Shared = shared
         self._directory, self._quota, self._inputs = shared.directory, shared.quota, shared.inputs
+        status.homes = self._directory.homes
         suspended = previous._suspended() if previous else {}
         may_stay = owned if previous and previous._shared == shared else ()
         self._carry_over: CarryOver = CarryOver(suspended, may_stay, kafka, setup.topics.state)
@@ -140,9 +140,12 @@ class Assignment:
             task.assemble(now)
         for task in tasks if self.has_jobs else ():
             task.post_units()
-        if self._directory and self._reading_directory.is_due(now):
+        if self._reading_directory.is_due(now):
             self._directory.catch_up()
             self._status.split_units = self._directory.split_units
+            self._kafka.standbys.close_unused(now)
+            for task in tasks:
+                task.finish_moved_units()
         for task in tasks:
             task.run_jobs(_JOB_SECONDS_A_TURN / len(tasks))
             task.draw_running_batches(len(tasks))

@@ -44,7 +44,7 @@ class Checkpointer:
         records = [record for part in parts.values() for record in part.records]
         if records:
             offsets = {p: offset for part in parts.values() for p, offset in part.offsets.items()}
-            records += self._directory.take_records() if self._directory else []
+            records += self._directory.take_records()
             try:
                 self._check_inputs()
                 self._kafka.member.commit(records, offsets)

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 from monitor.problems import Problems
+from monitor.stream.loop.handover import Standbys
 from monitor.stream.loop.regroup_watch import RegroupWatch
 from monitor.stream.loop.setup import Setup
 from monitor.stream.loop.topic_watch import TopicWatch
@@ -18,7 +19,9 @@ class Connections:
         self.cluster, self._setup = cluster, setup
         self.topics = TopicWatch(cluster, setup.topics, problems)
         self.marks = MarkTable(cluster, setup.topics)
-        self._made: list[Member | Reader | UnitDirectory | MarkTable] = [self.marks]
+        self.standbys = Standbys(cluster, setup.topics.state)
+        self._made: list[Member | Reader | UnitDirectory | MarkTable | Standbys]
+        self._made = [self.marks, self.standbys]
 
     @cached_property
     def member(self) -> Member:

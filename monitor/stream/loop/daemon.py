@@ -143,20 +143,20 @@ class Daemon:
 
     def _join(self) -> None:
         if self._kafka.member.joined:
+            self._prepare()
             shared = self._setup, self._kafka, self._executor, self._status
-            self._assignment = Assignment(self._owned, *shared, self._prepare(), self._previous)
+            self._assignment = Assignment(self._owned, *shared, self._previous)
             self._previous = None
             self._undergo(DaemonEvent.ASSIGNED)
         elif self._joining_probe.is_due(self._clock.now()):
             self._kafka.cluster.end_offsets([(self._setup.topics.units, 0)])
         self._status.kafka_up = True
 
-    def _prepare(self) -> int:
-        """Get ready to write. Returns how many partitions the input has, which may have grown."""
-        partitions = self._kafka.topics.prepare()
+    def _prepare(self) -> None:
+        """Get ready to write. The input may have grown."""
+        self._kafka.topics.prepare()
         if self._owned:
             self._kafka.member.settle([*self._setup.topics.outputs, *self._kafka.topics.optional])
-        return partitions
 
     def _work(self, assignment: Assignment) -> None:
         if self.state is DaemonState.RESTORING and assignment.restore_some():

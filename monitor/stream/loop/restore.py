@@ -36,7 +36,7 @@ class Restore:
         for message in reader.poll(POLL_SECONDS):
             if changelog := self._changelogs.get(message.partition):
                 changelog.add(message.key, message.value)
-        if directory and directory.catch_up() < self._ends[self._topics.units, 0]:
+        if directory.catch_up() < self._ends[self._topics.units, 0]:
             return
         for number in list(self._changelogs):
             partition = self._topics.state, number

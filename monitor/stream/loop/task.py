@@ -1,13 +1,15 @@
 """A partition task: messages in, and records for the next checkpoint out."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import closing
 from typing import NamedTuple
 
 import msgspec
 
 from monitor.assembly.assembler import Assembler
+from monitor.assembly.names import unpadded
 from monitor.assembly.quota import Quota
 from monitor.assembly.readings import READING_BYTES
 from monitor.assembly.ready import ClockStep, Job, Ready, Refusal, VerdictDue
@@ -17,6 +19,7 @@ from monitor.ingest.messages.decoder import Decoded, internal_fault
 from monitor.ingest.messages.message import Message
 from monitor.reading import Reading
 from monitor.stream.loop import publishing
+from monitor.stream.loop.handover import Handover, Move, Standbys
 from monitor.stream.loop.job_queue import JobQueue
 from monitor.stream.loop.live_views import LiveViews
 from monitor.stream.loop.progress import Progress
@@ -35,6 +38,8 @@ from monitor.stream.transport import Fetched, Member, Partition, Record
 
 log = logging.getLogger(__name__)
 _RECORD_BYTES = 8000  # A guess at an event's size, to know when a transaction is large.
+# A unit that is back within so many seconds is not moving but scattered, and is not waited for.
+_SETTLING_SECONDS = 600.0
 
 
 class Shared(NamedTuple):
@@ -43,7 +48,8 @@ class Shared(NamedTuple):
     setup: Setup
     inputs: InputFacts
     quota: Quota
-    directory: UnitDirectory | None
+    directory: UnitDirectory
+    standbys: Standbys
     executor: Executor
     marks: MarkTable
     has_live_topic: bool
@@ -73,14 +79,16 @@ class PartitionTask:
         self._views = LiveViews(self._assembler, setup)
         self._unsent: list[Record] = []
         self._progress = Progress()
-        self._unposted: set[str] = set()  # Units that the directory has yet to hear of.
+        self._unposted = set(self._units.heard)  # Units that the directory may not know.
+        self._standbys = shared.standbys
+        self._handover: Handover | None = None
         # A refusal that a timer brings about is reported at the latest message.
         self._latest = Message(setup.topics.consumed[0], number, -1, KafkaTime(0), None, None)
         self.readings_taken = 0
         restored = self._assembler.ready()  # None of it needs saving again.
         self._jobs.add(restored.jobs)
-        self._unposted |= {batch.unit for batch in self.sizes()}
-        self._views.note(self._unposted)
+        self._views.note(batch.unit for batch in self.sizes())
+        self.post_units()  # Before another task meets one of them.
 
     @property
     def saved_offsets(self) -> Offsets:
@@ -108,20 +116,27 @@ class PartitionTask:
 
     def assemble(self, now: SteadyTime) -> None:
         """Give the assembler the input that has come, and the watermark."""
+        self._advance_handover(now)
         for part in self.input.take(now):
             if isinstance(part, Loss):
                 self.lose_input(part)
             else:
                 self._consume(part, now)
+                self._advance_handover(now)
         self._assembler.advance(self.input.watermark, now)
         self._apply(self._assembler.ready())
 
     def post_units(self) -> None:
         """Tell the directory of its units. Only a job or a checkpoint needs that."""
-        if self._directory:
-            for name in self._unposted:
-                self._directory.post(self._assembler.snapshot(name), self.number)
+        for name in self._unposted:
+            self._directory.post(self._units.state_of(name), self.number)
         self._unposted.clear()
+
+    def finish_moved_units(self) -> None:
+        """No stragglers will come for a unit that has moved, and its new partition is waiting."""
+        if self._directory.homes:
+            self._assembler.cut_grace(self._has_left)
+            self._apply(self._assembler.ready())
 
     def run_jobs(self, seconds: float) -> None:
         for job, outcome in self._jobs.run(seconds):
@@ -143,7 +158,8 @@ class PartitionTask:
         records += changes
         by_topic = {topic: offset for (topic, _), offset in self.input.offsets.items()}
         saved = self.saved_offsets
-        if records or (by_topic, self._topic_ids) != (saved.next, saved.topic_ids):
+        has_moved_on = (by_topic, self._topic_ids) != (saved.next, saved.topic_ids)
+        if records or has_moved_on or self._directory.has_unsent(self.number):
             offsets = Offsets(by_topic, self._topic_ids, checkpoint=saved.checkpoint + 1)
             records += self._units.save_offsets(offsets)
         return CheckpointPart(records, self.input.offsets if records else {}, progress)
@@ -154,14 +170,14 @@ class PartitionTask:
 
     def resume(self) -> None:
         """After a rebalance that has left it its partitions."""
+        self._handover = None  # Its message is fetched again.
         self.input.resume(self._clock.now())
         self.replan()  # The references may have changed meanwhile.
 
     def abandon(self) -> None:
         """Nothing since its last checkpoint will be committed."""
         self._assembler.release_quota()
-        if self._directory:
-            self._directory.drop_unsent(self.number)
+        self._directory.drop_unsent(self.number)
 
     def replan(self) -> None:
         self._assembler.replan(self._clock.now())
@@ -186,31 +202,58 @@ class PartitionTask:
         self._unsent += tombstones
         self._progress.departed += names
         self._unposted.difference_update(names)
-        if self._directory:
-            for name in names:
-                self._directory.withdraw(name, self.number)
+        for name in names:
+            self._directory.withdraw(name, self.number)
 
     def _consume(self, run: Fetched, now: SteadyTime) -> None:
         decoder, assembler = self._setup.decoders[run.partition[0]], self._assembler
         unreadable = []
-        for index, skimmed in assembler.add_plain(decoder.skim(run.values), run.stamps, now):
-            try:
-                if isinstance(skimmed, Reading):
-                    readings, reject = Decoded([skimmed], None)
-                else:
-                    readings, reject = decoder.read(run.message(index))
-            except InputLost as notice:
-                self.lose_input(notice.loss)
-                continue
-            try:
-                for reading in readings:
-                    assembler.add(reading, Instant(run.stamps[index], now), index)
-            except Exception as error:
-                reject = internal_fault(error)
-            if reject:
-                unreadable.append(Refusal(index, reject))
-        self._latest = run.message(len(run.values) - 1)
+        last = len(run.values) - 1
+        with closing(assembler.add_plain(decoder.skim(run.values), run.stamps, now)) as others:
+            for index, skimmed in others:
+                try:
+                    if isinstance(skimmed, Reading):
+                        readings, reject = Decoded([skimmed], None)
+                    else:
+                        readings, reject = decoder.read(run.message(index))
+                except InputLost as notice:
+                    self.lose_input(notice.loss)
+                    continue
+                if handover := self._handover_for(readings, run.stamps[index]):
+                    self._handover, last = handover, index
+                    self.input.halt_at(run.message(index).offset)
+                    break
+                try:
+                    for reading in readings:
+                        assembler.add(reading, Instant(run.stamps[index], now), index)
+                except Exception as error:
+                    reject = internal_fault(error)
+                if reject:
+                    unreadable.append(Refusal(index, reject))
+        self._latest = run.message(last)
         self._apply(assembler.ready(), run, unreadable)
+
+    def _has_left(self, unit: str) -> bool:
+        home, heard = self._directory.homes.get(unit), self._units.heard.get(unit, 0.0)
+        return bool(home and home.has_taken_from(self.number, heard))
+
+    def _handover_for(self, readings: Sequence[Reading], stamp: KafkaTime) -> Handover | None:
+        """If one is of a unit that another partition has had since this one."""
+        for reading in readings:
+            unit = unpadded(reading.unit) if "\0" in reading.unit else reading.unit
+            if source := self._directory.elsewhere(unit, self.number):
+                arrived = self._units.arrived(unit)
+                settled = self._clock.stamp() - _SETTLING_SECONDS
+                if arrived is None or arrived < min(source.since, settled):
+                    move = Move(unit, source.partition, self.number, stamp)
+                    return Handover(move, self._setup, self._standbys, self._directory)
+        return None
+
+    def _advance_handover(self, now: SteadyTime) -> None:
+        if self._handover and (arrival := self._handover.step(now)):
+            self._unsent += self._units.adopt(arrival, now)
+            self._unposted.add(arrival.unit)
+            self._handover, self.input.is_halted = None, False
 
     def _apply(
         self, ready: Ready, run: Fetched | None = None, unreadable: list[Refusal] | None = None
@@ -240,9 +283,7 @@ class PartitionTask:
         self._progress.rejects.append(refusal.error)
 
     def _inputs_for(self, job: Job) -> Inputs:
-        failure = job.batch.failure
-        if self._directory and not failure:
-            failure = self._directory.why_split(job.batch, self.number)
+        failure = job.batch.failure or self._directory.why_split(job.batch, self.number)
         judge, renames = self._setup.references.judge, self._setup.rules.rename
         unit, units = job.batch.unit, self._units
         is_good, bookmark = self._marks.is_good(unit), units.bookmark(unit)

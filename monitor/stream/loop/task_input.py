@@ -1,6 +1,7 @@
 """One partition number's input: its offsets, the order across topics, and its watermark."""
 
 import math
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass, field
@@ -42,6 +43,8 @@ class TaskInput:
         self._topics: dict[Partition, _Topic] = {}
         self._progressed = now
         self.watermark = now
+        self._last_run: tuple[Fetched, SteadyTime] | None = None  # Whole, and with its arrival.
+        self.is_halted = False  # Nothing is handed out meanwhile.
 
     def start(self, offsets: Mapping[Partition, int], ends: Mapping[Partition, int]) -> None:
         for partition, offset in offsets.items():
@@ -51,6 +54,7 @@ class TaskInput:
 
     def resume(self, now: SteadyTime) -> None:
         """Fetch from its offsets on, also what it was holding. A rebalance pauses the client."""
+        self.is_halted = False
         for partition, topic in self._topics.items():
             topic.runs.clear()
             topic.is_paused = False
@@ -68,7 +72,7 @@ class TaskInput:
 
     @property
     def is_holding(self) -> bool:
-        """Whether it holds messages until a probe shows that another topic has none earlier."""
+        """Whether it holds messages back: it is halted, or another topic may have earlier ones."""
         return any(topic.runs for topic in self._topics.values())
 
     def is_behind(self, now: SteadyTime) -> bool:
@@ -95,10 +99,14 @@ class TaskInput:
         """The messages whose turn it is, and among them what compaction has taken."""
         before = self.offsets
         self._move_watermarks()
-        while run := self._next_run():
-            topic = self._topics[run.partition]
-            expected, topic.offset = topic.offset, run.message(len(run.values) - 1).offset + 1
-            yield from around_holes(run, expected) if run.partition[0] in self._compacted else [run]
+        while not self.is_halted and (run := self._next_run()):
+            topic, end = self._topics[run.partition], run.message(len(run.values) - 1).offset + 1
+            expected, topic.offset = topic.offset, end
+            is_compacted = run.partition[0] in self._compacted
+            for part in around_holes(run, expected) if is_compacted else [run]:
+                yield part
+                if topic.offset < end:  # The rest was put back.
+                    break
         self._move_watermarks()
         self.watermark = min(topic.watermark for topic in self._topics.values())
         if self.offsets != before or not any(self.lag.values()):
@@ -108,6 +116,15 @@ class TaskInput:
             if is_full != topic.is_paused:
                 self._member.pause(partition, is_full)
                 topic.is_paused = is_full
+
+    def halt_at(self, offset: int) -> None:
+        """Put the last run back from this offset on."""
+        assert self._last_run
+        run, arrived = self._last_run
+        size, topic = len(run.values), self._topics[run.partition]
+        first = bisect_left(range(size), offset, key=lambda index: run.message(index).offset)
+        topic.runs.appendleft((part_of(run, first, size), arrived))
+        topic.offset, self.is_halted = offset, True
 
     def _next_run(self) -> Fetched | None:
         topics = [topic for _, topic in sorted(self._topics.items())]
@@ -124,6 +141,7 @@ class TaskInput:
             first.runs[0] = rest, arrived
         else:
             first.runs.popleft()
+        self._last_run = run, arrived
         return run
 
     def _move_watermarks(self) -> None:

@@ -16,11 +16,11 @@ class TopicWatch:
         self._is_checked = False
         self.optional: list[str] = []  # Those of the live and marks topics that can be used.
 
-    def prepare(self) -> int:
-        """Returns how many partition numbers there are. Raises `Denied` for a harmful setting."""
+    def prepare(self) -> None:
+        """Raises `Denied` for a harmful setting."""
         cluster, topics = self._cluster, self._topics
         missing = [topic for topic in topics.readings if not cluster.partitions(topic)]
-        partitions = topics.create(cluster)
+        topics.create(cluster)
         self.optional = list(self._optional())
         for topic in missing:
             self._report_empty(topic, "did not exist and had to be created", always=True)
@@ -36,7 +36,6 @@ class TopicWatch:
                 if topic_checks.is_empty(cluster, topic):
                     self._report_empty(topic, "has never had a message", always=False)
             self._is_checked = True
-        return partitions
 
     def look_again(self) -> None:
         """An input that has had a message is evidently the right one."""

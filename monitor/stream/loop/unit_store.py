@@ -1,13 +1,16 @@
 """What a task knows of its units beyond the assembler, and which of them need saving."""
 
+from dataclasses import replace
 from typing import cast
 
 from monitor.assembly.assembler import Assembler
 from monitor.assembly.ready import Ready
+from monitor.assembly.snapshot import UnitSnapshot
 from monitor.clocks import KafkaTime, SteadyTime
 from monitor.events import Event
 from monitor.judge import Memories
 from monitor.status import Signal, SignalKind
+from monitor.stream.loop.handover import Arrival
 from monitor.stream.loop.scoring import Outcome
 from monitor.stream.state.changelog_reader import ChangelogReader
 from monitor.stream.state.records import Offsets
@@ -53,20 +56,43 @@ class UnitStore:
         return self._bookmarks.get(unit)
 
     def remember(self, unit: str, outcome: Outcome, stamp: KafkaTime) -> None:
-        signals = dict(self._histories.get(unit, _NO_HISTORY).signals)
+        history = self._histories.get(unit, _NO_HISTORY)
+        signals = dict(history.signals)
         for event in outcome.events:
             if event.state != "in_control":
                 signals[cast(SignalKind, event.state)] = _signal_of(event, stamp)
-        self._histories[unit] = UnitHistory(outcome.memories, signals)
+        self._histories[unit] = replace(history, memories=outcome.memories, signals=signals)
         self._bookmarks[unit] = outcome.bookmark
 
+    def arrived(self, unit: str) -> float | None:
+        """When it was last handed over to this partition: 0 if never, and None if it is unknown."""
+        return self._histories.get(unit, _NO_HISTORY).arrived if unit in self.heard else None
+
+    def adopt(self, arrival: Arrival, now: SteadyTime) -> list[Record]:
+        """Go on from another partition's state, if that is newer. Returns the tombstones."""
+        name, state, tombstones = arrival.unit, arrival.state, []
+        history, is_known = self._histories.get(name, _NO_HISTORY), name in self.heard
+        assembly = UnitSnapshot(name)
+        if state and state.heard >= self.heard.get(name, 0.0):
+            history = state.history
+            if arrival.is_final:
+                assembly = state.assembly.without_batches()
+                if is_known and self._assembler.forget(name):
+                    is_known, tombstones = False, self._changelog.forget_unit(name)
+        if not is_known:
+            self._assembler.restore(assembly, now)
+        self._histories[name] = replace(history, arrived=arrival.time)
+        self.heard[name] = arrival.time
+        self._unsaved_changes.add(name)
+        return tombstones
+
     def all_states(self) -> list[UnitState]:
-        return [self._state_of(name) for name in self._assembler.unit_names()]
+        return [self.state_of(name) for name in self._assembler.unit_names()]
 
     def save(self) -> tuple[list[UnitState], list[Record]]:
         """The units that have changed since the last call, and the records that save them."""
         names = sorted(self._unsaved_readings | self._unsaved_changes)
-        states = [self._state_of(name) for name in names]
+        states = [self.state_of(name) for name in names]
         records = []
         for state in states:
             only_readings = state.assembly.name not in self._unsaved_changes
@@ -90,7 +116,7 @@ class UnitStore:
             tombstones += self._changelog.forget_unit(name)
         return names, tombstones
 
-    def _state_of(self, name: str) -> UnitState:
+    def state_of(self, name: str) -> UnitState:
         history = self._histories.get(name, _NO_HISTORY)
         return UnitState(self._assembler.snapshot(name), history, self.heard.get(name, 0.0))
 

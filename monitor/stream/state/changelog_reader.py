@@ -1,7 +1,7 @@
 """Reads a partition's state back from the state topic."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 import msgspec
@@ -21,6 +21,7 @@ from monitor.stream.state.unit_state import UnitState, state_from
 from monitor.stream.transport import Denied
 
 T = TypeVar("T")
+_OFFSETS_KEY = Key("offsets").encode(0)
 
 
 class ChangelogReader:
@@ -30,9 +31,11 @@ class ChangelogReader:
         self._topic, self._number = topic, number
         self._values: dict[bytes, bytes] = {}
         self._parts: dict[Key, list[bytes]] = {}  # The raw keys of each value's parts, in order.
+        self._is_between_checkpoints = True
 
     def add(self, key: bytes | None, value: bytes | None) -> None:
         """Take the partition's next record."""
+        self._is_between_checkpoints = key == _OFFSETS_KEY  # Each ends with that one.
         if value is None:
             self._values.pop(key or b"", None)
         else:
@@ -41,9 +44,24 @@ class ChangelogReader:
     def last_offsets(self) -> Offsets | None:
         """Of the last checkpoint among the records so far, if it can be read."""
         try:
-            return msgspec.msgpack.decode(self._values[Key("offsets").encode(0)], type=Offsets)
+            return msgspec.msgpack.decode(self._values[_OFFSETS_KEY], type=Offsets)
         except (KeyError, msgspec.MsgspecError):
             return None
+
+    def has_committed(self, offsets: Mapping[str, int]) -> bool:
+        """Whether the records so far are whole checkpoints, which reach these input offsets."""
+        reached = (self.last_offsets() or Offsets({})).next
+        return self._is_between_checkpoints and all(
+            reached.get(topic, 0) >= offset for topic, offset in offsets.items()
+        )
+
+    def peek(self, unit: str) -> UnitState | None:
+        """One unit as the records so far have it. More may be added afterwards."""
+        part, ending = ChangelogReader(self._topic, self._number), f"|{unit}".encode()
+        part._values = {key: value for key, value in self._values.items() if key.endswith(ending)}
+        states: list[UnitState] = []
+        part.restore(states.append)
+        return next((state for state in states if state.assembly.name == unit), None)
 
     def restore(self, take: Callable[[UnitState], None]) -> Changelog:
         """Hand over one unit at a time, to spare memory. Returns the changelog to go on with."""

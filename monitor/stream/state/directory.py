@@ -1,4 +1,4 @@
-"""Notices a unit whose readings arrive on more than one partition, whoever owns the other.
+"""Notices a unit whose readings move or arrive on several partitions, whoever owns the other.
 
 Each owner posts its units' recent batches to the units topic, which all instances read.
 """
@@ -13,6 +13,8 @@ from monitor.assembly.lifecycle import BatchState
 from monitor.assembly.names import name_key
 from monitor.assembly.rules import Rules
 from monitor.assembly.snapshot import BatchSnapshot, UnitSnapshot
+from monitor.status import Home
+from monitor.stream.state.unit_state import UnitState
 from monitor.stream.transport import Reader, Record
 
 log = logging.getLogger(__name__)
@@ -34,6 +36,8 @@ class Sighting(msgspec.Struct, array_like=True):
     # The time of its latest reading, where batches go by tags and a partition may see no id.
     latest: float
     batches: dict[int, float]  # `name_key` and last time (infinite while open), newest first.
+    arrived: float = 0.0  # When the partition last took the unit over, in epoch seconds.
+    heard: float = 0.0  # When its last message there had arrived, as of this record.
 
 
 class UnitDirectory:
@@ -43,7 +47,10 @@ class UnitDirectory:
         self._topic, self._rules, self._reader = topic, rules, reader
         self._sightings: dict[str, dict[int, Sighting]] = {}  # By unit and partition number.
         self._unsent: dict[tuple[str, int], Sighting | None] = {}
+        # What the topic has for each sighting of ours that has not been read back from it yet.
+        self._replaced: dict[tuple[str, int], Sighting | None] = {}
         self._split: set[str] = set()
+        self.homes: dict[str, Home] = {}  # Of the units that have moved.
         reader.seek({(topic, 0): 0})
 
     @property
@@ -56,20 +63,47 @@ class UnitDirectory:
             number, _, unit = (message.key or b"").decode(errors="replace").partition("|")
             try:
                 sighting = message.value and msgspec.msgpack.decode(message.value, type=Sighting)
-                self._note(unit, int(number), sighting or None)
+                self._take(unit, int(number), sighting or None)
             except (msgspec.MsgspecError, ValueError):
                 log.warning("a record that is not ours is skipped", extra={"topic": self._topic})
         return self._reader.position((self._topic, 0))
 
-    def post(self, unit: UnitSnapshot, number: int) -> None:
+    def post(self, state: UnitState, number: int) -> None:
         """The unit, as this partition knows it, may have changed."""
+        unit = state.assembly
         latest = -math.inf if self._rules.batches.by == "reading" else unit.clock.head
-        new, old = _sighting_of(unit, latest), self._sightings.get(unit.name, {}).get(number)
-        if not old or old.batches != new.batches or new.latest > old.latest + _REPOST_SECONDS:
-            self._unsent[unit.name, number] = new
-            self._note(unit.name, number, new)
+        new = Sighting(1, latest, _batches_of(unit), state.history.arrived, state.heard)
+        old = self._sightings.get(unit.name, {}).get(number)
+        if (
+            not old
+            or (old.batches, old.arrived) != (new.batches, new.arrived)
+            or new.latest > old.latest + _REPOST_SECONDS
+        ):
+            self._post(unit.name, number, new)
+
+    def claim(self, unit: str, number: int, arrived: float) -> None:
+        """Tell the unit's last partition that it has moved to this one."""
+        old = self._sightings.get(unit, {}).get(number, Sighting(1, -math.inf, {}))
+        self._post(unit, number, msgspec.structs.replace(old, arrived=arrived))
+
+    def elsewhere(self, unit: str, number: int) -> Home | None:
+        """Of the other partitions that have had the unit, the one that took it over last."""
+        sightings = self._sightings.get(unit)
+        if not sightings or (len(sightings) == 1 and number in sightings):
+            return None
+        return _latest({other: own for other, own in sightings.items() if other != number})
+
+    def is_behind(self, unit: UnitSnapshot, number: int) -> bool:
+        """Whether it still has a batch as open that this snapshot has as sealed."""
+        sighting = self._sightings.get(unit.name, {}).get(number)
+        opened = {k for k, last in sighting.batches.items() if last == math.inf} if sighting else ()
+        return any(last < math.inf and key in opened for key, last in _batches_of(unit).items())
+
+    def has_unsent(self, number: int) -> bool:
+        return any(own == number for _, own in self._unsent)
 
     def withdraw(self, unit: str, number: int) -> None:
+        self._replaced.pop((unit, number), None)
         self._unsent[unit, number] = None
 
     def take_records(self) -> list[Record]:
@@ -85,7 +119,8 @@ class UnitDirectory:
         """The task that posted them is gone, and its successor will post them again."""
         for unit, _ in [key for key in self._unsent if key[1] == number]:
             del self._unsent[unit, number]
-            self._note(unit, number, None)
+        for unit, _ in [key for key in self._replaced if key[1] == number]:
+            self._note(unit, number, self._replaced.pop((unit, number)))
 
     def why_split(self, batch: BatchSnapshot, number: int) -> str | None:
         """Why this is only part of a batch, if it is."""
@@ -100,16 +135,36 @@ class UnitDirectory:
     def close(self) -> None:
         self._reader.close()
 
+    def _post(self, unit: str, number: int, sighting: Sighting) -> None:
+        """It counts here at once, and for other instances from the next checkpoint."""
+        self._replaced.setdefault((unit, number), self._sightings.get(unit, {}).get(number))
+        self._unsent[unit, number] = sighting
+        self._note(unit, number, sighting)
+
+    def _take(self, unit: str, number: int, sighting: Sighting | None) -> None:
+        """A record of the topic, which must not undo a later sighting of ours."""
+        key = unit, number
+        if key in self._replaced and sighting != self._sightings[unit][number]:
+            self._replaced[key] = sighting
+        else:
+            self._replaced.pop(key, None)
+            self._note(unit, number, sighting)
+
     def _note(self, unit: str, number: int, sighting: Sighting | None) -> None:
         sightings = self._sightings.setdefault(unit, {})
         if sighting is None:
             sightings.pop(number, None)
-            self._split.discard(unit)
-            if not sightings:
-                del self._sightings[unit]
-            return
-        sightings[number] = sighting
-        others = [n for n, theirs in sightings.items() if n != number and _clash(sighting, theirs)]
+        else:
+            sightings[number] = sighting
+        if len(sightings) > 1:
+            self.homes[unit] = _latest(sightings)
+        else:
+            self.homes.pop(unit, None)
+        if not sightings:
+            del self._sightings[unit]
+        others = [
+            n for n, s in sightings.items() if n != number and sighting and _clash(sighting, s)
+        ]
         if not others:
             self._split.discard(unit)
         elif unit not in self._split:
@@ -118,7 +173,12 @@ class UnitDirectory:
             log.error(f"a unit's readings arrive on several partitions: {KEYING_FIX}", extra=where)
 
 
-def _sighting_of(unit: UnitSnapshot, latest: float) -> Sighting:
+def _latest(sightings: dict[int, Sighting]) -> Home:
+    number = max(sightings, key=lambda own: (sightings[own].arrived, sightings[own].heard))
+    return Home(number, sightings[number].arrived)
+
+
+def _batches_of(unit: UnitSnapshot) -> dict[int, float]:
     batches = {
         name_key(batch.name): batch.latest if batch.state is BatchState.SEALED else math.inf
         for batch in reversed(unit.batches)
@@ -126,9 +186,13 @@ def _sighting_of(unit: UnitSnapshot, latest: float) -> Sighting:
     sealed = unit.sealed_ids.last_times
     for key in list(sealed)[: -_SEALED_POSTED - 1 : -1]:
         batches.setdefault(key, sealed[key])
-    return Sighting(1, latest, dict(islice(batches.items(), _MOST_POSTED)))
+    return dict(islice(batches.items(), _MOST_POSTED))
 
 
 def _clash(new: Sighting, other: Sighting) -> bool:
-    shares_a_batch = any(key in other.batches for key in islice(new.batches, _CURRENT_BATCHES))
-    return shares_a_batch or abs(other.latest - new.latest) < _SAME_MOMENT
+    shared = [key for key in islice(new.batches, _CURRENT_BATCHES) if key in other.batches]
+    if other.heard < new.arrived or new.heard < other.arrived:
+        # It has moved, and has taken the ids of its finished batches along.
+        lasts = ((new.batches[key], other.batches[key]) for key in shared)
+        return any(ours != theirs or ours == math.inf for ours, theirs in lasts)
+    return bool(shared) or abs(other.latest - new.latest) < _SAME_MOMENT

@@ -66,6 +66,7 @@ class UnitRecord(msgspec.Struct):
     drift: dict[str, list[float]] = {}
     version: Literal[1, 2] = 1
     recent: Recent = Recent()
+    arrived: float = 0.0
 
     def all_memories(self) -> Memories:
         migrated = {reference: UnitMemory(smoothed=own) for reference, own in self.drift.items()}

@@ -30,6 +30,7 @@ class UnitHistory:
 
     memories: Memories = field(default_factory=dict)
     signals: Mapping[SignalKind, Signal] = field(default_factory=dict)
+    arrived: float = 0.0  # When it was last handed over to this partition, in epoch seconds.
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,7 +72,15 @@ def past_of(state: UnitState) -> Past:
 def unit_record(past: Past) -> UnitRecord:
     ids, recent, history = past
     closed, signals = dict(ids.last_times), dict(history.signals)
-    return UnitRecord(closed, ids.newest, signals, history.memories, version=2, recent=recent)
+    return UnitRecord(
+        closed,
+        ids.newest,
+        signals,
+        history.memories,
+        version=2,
+        recent=recent,
+        arrived=history.arrived,
+    )
 
 
 def state_from(
@@ -95,7 +104,8 @@ def state_from(
         tags=record.tags,
         clock=record.clock,
     )
-    return UnitState(assembly, UnitHistory(past.all_memories(), past.signals), record.heard)
+    history = UnitHistory(past.all_memories(), past.signals, past.arrived)
+    return UnitState(assembly, history, record.heard)
 
 
 def _upgraded(record: OpenRecord) -> OpenRecord:
