@@ -1,7 +1,11 @@
 """Each disturbed run has to publish exactly what `batchmon score` gives for the same batches."""
 
 import json
+import signal
 import time
+from contextlib import closing
+
+from kafka import KafkaAdminClient
 
 from deploy.broker.local import Node
 from tests.support.crashing import STEPS
@@ -39,6 +43,19 @@ def test_kills_amid_a_gateways_troubles_with_regrouping(rig, gateway_reference):
     assert plant.finish()["verdict"] == 24
 
 
+def kill_outside_a_commit(node, daemons):
+    """A lone broker that dies while it writes a commit's markers may never write the rest."""
+    with closing(KafkaAdminClient(bootstrap_servers=node.address)) as admin:
+        for daemon in daemons:
+            daemon.process.send_signal(signal.SIGSTOP)
+        time.sleep(0.2)  # For a request that is on its way.
+        preparing = ["PrepareCommit", "PrepareAbort"]
+        until(lambda: not any(admin.list_transactions(state_filters=preparing).values()))
+        node.kill()
+    for daemon in daemons:
+        daemon.process.send_signal(signal.SIGCONT)
+
+
 def test_the_broker_is_absent_at_first_and_later_restarts(java, tmp_path, reference_file):
     node = Node(tmp_path / "kafka")
     rigs = [
@@ -63,7 +80,7 @@ def test_the_broker_is_absent_at_first_and_later_restarts(java, tmp_path, refere
         for plant in plants:
             plant.advance(1.5)
         time.sleep(0.3)
-        node.kill()
+        kill_outside_a_commit(node, daemons)
         for daemon in daemons:
             until(lambda d=daemon: get(f"{d.url}/readyz") == (503, "Kafka is away\n"))
         time.sleep(4)  # With the restart, longer than the idle timeout.

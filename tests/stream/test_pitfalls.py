@@ -121,8 +121,9 @@ def test_a_rebalance_arrives_during_recovery(rig):
     until(lambda: daemon.metric("batchmon_readings_total") == 78)
     daemon.stop()
     blocker = open_transaction(rig, rig.topics.state, [(b"never committed", b"")])
-    one = rig.start()
+    one = rig.start(stall_timeout=3)
     until(lambda: one.partitions() == 1, what="partition 1, while 0 is held up")
+    until(lambda: "look for a hanging transaction" in one.log)
     assert get(f"{one.url}/readyz")[0] == 503
     two = rig.start()
     until(

@@ -1,13 +1,16 @@
 """Reads the changelogs of newly owned partitions, and starts a task on each."""
 
+import logging
 from collections.abc import Collection, Iterator
 
 from monitor.stream import losses
+from monitor.stream.interval import Interval
 from monitor.stream.loop.connections import Connections
 from monitor.stream.loop.task import PartitionTask, Shared
 from monitor.stream.state.changelog_reader import ChangelogReader
 from monitor.stream.transport import Partition
 
+log = logging.getLogger(__name__)
 POLL_SECONDS = 0.05  # Short, since tasks that have started are waiting for their turn.
 
 
@@ -21,6 +24,7 @@ class Restore:
         partitions = [(topics.state, number) for number in self._changelogs]
         # The end of all that is written: so we wait out the last owner's open transaction.
         self._ends = kafka.cluster.end_offsets([*partitions, (topics.units, 0)])
+        self._waiting = Interval(shared.setup.pace.stall_timeout, shared.setup.clock.now())
         if partitions:
             kafka.changelog_reader.seek(kafka.cluster.first_offsets(partitions))
 
@@ -33,7 +37,14 @@ class Restore:
         if self.is_done:
             return
         reader, directory = self._kafka.changelog_reader, self._shared.directory
-        for message in reader.poll(POLL_SECONDS):
+        messages = reader.poll(POLL_SECONDS)
+        if not messages and self._waiting.is_due(self._shared.setup.clock.now()):
+            log.error(
+                "a restore is still waiting: look for a hanging transaction with Kafka's "
+                "kafka-transactions.sh find-hanging",
+                extra={"topic": self._topics.state, "partitions": sorted(self._changelogs)},
+            )
+        for message in messages:
             if changelog := self._changelogs.get(message.partition):
                 changelog.add(message.key, message.value)
         if directory.catch_up() < self._ends[self._topics.units, 0]:
