@@ -98,6 +98,19 @@ def test_such_headers_on_every_message_stop_no_reader(rig, flags):
     assert "Read 2 batches" in seen.stderr
 
 
+def test_confluent_gives_such_a_message_no_headers_however_often_it_is_asked(rig):
+    rig.topics.create(rig.cluster)
+    partition = rig.topics.readings[0], 0
+    with closing(KafkaProducer(bootstrap_servers=rig.bootstrap)) as producer:
+        producer.send(partition[0], b"{}", headers=[(NotUtf8("x"), b"")], partition=0)
+    cluster = KafkaCluster(rig.bootstrap, KafkaOptions(), "confluent")
+    with closing(cluster), closing(joined_member(cluster, rig)) as member:
+        member.seek(partition, 0)
+        member.pause(partition, False)
+        (run,) = until(lambda: member.poll(0.1))
+        assert {len(run.message(0).headers) for _ in range(100)} == {0}
+
+
 def test_a_cluster_is_described_though_its_answer_has_no_endpoint_type():
     """`test_versions.py` has this on a real broker."""
     answer = DescribeClusterResponse[0](cluster_id="c", controller_id=1, brokers=[])

@@ -43,7 +43,7 @@ class TaskInput:
         self._topics: dict[Partition, _Topic] = {}
         self._progressed = now
         self.watermark = now
-        self._last_run: tuple[Fetched, SteadyTime] | None = None  # Whole, and with its arrival.
+        self._last_run: tuple[Fetched, SteadyTime] | None = None  # While it is handed out.
         self.is_halted = False  # Nothing is handed out meanwhile.
 
     def start(self, offsets: Mapping[Partition, int], ends: Mapping[Partition, int]) -> None:
@@ -107,6 +107,7 @@ class TaskInput:
                 yield part
                 if topic.offset < end:  # The rest was put back.
                     break
+        self._last_run = None
         self._move_watermarks()
         self.watermark = min(topic.watermark for topic in self._topics.values())
         if self.offsets != before or not any(self.lag.values()):
