@@ -69,6 +69,10 @@ class Workload:
         sent, self.unsent = self.unsent[:count], self.unsent[count:]
         self._send(sent)
 
+    def trickle(self):
+        """Send a little, so that the daemon makes a checkpoint."""
+        self.advance(0.01)
+
     def start(self, **options):
         return self.rig.start(*self.flags, **options)
 
@@ -166,6 +170,13 @@ class GatewayWorkload(Workload):
 
     def advance(self, rounds):
         super().advance(max(rounds, 0.5))
+
+    def trickle(self):
+        """From units that never make a batch, since the others cannot pause just anywhere."""
+        now, idle = time.time(), {"Lot": "", "temp": 20.0}
+        self._send(
+            [gateway.Row(now, now, *tag, f"spare.{unit}") for tag in idle.items()] for unit in UNITS
+        )
 
     def _troubled(self, rows, turn, start):
         match turn % 4:
