@@ -81,6 +81,7 @@ def bootstrap(tmp_path_factory):
 
         container = KafkaContainer("confluentinc/cp-kafka:7.9.0").with_kraft()
         container.with_env("KAFKA_GROUP_MIN_SESSION_TIMEOUT_MS", "1000")
+        container.with_env("KAFKA_LOG_RETENTION_CHECK_INTERVAL_MS", "1000")
         container.with_env("KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR", "1")
         container.with_env("KAFKA_TRANSACTION_STATE_LOG_MIN_ISR", "1")
         with container:
