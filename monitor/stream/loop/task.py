@@ -209,6 +209,7 @@ class PartitionTask:
         decoder, assembler = self._setup.decoders[run.partition[0]], self._assembler
         unreadable = []
         last = len(run.values) - 1
+        met: set[str] = set()  # Asking the directory at every message would cost a tenth more.
         with closing(assembler.add_plain(decoder.skim(run.values), run.stamps, now)) as others:
             for index, skimmed in others:
                 try:
@@ -219,10 +220,12 @@ class PartitionTask:
                 except InputLost as notice:
                     self.lose_input(notice.loss)
                     continue
-                if handover := self._handover_for(readings, run.stamps[index]):
-                    self._handover, last = handover, index
-                    self.input.halt_at(run.message(index).offset)
-                    break
+                if len(readings) != 1 or readings[0].unit not in met:
+                    if handover := self._handover_for(readings, run.stamps[index]):
+                        self._handover, last = handover, index
+                        self.input.halt_at(run.message(index).offset)
+                        break
+                    met.update(reading.unit for reading in readings)
                 try:
                     for reading in readings:
                         assembler.add(reading, Instant(run.stamps[index], now), index)
