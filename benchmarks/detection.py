@@ -9,8 +9,17 @@ import numpy as np
 
 from benchmarks import datasets, paper
 from benchmarks.datasets import DATA, Labelled, header, row
-from benchmarks.trials import SEED, Rates, Trial, on_all_cores, rates, shown, shuffled
-from monitor import Batch, Reference, fit, score_run
+from benchmarks.trials import (
+    SEED,
+    Rates,
+    Trial,
+    fit_for_verdicts,
+    on_all_cores,
+    rates,
+    shown,
+    shuffled,
+)
+from monitor import Batch, Reference, score_run
 from producers.plant import FAULTS, Fault, Plant
 
 REFERENCES = 30
@@ -43,7 +52,8 @@ ETCH_SENSORS = {
 def real(name: str, data: Labelled, size: int, references: int = REFERENCES) -> None:
     trials = shuffled(data, size, references)
     (alarms, warnings, drifts), (strict, _, _) = (
-        np.mean(on_all_cores(partial(rates, alpha=alpha), trials), axis=0) for alpha in (0.05, 0.01)
+        np.mean(on_all_cores(partial(rates, alpha=alpha, warns=alpha == 0.05), trials), axis=0)
+        for alpha in (0.05, 0.01)
     )
     row(name, size, shown(alarms), shown(strict), shown(warnings), f"{drifts[0]:.4f}")
 
@@ -58,7 +68,7 @@ def simulated(sensors: int, noise: Literal["gaussian", "heavy"], references: int
 def _simulated_rates(plant: Plant) -> Rates:
     good = list(map(plant.batch, range(130)))
     faulty = [plant.batch(200 + n, [Fault(kind)]) for n, kind in enumerate(FAULTS)]
-    return rates(Trial(good[:30], [good[30:], faulty]), 0.01)
+    return rates(Trial(good[:30], [good[30:], faulty]), 0.01, warns=True)
 
 
 def diagnosis() -> None:
@@ -66,7 +76,7 @@ def diagnosis() -> None:
     right: dict[str, list[bool]] = {kind: [] for kind in FAULTS}
     for seed in range(SEED, SEED + 20):
         plant = Plant(sensors=10, seed=seed)
-        reference = fit(map(plant.batch, range(50))).reference
+        reference = fit_for_verdicts(map(plant.batch, range(50)))
         for kind in FAULTS:
             chart = "sensor_health" if kind in ("stuck", "missing") else kind
             for n, sensor in enumerate(plant.sensor_names):
@@ -78,7 +88,7 @@ def diagnosis() -> None:
     (good, bad), faults, found = datasets.etch(), datasets.etch_faults(), []
     for seed in range(SEED, SEED + 10):
         chosen = np.random.default_rng(seed).permutation(len(good))[:80]
-        reference = fit([good[i] for i in chosen], alpha=0.05).reference
+        reference = fit_for_verdicts([good[i] for i in chosen], 0.05)
         for batch in bad:
             group = ETCH_SENSORS[faults[batch.name].split()[0]]
             named = [(c.sensor or "").startswith(group) for c in reference.score(batch).causes]
@@ -99,7 +109,7 @@ def drift() -> None:
     def signals(reference: Reference, run: list[Batch]) -> list[int]:
         return [int(event.batch) for event in score_run(reference, run).drifts]
 
-    references = [fit(batches(0.2, 100)).reference for _ in range(80)]
+    references = [fit_for_verdicts(batches(0.2, 100)) for _ in range(80)]
     for phi1, count, name in ((0.2, 1000, "0.2"), (0.3, 60, "0.3"), (0.3, 60, "0.3, mean held")):
         model["phi0"] = 1.25 * (1 - phi1) if "held" in name else 1.0
         runs = [signals(reference, batches(phi1, count)) for reference in references]

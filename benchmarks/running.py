@@ -2,27 +2,19 @@
 
 import argparse
 import csv
-import time
-from collections.abc import Callable
-from functools import partial
 from statistics import fmean
 
 import numpy as np
 
 from benchmarks import datasets, reactor
-from benchmarks.datasets import DATA, header, row, spread
+from benchmarks.datasets import DATA, header, row
 from benchmarks.reactor import Reactor
-from benchmarks.trials import SEED, on_all_cores, shown
+from benchmarks.trials import SEED, fit_for_verdicts, on_all_cores, shown
 from monitor import Batch, Reference, fit, score_run
-from monitor.batch import Floats
 from monitor.events import EarlyWarning, Verdict
 from monitor.judge import Judge, Route
-from monitor.method.auto.timeline import between, span
-from producers.plant import Plant
 
 REFERENCES = 10
-_PAIRS = 5
-_PANELS_ALONE: dict[str, object] = {"quick": None, "lengths": [], "reach": []}
 
 
 def delays(
@@ -35,20 +27,22 @@ def delays(
     return [first.get(name, np.inf) - onset / plan.usual_seconds for name, onset in onsets.items()]
 
 
-def reactor_trial(plant: Reactor) -> tuple[float, list[list[float]]]:
+def reactor_trial(
+    plant: Reactor, good: int = 200, faults: int = 20
+) -> tuple[float, list[list[float]]]:
     """The share of good batches that are warned of, and the delays for each fault."""
     reference = fit(map(plant.batch, range(60))).reference
     warned = {
-        w.batch for w in score_run(reference, map(plant.batch, range(60, 260))).early_warnings
+        w.batch for w in score_run(reference, map(plant.batch, range(60, 60 + good))).early_warnings
     }
     found = []
     for fault in reactor.FAULTS:
-        faulty = {number: plant.batch(number, fault) for number in range(300, 320)}
+        faulty = {number: plant.batch(number, fault) for number in range(300, 300 + faults)}
         onsets = {batch.name: plant.onset(number, fault) for number, batch in faulty.items()}
         found.append(
             delays(reference, score_run(reference, faulty.values()).early_warnings, onsets)
         )
-    return len(warned) / 200, found
+    return len(warned) / good, found
 
 
 def show_delays() -> None:
@@ -86,6 +80,16 @@ def show_delays() -> None:
     row("good", f"{len({w.batch for w in run.early_warnings} - names)} of {len(good[80:])}", "", "")
 
 
+def marked_rates(
+    judge: Judge, good: list[Batch], bad: list[Batch], run: list[Batch], marks: bool
+) -> list[float]:
+    """False alarms and detection. With `marks`, each batch is marked right after its verdict."""
+    is_good = {batch.id: batch in good for batch in run} if marks else {}
+    events = [event for _, own in judge.history(run, is_good) for event in own]
+    alarms = {event.id: event.status == "alarm" for event in events if isinstance(event, Verdict)}
+    return [fmean(alarms[batch.id] for batch in group) for group in (good, bad)]
+
+
 def show_marks() -> None:
     header("Marks", "Data", "I", "Faults", "No marks", "Each batch marked after its verdict")
     for name, (good, bad), size in (
@@ -93,63 +97,14 @@ def show_marks() -> None:
         ("etch", datasets.etch(), 60),
         ("cobot", datasets.good_and_bad("cobot"), 60),
     ):
-        judge = Judge([Route(fit(good[:size], alpha=0.05).reference)])
-        is_good = {batch.id: batch in good for batch in good + bad}
-        last = good[size:] + bad
+        judge, last = Judge([Route(fit_for_verdicts(good[:size], 0.05))]), good[size:] + bad
         for order, run in (("in their places", sorted(last, key=lambda b: b.name)), ("last", last)):
-            cells = []
-            for marks in ({}, is_good):
-                events = [event for _, own in judge.history(run, marks) for event in own]
-                alarms = {e.id: e.status == "alarm" for e in events if isinstance(e, Verdict)}
-                cells.append(shown(fmean(alarms[b.id] for b in own) for own in (good[size:], bad)))
-            row(name, size, order, *cells)
-
-
-def _one_by_one(reference: Reference, parts: list[Batch]) -> None:
-    bookmark = None
-    for point, part in enumerate(parts):
-        bookmark = reference.check(part, range(point, point + 1), bookmark=bookmark)[1]
-
-
-def show_cost() -> None:
-    """The peer is the verdict with the three panel checks alone, in the same run."""
-    header("Cost of a batch with all checks", "Plant", "At its end", "Check by check")
-    plants: dict[str, Reactor | Plant] = {
-        "2 sensors by 500": Plant(2, 500),
-        "20 sensors by 1,000": Plant(20, 1000),
-        "the reactor, warped": Reactor(),
-    }
-    for name, plant in plants.items():
-        full = fit(map(plant.batch, range(40))).reference
-        content = full.model_dump()
-        panels = type(full).model_validate(content | {"early": content["early"] | _PANELS_ALONE})
-        batches = [plant.batch(number) for number in range(100, 110)]
-        ratios = np.array(
-            [_seconds(full, batches) / _seconds(panels, batches) for _ in range(_PAIRS + 1)]
-        )
-        row(name, *map(spread, ratios[1:].T))
-
-
-def _seconds(reference: Reference, batches: list[Batch]) -> Floats:
-    plan, spent = reference.check_plan(ordinal=False), np.zeros(2)
-    assert plan
-    for batch in batches:
-        start, end = span(batch)
-        parts = [between(batch, start, start + at + 1) for at in plan.points if start + at < end]
-        ways: tuple[Callable[[], object], ...] = (
-            partial(reference.check, batch, range(len(parts))),
-            partial(_one_by_one, reference, parts),
-        )
-        for way, checks in enumerate(ways):
-            began = time.process_time()
-            checks()
-            reference.score(batch)
-            spent[way] += time.process_time() - began
-    return spent
+            cells = (marked_rates(judge, good[size:], bad, run, marks) for marks in (False, True))
+            row(name, size, order, *map(shown, cells))
 
 
 def main() -> None:
-    parts = {"delays": show_delays, "marks": show_marks, "cost": show_cost}
+    parts = {"delays": show_delays, "marks": show_marks}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     for part in parser.parse_args().parts:

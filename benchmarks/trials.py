@@ -1,14 +1,16 @@
 """One reference's worth of batches, and the rates that batchmon reaches on them."""
 
-from collections.abc import Callable, Iterable, Sequence
-from multiprocessing import Pool
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from multiprocessing import get_context
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from benchmarks.datasets import Labelled
-from monitor import Batch, fit, score_run
+from monitor import Batch, Reference, fit, score_run
 from monitor.events import Event
+from monitor.method.auto import tuning
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -61,8 +63,30 @@ def as_made(data: Labelled, size: int) -> Trial:
     return Trial(good[:size], [good[size:], later], run)
 
 
-def rates(trial: Trial, alpha: float) -> Rates:
-    reference = fit(trial.history, alpha=alpha).reference
+@contextmanager
+def tuned(**constants: object) -> Iterator[None]:
+    """With other values for some of the default method's constants."""
+    usual = {name: getattr(tuning, name) for name in constants}
+    vars(tuning).update(constants)
+    try:
+        yield
+    finally:
+        vars(tuning).update(usual)
+
+
+def fit_for_verdicts(history: Iterable[Batch], alpha: float = 0.01) -> Reference:
+    """A reference with no early checks. It gives the same verdicts, and sooner."""
+    with tuned(PREFIX_SHARES=()):
+        return fit(history, alpha=alpha).reference
+
+
+def rates(trial: Trial, alpha: float, warns: bool = False) -> Rates:
+    """Early warnings are counted only if it `warns`."""
+    reference = (
+        fit(trial.history, alpha=alpha).reference
+        if warns
+        else fit_for_verdicts(trial.history, alpha)
+    )
     if trial.run:
         runs = [score_run(reference, trial.run)] * len(trial.groups)
     else:
@@ -79,7 +103,8 @@ def rates(trial: Trial, alpha: float) -> Rates:
 
 
 def on_all_cores(function: Callable[[T], R], inputs: Iterable[T]) -> list[R]:
-    with Pool() as pool:
+    """The workers are forked, so they have any constants that are `tuned`."""
+    with get_context("fork").Pool() as pool:
         return pool.map(function, inputs, chunksize=1)
 
 

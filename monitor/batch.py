@@ -29,6 +29,11 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\s_-]+", "", name).casefold()
 
 
+def first_turn(phase: str) -> str:
+    """The name of a phase that has come round again, as "hold" for "hold (2)"."""
+    return re.sub(r" \(\d+\)$", "", phase)
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Trajectory:
     """One sensor in one batch. Times are seconds and strictly rise; NaN is a missing value."""
@@ -116,6 +121,15 @@ class Batch:
         return max(
             (float(t.times[-1]) for t in self.sensors.values() if t.times.size), default=None
         )
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """(Start, end), which are 0 for a batch with no readings."""
+        return self.start or 0.0, self.end or 0.0
+
+    @property
+    def duration(self) -> float:
+        return (self.end or 0.0) - (self.start or 0.0)
 
     @cached_property
     def id(self) -> str:

@@ -1,6 +1,7 @@
 """What batchmon publishes. Fields are only ever added, and none depends on the wall clock."""
 
 from collections.abc import Sequence
+from enum import StrEnum
 from typing import Literal
 
 import msgspec
@@ -61,6 +62,42 @@ class SensorScore(msgspec.Struct, kw_only=True):
     noise: Measure | None = None
 
 
+class ChartScore(msgspec.Struct, kw_only=True):
+    """One chart in one batch. A `t2` over `t2_limit` is an alarm by itself."""
+
+    sensor: str | None  # None for the whole batch, or for all the levels together.
+    chart: str
+    t2: float
+    t2_limit: float
+    p_value: float  # Of this chart alone, and only approximate.
+
+
+class BaselineAction(StrEnum):
+    """What a batch did to its unit's baseline."""
+
+    FIXED = "fixed"
+    FOLLOWED = "followed"
+    SWITCHED = "switched"
+    SKIPPED = "skipped"
+    HELD = "held"
+    AT_LIMIT = "at_limit"
+
+
+class Distance(msgspec.Struct, kw_only=True):
+    """How far a baseline has moved on one chart, in the history's standard deviations."""
+
+    sensor: str | None
+    chart: str
+    distance: float
+
+
+class BaselineReport(msgspec.Struct, kw_only=True):
+    action: BaselineAction
+    summary: str
+    distances: list[Distance] = []  # The furthest first.
+    limit: float  # The distance at which it stops following.
+
+
 class _Event(msgspec.Struct, kw_only=True, tag_field="kind"):
     schema: int = 1
     id: str
@@ -107,6 +144,8 @@ class Verdict(_Event, kw_only=True, tag="verdict"):
     duration: Measure | None = None
     time_unit: str = "s"  # Of that, and of the causes' places: or "readings", with no clock.
     episode: Episode | None = None  # From the second alarm of one.
+    charts: list[ChartScore] = []  # The highest, and that one first.
+    baseline: BaselineReport | None = None
 
     def noting(self, *notes: str) -> "Verdict":
         self.notes += notes

@@ -1,8 +1,9 @@
 """Which reference judges a batch, and the events that follow. Shared by files and the daemon."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -24,6 +25,13 @@ class Route:
     reference: Reference
     unit: str = "*"
     recipe: str | None = None
+
+
+class Conclusion(NamedTuple):
+    """A batch's events, and a way to draw it as it was judged."""
+
+    events: list[Event]
+    draw: Callable[[], dict[str, Trace]]
 
 
 class Judge:
@@ -65,8 +73,7 @@ class Judge:
         reference = self.reference_for(batch.unit, batch.recipe)
         if reference is None:
             return Checked([])
-        memory = memories.get(reference.hash, NEW_UNIT)
-        return reference.check(batch, points, memory, warned, bookmark)
+        return reference.check(batch, points, _memory(reference, memories), warned, bookmark)
 
     def check_silence(
         self, batch: Batch, memories: Memories, seconds: float, expects_end: bool
@@ -74,42 +81,50 @@ class Judge:
         reference = self.reference_for(batch.unit, batch.recipe)
         if reference is None:
             return None
-        memory = memories.get(reference.hash, NEW_UNIT)
-        return reference.check_silence(batch, seconds, expects_end, memory)
+        return reference.check_silence(batch, seconds, expects_end, _memory(reference, memories))
 
     def with_marks(self, memories: Memories, is_good: Mapping[str, bool]) -> Memories:
         """A unit's memories in the light of its marks, which go by verdict id."""
         references = {route.reference.hash: route.reference for route in self.routes}
         return {
-            key: references[key].with_marks(memory, is_good) if key in references else memory
+            key: own.with_marks(own.migrated(memory), is_good)
+            if (own := references.get(key))
+            else memory
             for key, memory in memories.items()
         }
 
     def finish(self, batch: Batch, memories: Memories) -> list[Event]:
+        return self.conclude(batch, memories).events
+
+    def conclude(self, batch: Batch, memories: Memories) -> Conclusion:
         """The verdict, then a drift event if this batch shows one. It updates `memories`."""
         reference = self.reference_for(batch.unit, batch.recipe)
         if reference is None:
             recipe = "no recipe" if batch.recipe is None else f"recipe {batch.recipe!r}"
             reason = f"no reference is set for unit {batch.unit!r} with {recipe}"
-            return [Verdict.of(batch, reason=f"{reason}; add one under [[references]]")]
+            verdict = Verdict.of(batch, reason=f"{reason}; add one under [[references]]")
+            return Conclusion([verdict], dict)
         for replaced in memories.keys() - {route.reference.hash for route in self.routes}:
             del memories[replaced]
-        step = reference.follow(batch, memories.get(reference.hash, NEW_UNIT))
+        step = reference.follow(batch, _memory(reference, memories))
         streak = episodes.continued(step.memory.streak, step.verdict, reference.takes_marks)
         memories[reference.hash] = replace(step.memory, streak=streak)
-        return [step.verdict, step.drift] if step.drift else [step.verdict]
+        return Conclusion([step.verdict, step.drift] if step.drift else [step.verdict], step.draw)
 
-    def traces(self, batch: Batch) -> dict[str, Trace]:
+    def view(self, batch: Batch, memories: Memories) -> RunningBatch:
         reference = self.reference_for(batch.unit, batch.recipe)
-        return reference.traces(batch) if reference else {}
-
-    def view(self, batch: Batch) -> RunningBatch:
-        reference = self.reference_for(batch.unit, batch.recipe)
-        return reference.view(batch) if reference else plain_view(batch)
+        return (
+            reference.view(batch, _memory(reference, memories)) if reference else plain_view(batch)
+        )
 
     def history(
         self, batches: Iterable[Batch], is_good: Mapping[str, bool] | None = None
     ) -> Iterator[tuple[Batch, list[Event]]]:
+        return ((batch, own.events) for batch, own in self.conclusions(batches, is_good))
+
+    def conclusions(
+        self, batches: Iterable[Batch], is_good: Mapping[str, bool] | None = None
+    ) -> Iterator[tuple[Batch, Conclusion]]:
         """The events that the daemon would publish for these batches, taken in this order.
 
         `is_good` has marks, by batch `id`. Each is applied just after its batch's verdict.
@@ -117,10 +132,15 @@ class Judge:
         units: dict[str, Memories] = {}
         for batch in batches:
             memories = units.setdefault(batch.unit, {})
-            events = [*self.check(batch, memories).warnings, *self.finish(batch, memories)]
+            warnings = self.check(batch, memories).warnings
+            events, draw = self.conclude(batch, memories)
             if is_good and batch.id in is_good:
                 units[batch.unit] = self.with_marks(memories, {batch.id: is_good[batch.id]})
-            yield batch, events
+            yield batch, Conclusion([*warnings, *events], draw)
+
+
+def _memory(reference: Reference, memories: Memories) -> UnitMemory:
+    return reference.migrated(memories.get(reference.hash, NEW_UNIT))
 
 
 @dataclass(frozen=True)

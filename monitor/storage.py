@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -34,14 +35,14 @@ def load_reference(path: str | os.PathLike[str]) -> "Reference":
         raise InputError(f"the reference {path} is not JSON ({error}); {fix}") from None
     if not isinstance(content, dict) or content.get("format") != "batchmon-reference":
         raise InputError(f"{path} is not a batchmon reference; {fix}")
-    method = _method_named(content.get("method"))
-    if content.get("version") not in (1, 2, 3) or method is None:
+    read = _reader(content.get("method"), content.get("version"))
+    if read is None:
         raise InputError(
             f"the reference {path} has version {content.get('version')} and method "
             f"{content.get('method')}, which this batchmon cannot read; upgrade batchmon"
         )
     try:
-        return method.model_validate(content)
+        return read(content)
     except ValidationError as error:
         first = error.errors()[0]
         where = ".".join(map(str, first["loc"]))
@@ -52,9 +53,7 @@ def load_reference(path: str | os.PathLike[str]) -> "Reference":
 
 def save_reference(reference: "Reference", path: str | os.PathLike[str]) -> None:
     """A daemon that reloads the file meanwhile sees the old reference or the new, never half."""
-    # One that was loaded is written as it was read, without the fields of later versions.
-    loaded = "format" in reference.model_fields_set
-    write_whole(Path(path), reference.model_dump_json(exclude_unset=loaded) + "\n")
+    write_whole(Path(path), reference.to_json() + "\n")
 
 
 def write_whole(path: Path, text: str) -> None:
@@ -78,9 +77,16 @@ def write_whole(path: Path, text: str) -> None:
             draft.unlink()
 
 
-def _method_named(name: object) -> "type[Reference] | None":
+def _reader(method: object, version: object) -> "Callable[[object], Reference] | None":
     """Imported only now, since a command that reads no reference need not wait for Numba."""
+    from monitor.method.auto.migration import migrate_reference
     from monitor.method.auto.reference import AutoReference
     from monitor.method.paper.reference import PaperReference
 
-    return AutoReference if name == "auto" else PaperReference if name == "paper" else None
+    if method == "auto" and version == 4:
+        return AutoReference.model_validate
+    if version not in (1, 2, 3):
+        return None
+    if method == "auto":
+        return migrate_reference
+    return PaperReference.model_validate if method == "paper" else None

@@ -123,6 +123,12 @@ def no_waiting(monkeypatch):
     monkeypatch.setattr(InProcessReader, "poll", lambda self, timeout: poll(self, 0))
 
 
+@pytest.fixture
+def no_wander_limit(monkeypatch):
+    """For plants that are made to wander further than a baseline would otherwise follow."""
+    monkeypatch.setattr("monitor.method.auto.tuning.WANDER_LIMIT", 1e9)
+
+
 @pytest.hookimpl(tryfirst=True)  # Before `-m` chooses by the marker.
 def pytest_collection_modifyitems(items):
     for item in items:

@@ -66,5 +66,6 @@ def test_the_worked_example(bootstrap, tmp_path, page, monkeypatch):
         page.screenshot(path=pictures / "example-page.png")
         page.get_by_role("link", name="1596501", exact=True).first.click()
         expect(page.locator("main")).to_contain_text("failed at the station")
+        expect(page.locator("ol").first).to_contain_text(re.compile("torque: ran .* above"))
         expect(page.get_by_role("img", name="torque", exact=True)).to_be_visible()
         page.screenshot(path=pictures / "example-batch.png", full_page=True)

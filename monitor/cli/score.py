@@ -53,10 +53,16 @@ def score(
     )
     is_good = marks.in_file(settings, intake.batches)
     events: list[Event] = []
+    if settings.report:
+        from monitor.observe.report import WorstTraces, score_report
+
+        drawn = WorstTraces(len(intake.batches))
     with terminal.progress("Scoring") as advance:
-        for done, (_, own) in enumerate(judge.history(intake.batches, is_good)):
+        for done, (_, conclusion) in enumerate(judge.conclusions(intake.batches, is_good)):
             advance(done, len(intake.batches))
-            events += own
+            events += conclusion.events
+            if settings.report:
+                drawn.consider(conclusion)
     verdicts = [event for event in events if isinstance(event, Verdict)]
     if settings.json_lines:
         sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(verdicts))
@@ -69,9 +75,9 @@ def score(
         alarms = [event for event in events if event.is_alarm]
         write_whole(settings.alarms, msgspec.json.Encoder().encode_lines(alarms).decode())
     if settings.report:
-        from monitor.observe.report import score_report
-
-        write_whole(settings.report, score_report(events, intake.batches, judge, intake.notes))
+        write_whole(
+            settings.report, score_report(events, intake.batches, judge, intake.notes, drawn)
+        )
         terminal.tell(f"Wrote {settings.report}.")
     for line in trial_lines(events, is_good) if settings.marks else ():
         (terminal.tell if settings.json_lines else terminal.say)(line)

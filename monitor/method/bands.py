@@ -62,23 +62,34 @@ class Band(Stored):
         )
 
     def sds(self) -> Floats:
+        return self._sds
+
+    @cached_property
+    def _sds(self) -> Floats:
         bounds = np.array([self.low, self.high])
         least = max(LEAST_SD * np.ptp(bounds), _ROUNDING * abs(bounds).max(), 1e-100)
         return np.asarray(np.maximum((bounds[1] - bounds[0]) / (2 * BAND_SDS), least))
 
     @cached_property
-    def _gross_bounds(self) -> tuple[Floats, Floats]:
-        margin = (GROSS - BAND_SDS) * self.sds()
-        return self.low - margin, self.high + margin
+    def _bounds(self) -> Floats:
+        return np.array([self.low, self.high])
 
     def trace(
-        self, positions: Floats, values: Floats, phases: Sequence[tuple[float, str]] = ()
+        self,
+        positions: Floats,
+        values: Floats,
+        phases: Sequence[tuple[float, str]] = (),
+        offsets: Floats | None = None,
     ) -> Trace:
+        """`offsets` move the band at each step."""
         steps = len(self.low)
         marks = [(round(position * (steps - 1)), name) for position, name in phases]
         thinned = thin(positions, values, steps)
-        _keep_excursions(thinned, positions, values, *self._gross_bounds)
-        return Trace(values=thinned.tolist(), low=self.low, high=self.high, phases=marks)
+        bounds = self._bounds if offsets is None else self._bounds + offsets
+        margin = (GROSS - BAND_SDS) * self._sds
+        _keep_excursions(thinned, positions, values, bounds[0] - margin, bounds[1] + margin)
+        low, high = (self.low, self.high) if offsets is None else bounds.tolist()
+        return Trace(values=thinned.tolist(), low=low, high=high, phases=marks)
 
 
 @compiled

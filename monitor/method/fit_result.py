@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from monitor.errors import InputError
-from monitor.events import Verdict
+from monitor.events import Trace, Verdict
 from monitor.method import wording
 from monitor.method.reference import Reference
 
@@ -65,6 +65,8 @@ class FitResult:
     set_aside: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    # By verdict id, the worst batches over the baseline of their own time, if that differs.
+    traces: dict[str, dict[str, Trace]] = field(default_factory=dict)
 
     @property
     def headline(self) -> str:

@@ -9,7 +9,7 @@ from typing import Literal
 from monitor.batch import Batch
 from monitor.errors import InputError
 from monitor.method import whole_seconds, wording
-from monitor.method.auto import learning as auto
+from monitor.method.auto import fit as auto
 from monitor.method.fit_result import Finding, FitOptions, FitResult, Progress
 from monitor.method.paper import learning as paper
 

@@ -2,18 +2,18 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from monitor.batch import Batch, CheckPlan, Concerns, Doubt, plain_name
 from monitor.events import Cause, Drift, EarlyWarning, RunningBatch, Trace, Verdict
-from monitor.method import wording
+from monitor.method import released, wording
 from monitor.method.memory import NEW_UNIT, UnitMemory
-from monitor.method.renaming import renaming_notes
+from monitor.method.renaming import renaming_notes, respelled_phases
 from monitor.method.views import plain_view
 
 ALL_POINTS = range(1 << 30)  # Of any check plan.
@@ -31,6 +31,7 @@ class Step(NamedTuple):
     verdict: Verdict
     drift: Drift | None
     memory: UnitMemory
+    draw: Callable[[], dict[str, Trace]]  # The batch as it was judged, over the band.
 
 
 class Checked(NamedTuple):
@@ -46,7 +47,7 @@ class Reference(Stored, ABC):
     takes_marks: ClassVar[bool] = False  # Whether marks move a unit's baseline.
 
     format: Literal["batchmon-reference"] = "batchmon-reference"
-    version: Literal[1, 2, 3] = 1  # The oldest format that holds it.
+    version: Literal[1, 2, 3, 4] = 1  # The oldest format that holds it.
     alpha: float = Field(gt=0, lt=1)
 
     @cached_property
@@ -54,6 +55,10 @@ class Reference(Stored, ABC):
         # Defaults are left out so that a field added later does not rename stored references.
         content = self.model_dump_json(exclude_defaults=True)
         return hashlib.sha256(content.encode()).hexdigest()[:16]
+
+    def to_json(self) -> str:
+        """One that was loaded is written as it was read, without the fields of later versions."""
+        return self.model_dump_json(exclude_unset="format" in self.model_fields_set)
 
     @property
     @abstractmethod
@@ -74,13 +79,13 @@ class Reference(Stored, ABC):
     def traces(self, batch: Batch) -> dict[str, Trace]:
         """Each of the batch's trajectories with the band of good batches, for drawing."""
 
-    def view(self, batch: Batch) -> RunningBatch:
+    def view(self, batch: Batch, memory: UnitMemory = NEW_UNIT) -> RunningBatch:
         """A running batch as the page shows it."""
         return plain_view(batch)
 
     def follow(self, batch: Batch, memory: UnitMemory) -> Step:
         """Judge a unit's next batch in the light of its earlier ones."""
-        return Step(self.score(batch), None, memory)
+        return Step(self.score(batch), None, memory, partial(self.traces, batch))
 
     def check_plan(self, *, ordinal: bool) -> CheckPlan | None:
         """When to check a running batch, if this method does so."""
@@ -110,9 +115,15 @@ class Reference(Stored, ABC):
         """A unit's memory in the light of its marks, which go by verdict id."""
         return memory
 
+    def migrated(self, memory: UnitMemory) -> UnitMemory:
+        """A unit's memory in today's form, if an earlier release saved it."""
+        return released.without_baseline(memory) if memory.released else memory
+
     def respelled(self, batch: Batch) -> Batch:
-        """The batch with its sensors spelled as here, where only case or spacing differs."""
-        known = self.sensor_names
+        """The batch with its names spelled as here, where only case or spacing differs."""
+        known, phases = self.sensor_names, self.phase_names
+        if phases and any(name not in phases for _, name in batch.phases):
+            batch = replace(batch, phases=respelled_phases(batch.phases, phases))
         absent = {plain_name(name): name for name in known if name not in batch.sensors}
         if not absent:
             return batch

@@ -1,15 +1,33 @@
-"""Spots a sensor or a phase that may have been renamed."""
+"""Sensors and phases that are spelled another way, or may have been renamed."""
 
-from collections.abc import Collection, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 from difflib import get_close_matches
 
 import numpy as np
 
-from monitor.batch import Batch
+from monitor.batch import Batch, first_turn, plain_name
 from monitor.events import Cause
 from monitor.method.wording import listed
 
 _MOST_NAMES = 3
+
+
+def respelled_phases(
+    phases: Iterable[tuple[float, str]], known: Collection[str]
+) -> tuple[tuple[float, str], ...]:
+    """With the known spellings. Two in a row are one phase, and turns are counted anew."""
+    spellings, turns = {plain_name(name): name for name in known}, Counter[str]()
+    respelled, latest = [], None
+    for time, name in phases:
+        stem = first_turn(name)
+        stem = stem if stem in known else spellings.get(plain_name(stem), stem)
+        name = stem if stem in turns or name == first_turn(name) else name
+        if name != latest:
+            turns[name] += 1
+            respelled.append((time, name if turns[name] == 1 else f"{name} ({turns[name]})"))
+        latest = name
+    return tuple(respelled)
 
 
 def renaming_notes(

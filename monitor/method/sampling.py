@@ -1,10 +1,12 @@
 """How a sensor is sampled, and a batch's readings laid out by that rule.
 
-Interpolating would change the autocorrelation, so readings stay at their own period.
+Interpolating would change the autocorrelation, so readings stay at their own period, and values
+are interpolated only where a sensor is logged on change.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Literal, Self
 
 import numpy as np
@@ -22,6 +24,8 @@ _LARGEST = 1e100  # Squares of larger values would overflow.
 _MOST_STEPS = 1_000_000  # Points for a setting: more than a week's at one a second.
 _ROUNDING = 1e-3  # Of a period.
 _STUCK_SHARE = 0.2  # Shorter runs, if there are many, are a historian filling in.
+_EXACT = 1e-12  # Of a value. A smaller bend is the rounding of floating point.
+_FINE = 300  # Last digits in a sensor's range. A coarser one is straight by its rounding alone.
 NO_READINGS = Trajectory(np.empty(0), np.empty(0))
 own_period = compiled(rates.own_period)  # Each check of each sensor needs it.
 
@@ -37,15 +41,34 @@ class Series:
     repeats: float  # The share of readings equal to the one before.
     longest_repeat: int
     repeat_end: int
+    period: float
+    # Why its readings cannot show how it moves from one to the next, by their rate or otherwise.
     other_rate: str | None = None
     filled: str | None = None
+    compressed: str | None = None
+    # If its values were interpolated where it is logged on change, the readings as they came.
+    bridged: "Series | None" = None
     # It reports on change, and its value at the start is not known.
     is_partly_unknown: bool = False
 
     @property
+    def as_sent(self) -> "Series":
+        return self.bridged or self
+
+    @property
+    def why_coarse(self) -> str | None:
+        return (self.other_rate or self.filled or self.compressed) if self.count else "no readings"
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether it is all there, but logged more coarsely than the reference's."""
+        return self.missing <= 0.5 and bool(self.count and self.why_coarse)
+
+    @property
     def is_filled_in(self) -> bool:
         """Whether its runs of one value are a historian's doing, and not a stuck sensor's."""
-        return bool(self.filled) and self.longest_repeat <= _STUCK_SHARE * self.count
+        longest = _STUCK_SHARE if self.filled else 1.0 if self.compressed else 0.0
+        return 0 < self.longest_repeat <= longest * self.count
 
 
 class Sampling(Stored):
@@ -60,13 +83,17 @@ class Sampling(Stored):
     repeats: float = 1.0  # The most that good batches show.
     steps: bool = False
     carries: bool = False
+    # Whether the good batches came as straight lines between a few readings. None if not known.
+    compressed: bool | None = None
+    # The stretches of the recipe, by position, in which a scanned sensor is logged on change.
+    on_change: list[tuple[float, float]] = []
 
     @classmethod
     def learn(cls, trajectories: Sequence[Trajectory]) -> Self:
         period, is_on_change = rates.usual_rate(trajectories)
         if is_on_change:
             return cls(period=period, fill="hold")
-        repeats = [_lay_out(t.times, t.values, period, 0.0, 0.0)[4] for t in trajectories]
+        repeats = [lay_out(t.times, t.values, period, 0.0, 0.0)[4] for t in trajectories]
         return cls(period=period, repeats=float(np.quantile(repeats, 0.9)))
 
     @property
@@ -88,6 +115,25 @@ class Sampling(Stored):
             return None
         return f"sampled every {own:.3g} s, but the reference every {self.period:.3g} s"
 
+    def is_faster(self, times: Floats) -> bool:
+        is_scanned = self.fill == "none" and times.size >= FEW_READINGS
+        return is_scanned and own_period(times) / self.period <= 1 / _SAME_RATE
+
+    def downsampled(self, trajectory: Trajectory, start: float, averaged: bool) -> Trajectory:
+        """One value for each period from `start` on: its first reading, or the mean of them all."""
+        times, values = trajectory.times, trajectory.values
+        if times.size < 2:
+            return trajectory
+        # Half a step's leeway keeps a reading that is a little early in its own period.
+        leeway = min(times[1] - times[0], self.period) / 2
+        firsts = np.flatnonzero(np.diff((times - start + leeway) // self.period, prepend=-1))
+        if not averaged:
+            return Trajectory(times[firsts], values[firsts])
+        known = np.isfinite(values)
+        sums = np.add.reduceat(np.where(known, values.clip(-_LARGEST, _LARGEST), 0.0), firsts)
+        counts = np.add.reduceat(known, firsts)
+        return Trajectory(times[firsts], np.where(counts, sums / counts.clip(1), np.nan))
+
     def held(self, batch: Batch, sensor: str, times: Floats) -> Floats:
         """The value that stands at each of these times, or NaN before any is known."""
         own = batch.sensors.get(sensor, NO_READINGS)
@@ -95,10 +141,9 @@ class Sampling(Stored):
         latest = own.times.searchsorted(times + self.period * _ROUNDING)
         return np.append(carried, own.values)[latest]
 
-    def series(self, batch: Batch, sensor: str) -> Series:
-        """Lay out one sensor of a batch."""
-        trajectory = batch.sensors.get(sensor, NO_READINGS)
-        start, end = batch.start or 0.0, batch.end or 0.0
+    def series(self, batch: Batch, sensor: str, on_change: Floats | None = None) -> Series:
+        """Lay out one sensor of a batch. `on_change` has the times of those stretches."""
+        trajectory, (start, end) = batch.sensors.get(sensor, NO_READINGS), batch.span
         times, values, period = trajectory.times, trajectory.values, self.period
         other_rate = self.other_rate(times)
         is_partly_unknown = False
@@ -119,19 +164,79 @@ class Sampling(Stored):
             times, values = grid, values[np.maximum(latest, 0)]
         elif other_rate:
             period = own_period(times)
-        series = Series(*_lay_out(times, values, period, start, end), other_rate=other_rate)
+        series = Series(*lay_out(times, values, period, start, end), period, other_rate)
+        if on_change is not None and times.size:
+            series = _bridged(series, trajectory, on_change, batch)
         series.is_partly_unknown = is_partly_unknown
-        if series.repeats > self.most_repeats:
+        if self.compressed is False and is_compressed(values):
+            series.compressed = "its readings lie on straight lines, as after compression"
+        elif series.repeats > self.most_repeats:
             series.filled = f"{series.repeats:.0%} of its readings repeat the one before"
         elif self.fill == "none" and series.missing > 0.5:
             series.filled = f"{series.missing:.0%} of its readings are missing"
         return series
 
 
+def _bridged(sent: Series, own: Trajectory, stretches: Floats, batch: Batch) -> Series:
+    """With straight lines through the readings of these stretches, one value a period."""
+    grids = [own.times[-1:]]
+    for first, last in stretches.clip(own.times[0], own.times[-1]):
+        # A sensor may step where a phase starts, so each phase has its own grid.
+        edges = [first, *(time for time, _ in batch.phases if first < time < last), last]
+        grids += [
+            np.arange(a, b, max(sent.period, (b - a) / _MOST_STEPS)) for a, b in pairwise(edges)
+        ]
+    is_inside = ((own.times >= stretches[:, :1]) & (own.times <= stretches[:, 1:])).any(axis=0)
+    times = np.unique(np.concatenate([own.times[~is_inside], *grids]))
+    values = np.interp(times, own.times, own.values)
+    times, values, count, missing, *_ = lay_out(times, values, sent.period, *batch.span)
+    return replace(sent, times=times, values=values, count=count, missing=missing, bridged=sent)
+
+
+def compression_tolerance(values: Floats) -> float:
+    """Of compressed values, about how far the true readings may have been from them.
+
+    A reading is kept only if a line past it would miss by the tolerance. So that is about the
+    distance from the slighter bends to the line between the bends on either side.
+    """
+    bends = np.abs(np.diff(values, 2))
+    digit = bends[bends > _EXACT * np.abs(values[2:])].min(initial=np.inf)
+    kept = np.concatenate(([0], 1 + np.flatnonzero(bends >= 2.5 * digit), [values.size - 1]))
+    before, at, after = kept[:-2], kept[1:-1], kept[2:]
+    line = values[before] + (values[after] - values[before]) * (at - before) / (after - before)
+    misses = np.abs(values[at] - line)
+    return (
+        float(np.quantile(misses[np.isfinite(misses)], 0.25)) if np.isfinite(misses).any() else 0.0
+    )
+
+
 @compiled
-def _lay_out(
+def is_compressed(values: Floats) -> bool:
+    """Whether most values that move lie on straight lines, with a few bends between the lines.
+
+    Rounding bends a line by a last digit or two. That digit is taken to be the smallest bend.
+    """
+    digit, low, high = np.inf, np.inf, -np.inf
+    for i in range(2, values.size):
+        bend = abs(values[i] - 2 * values[i - 1] + values[i - 2])
+        digit = bend if _EXACT * abs(values[i]) < bend < digit else digit
+        low, high = min(low, values[i]), max(high, values[i])
+    if not high - low > _FINE * digit:
+        return False
+    straight = bent = 0
+    for i in range(2, values.size):
+        bend = abs(values[i] - 2 * values[i - 1] + values[i - 2])
+        is_moving = values[i] != values[i - 1] and values[i - 1] != values[i - 2]
+        straight += is_moving and bend < 2.5 * digit
+        bent += bend >= 2.5 * digit
+    return straight > max(2 * bent, FEW_READINGS) and bent > 0
+
+
+@compiled
+def lay_out(
     times: Floats, values: Floats, period: float, start: float, end: float
 ) -> tuple[Floats, Floats, int, float, float, int, int]:
+    """The first fields of a `Series`, for a batch or a window from `start` to `end`."""
     size = times.size + 1
     for i in range(1, times.size):
         size += times[i] - times[i - 1] > GAP * period

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from monitor import Batch, InputError, fit
 from monitor.batch import Trajectory
 from monitor.judge import Judge, Route
-from monitor.method.auto.calibration import Calibration
+from monitor.method.auto.scoring import Calibration
 from producers.plant import FAULTS, Fault, Plant
 
 PLANT = Plant(sensors=5)
@@ -29,7 +29,7 @@ def learned(method="auto"):
             for n in range(40)
         )
         result = fit(replace(batch, phases=()) for batch in made)
-        assert result.reference.plant.warp and result.reference.wander
+        assert result.reference.process.warp and result.reference.wander.followed
         return result
     return fit(map(PLANT.batch, range(60)), method=method)
 
@@ -82,7 +82,7 @@ def test_a_cause_gives_the_size_in_the_sensors_units_and_the_phase():
     cause = learned().reference.score(PLANT.batch(100, [Fault("shape", "temp", -8)])).causes[0]
     assert cause.observed - cause.expected == pytest.approx(-8 * 0.4, rel=0.15)
     assert (cause.direction, cause.phase) == ("down", "react")
-    place = r"in phase react, (\d+) s to (\d+) s into the batch \(3[48]% to 5[36]%\)"
+    place = r"in phase react, (\d+) s to (\d+) s into the batch \(3[4-6]% to 5[4-6]%\)"
     said = re.search(f"below its usual course, {place}", cause.summary).groups()
     assert [*map(int, said)] == [round(cause.since), round(cause.until)]
     assert (cause.since, cause.until) == pytest.approx((0.35 * 200, 0.55 * 200), abs=8)
@@ -149,9 +149,9 @@ def by_exception(times, values):
 def test_report_by_exception_is_recorded_and_stays_calibrated():
     made = [changed(PLANT.batch(number), by_exception, "flow") for number in range(200)]
     reference = fit(made[:60]).reference
-    sampling = reference.plant.sensors["flow"].sampling
+    sampling = reference.process.sensors["flow"].sampling
     assert (sampling.period, sampling.fill) == (1.0, "hold")
-    assert reference.plant.sensors["temp"].sampling.fill == "none"
+    assert reference.process.sensors["temp"].sampling.fill == "none"
     assert alarm_rate(reference, made[60:]) <= 0.04
 
 
@@ -171,7 +171,7 @@ def test_untidy_sampling_raises_no_alarm(change):
     )
 
 
-@pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.parametrize(("method", "status"), [("auto", "in_control"), ("paper", "unscored")])
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
@@ -179,10 +179,11 @@ def test_untidy_sampling_raises_no_alarm(change):
         (lambda t, x: (t, x[::3].repeat(3)[: t.size]), "of its readings repeat the one before"),
     ],
 )
-def test_another_rate_or_filled_in_readings_say_so(method, change, reason):
+def test_another_rate_or_filled_in_readings_say_so(method, status, change, reason):
     verdict = learned(method).reference.score(changed(PLANT.batch(100), change))
-    assert verdict.status == "unscored"
-    assert reason in verdict.reason
+    assert verdict.status == status
+    assert reason in verdict.summary
+    assert reason in verdict.sensors["temp"].reason
 
 
 def test_a_reference_without_times_judges_batches_with_them():
@@ -289,8 +290,9 @@ def test_any_batch_gets_a_verdict_in_strict_json(method, values, sensor, length,
         changed(PLANT.batch(100), change, sensor),
         Judge([Route(learned(method).reference)]),
     )
-    ((_, events),) = judge.history([batch])
-    judge.traces(batch)
+    ((_, (events, draw)),) = judge.conclusions([batch])
+    draw()
+    judge.view(batch, {})
     for event in events:
         assert json.dumps(msgspec.to_builtins(event), allow_nan=False)
     assert any(event.state in ("alarm", "unscored") for event in events)

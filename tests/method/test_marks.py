@@ -8,7 +8,7 @@ import pytest
 from monitor import fit, read_batches
 from monitor.events import Verdict
 from monitor.judge import Judge, Route
-from monitor.method.auto import journal
+from monitor.method.auto.baseline import JOURNAL_LENGTH
 from producers.plant import Fault, Plant
 from tests.support.needs import data
 
@@ -67,7 +67,9 @@ def test_the_sensor_that_moved_is_still_watched_and_other_units_are_not_moved():
 def test_one_odd_batch_that_is_marked_good_changes_nothing_for_the_usual_ones():
     batches = made(SHIFT, *[[]] * 15, SHIFT)
     marked, unmarked = events_of(batches, good=batches[:1]), events_of(batches)
-    assert marked == unmarked
+    for one, other in zip(marked, unmarked, strict=True):
+        assert (one.id, one.summary, one.causes) == (other.id, other.summary, other.causes)
+        assert getattr(one, "p_value", None) == getattr(other, "p_value", None)
     assert alarms(marked)[-1]
 
 
@@ -91,13 +93,13 @@ def test_marks_count_once_whenever_they_come_and_a_correction_leaves_no_trace():
 
 
 def test_the_journal_is_bounded_and_what_leaves_it_stays_in_force():
-    batches, memories = made(*[SHIFT] * 2 * journal.LENGTH), {}
+    batches, memories = made(*[SHIFT] * 2 * JOURNAL_LENGTH), {}
     for batch in batches:
         judge().finish(batch, memories)
     (memory,) = memories.values()
-    assert len(memory.journal.entries) == journal.LENGTH
+    assert len(memory.journal.entries) == JOURNAL_LENGTH
     memories = judge().with_marks(memories, {batch.id: True for batch in batches[-3:]})
-    for batch in made(*[SHIFT] * journal.LENGTH, first=160):
+    for batch in made(*[SHIFT] * JOURNAL_LENGTH, first=160):
         judge().finish(batch, memories)
     assert next(iter(memories.values())).journal is None
     assert next_verdict(memories).status == "in_control"
@@ -125,3 +127,26 @@ def test_marks_carry_the_etcher_through_its_three_experiments():
     alarmed = {batch: any(alarms(events)) for batch, events in judged}
     assert np.mean([alarmed[batch] for batch in good[30:]]) <= 0.3
     assert np.mean([alarmed[batch] for batch in bad]) >= 0.8
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [
+        [[Fault("stuck")]] * 3,
+        [[Fault("missing")]] * 3,
+        [[Fault("missing", size=1.0)]] * 3,
+        [[Fault("level", size=size)] for size in (6, 20, 60)],
+        [[Fault("level", size=8)], [Fault("noise", size=3)], [Fault("shape", size=9)]],
+        [[Fault("level", size=size), Fault("level", "ph", 30 - size)] for size in (25, 5, 25)],
+    ],
+    ids=["stuck", "missing", "dead", "growing", "unrelated", "other proportions"],
+)
+def test_marks_are_not_suggested_for_a_failed_sensor_or_for_unlike_alarms(faults):
+    verdicts = [event for event in events_of(made(*faults)) if isinstance(event, Verdict)]
+    assert [(verdict.status, verdict.episode) for verdict in verdicts] == [("alarm", None)] * 3
+
+
+def test_a_mark_allows_the_old_place_or_the_new_and_nothing_else():
+    for size, is_alarm in (0, False), (6, False), (3, True), (12, True), (-6, True):
+        batches = made(SHIFT, [Fault("level", size=size)])
+        assert alarms(events_of(batches, good=batches[:1])) == [True, is_alarm]

@@ -3,8 +3,9 @@ import re
 import numpy as np
 import pytest
 
-from monitor import fit
-from monitor.method.auto.calibration import Calibration
+from benchmarks.reactor import Reactor
+from monitor import fit, score_run
+from monitor.method.auto.scoring import Calibration
 from producers.plant import Fault, Plant
 
 PLANT = Plant(sensors=2, length=100)
@@ -29,6 +30,19 @@ def test_two_bad_batches_are_named_and_hide_no_fault_like_them(kind):
     assert detection(result, Fault(kind)) >= 0.95
 
 
+def test_outliers_that_are_just_alike_are_kept_and_named():
+    result = fit(history(Fault("level", size=20), bad=(11, 20, 30)))
+    assert result.set_aside == []
+    assert "kept since several are alike" in result.warnings[-1]
+    assert all(name in result.warnings[-1] for name in ("B0011", "B0020", "B0030"))
+
+
+def test_three_bad_batches_that_differ_are_all_set_aside():
+    faults = {11: Fault("level", size=20), 20: Fault("noise", size=5), 30: Fault("stuck")}
+    result = fit(PLANT.batch(n, [faults[n]] if n in faults else []) for n in range(50))
+    assert sorted(finding.batch for finding in result.set_aside) == ["B0011", "B0020", "B0030"]
+
+
 def test_a_flag_keeps_them_at_a_price():
     result = fit(history(Fault("level")), keep_outliers=True)
     assert (result.set_aside, result.reference.batches) == ([], 50)
@@ -39,7 +53,7 @@ def test_nothing_is_learned_from_a_wild_batch():
     wild = fit(history(Fault("level", size=1e6), bad=[20]))
     assert "temp: level rose" in wild.set_aside[0].why
     clean = fit(history(None, bad=[]), exclude=["B0020"])
-    assert wild.reference.panel == clean.reference.panel
+    assert wild.reference.scorer.model_dump() == clean.reference.scorer.model_dump()
 
 
 def test_a_clean_history_seldom_loses_a_batch():
@@ -60,3 +74,14 @@ def test_limits_and_p_values_agree_and_are_stricter_after_setting_aside(alpha):
     allowing = Calibration.learn(scores, set_aside=2)
     assert allowing.p_value(allowing.limit(alpha)) == pytest.approx(alpha)
     assert allowing.limit(alpha) > Calibration.learn(scores).limit(alpha)
+
+
+@pytest.mark.parametrize("seed", [1003, 2004])
+def test_one_misaligned_good_batch_blinds_neither_verdicts_nor_warnings(seed):
+    """One batch of the first history is misplaced when finished, and of the second when running."""
+    plant = Reactor(seed=seed)
+    result = fit(map(plant.batch, range(60)))
+    run = score_run(result.reference, [plant.batch(300 + n, "hunting") for n in range(5)])
+    assert result.set_aside == []
+    assert [verdict.status for verdict in run.verdicts] == ["alarm"] * 5
+    assert len(run.early_warnings) >= 4

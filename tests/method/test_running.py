@@ -9,8 +9,8 @@ import pytest
 from benchmarks.reactor import Reactor
 from monitor import fit, load_reference, score_run
 from monitor.batch import Trajectory
-from monitor.method.auto.running import path
-from monitor.method.auto.timeline import between
+from monitor.method.auto.alignment import between
+from monitor.method.auto.warp import Warp
 from monitor.method.memory import NEW_UNIT
 from monitor.method.reference import ALL_POINTS
 from producers.plant import Fault, Plant
@@ -48,7 +48,7 @@ def test_there_is_a_check_at_every_twentieth_and_long_past_the_usual_end():
     ("fault", "sensor"), [("bump", "temp"), ("starved", "flow"), ("spike", "pressure")]
 )
 def test_a_clear_fault_is_warned_of_within_a_tenth_of_the_batch(reactor, fault, sensor):
-    usual, prompt = learned(reactor).plant.timeline.duration, 0
+    usual, prompt = learned(reactor).process.timeline.duration, 0
     for number in range(100, 120):
         warning, onset = (
             warnings_of(reactor, reactor.batch(number, fault))[0],
@@ -105,13 +105,11 @@ def test_checks_one_by_one_give_exactly_what_they_give_all_at_once(reactor):
         assert one_by_one(learned(reactor), batch) == warnings_of(reactor, batch)
 
 
-def test_each_reading_is_warped_about_once_unless_it_came_late(monkeypatch):
-    reference, batch, warped, warp = learned(WARPED), WARPED.batch(100), [], path.warp_further
-    monkeypatch.setattr(
-        path, "warp_further", lambda t, *rest: warped.append(t.size) or warp(t, *rest)
-    )
+def test_each_reading_is_warped_once_unless_it_came_late(monkeypatch):
+    reference, batch, warped, warp = learned(WARPED), WARPED.batch(100), [], Warp.extend
+    monkeypatch.setattr(Warp, "extend", lambda *given: warped.append(given[2].size) or warp(*given))
     assert one_by_one(reference, batch) == []
-    assert sum(warped) < 1.2 * batch.sensors["flow"].times.size
+    assert 0.9 * batch.sensors["flow"].times.size < sum(warped) <= batch.sensors["flow"].times.size
 
     holed = changed(batch, "flow", lambda times, values: (times[::2], values[::2]))
     stale = reference.check(holed, range(6)).bookmark

@@ -8,7 +8,7 @@ import pytest
 from monitor import fit, score_run
 from monitor.assembly.finishing import to_batch
 from monitor.batch import Doubt, Trajectory
-from monitor.method.auto.timeline import between
+from monitor.method.auto.alignment import between
 from producers.plant import Fault, Plant
 from producers.replay import readings_of
 from tests.support.assembling import Driven
@@ -94,8 +94,8 @@ def test_the_papers_method_and_fit_know_a_partial_batch():
     assert result.reference.score(part(made(100), 0, 0.4)).status == "unscored"
 
 
-def jumped(batch, seconds, **more):
-    middle = (batch.start + batch.end) / 2
+def jumped(batch, seconds, middle=None, **more):
+    middle = middle or (batch.start + batch.end) / 2
     sensors = {
         n: Trajectory(t.times + seconds * (t.times > middle), t.values)
         for n, t in batch.sensors.items()
@@ -108,6 +108,9 @@ def jumped(batch, seconds, **more):
     ("seconds", "sending_time", "status"),
     [
         (7200, None, "in_control"),
+        (7200, 7400, "unscored"),
+        (1e9, 1e9, "in_control"),
+        (30 * 86400 + 500, None, "unscored"),
         (500, 200, "in_control"),
         (500, 700, "unscored"),
         (500, None, "unscored"),
@@ -122,6 +125,20 @@ def test_a_jump_forward_is_the_clocks_only_where_something_shows_it(
     assert "clock stepped forward" in run.verdicts[0].summary
     faulty = jumped(batch(101, Fault("level", size=9)), seconds, sending_time=sending_time)
     assert reference.score(faulty).causes[0].chart == "level"
+
+
+@pytest.mark.parametrize("readings_after", [100, 5])
+@pytest.mark.parametrize(
+    ("kafka", "status"), [(None, "unscored"), (1, "unscored"), (0, "in_control")]
+)
+def test_a_slowly_read_batch_that_stood_still_is_never_waved_through(readings_after, kafka, status):
+    """With a reading every 5 minutes, any pause is near a multiple of 15."""
+    slow = Plant(sensors=2, period=300)
+    batch, pause = slow.batch(100), 8 * 3600 if readings_after > 5 else 72 * 3600
+    after = batch.sensors["temp"].times[-readings_after - 1]
+    sending_time = None if kafka is None else batch.duration + kafka * pause
+    paused = jumped(batch, pause, after, sending_time=sending_time)
+    assert fit(map(slow.batch, range(30))).reference.score(paused).status == status
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
@@ -166,5 +183,5 @@ def test_a_slowly_scanned_sensor_with_coarse_values_is_no_setting(period):
         slow = Trajectory(times, rng.normal(50, 5, times.size).round())
         return replace(batch, sensors={**batch.sensors, "slow": slow})
 
-    sampling = fit(map(scanned, range(40))).reference.plant.sensors["slow"].sampling
+    sampling = fit(map(scanned, range(40))).reference.process.sensors["slow"].sampling
     assert (sampling.steps, sampling.period) == (False, period)

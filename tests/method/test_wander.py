@@ -1,11 +1,13 @@
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pytest
 
 from monitor import Batch, fit, load_reference, save_reference, score_run
 from monitor.batch import Trajectory
+from monitor.judge import Judge, Route
 from producers.plant import Fault, Plant
 from tests.support.wandering import walk, wandering
 
@@ -26,7 +28,7 @@ def at_level(number, level, unit="R1", faults=()):
     return PLANT.batch(number, [Fault("level", "temp", level), *faults], unit=unit)
 
 
-def test_wander_raises_alarms_and_warnings_at_the_promised_rate_only():
+def test_wander_raises_alarms_and_warnings_at_the_promised_rate_only(no_wander_limit):
     runs = [score_run(learned(s).reference, wandering(range(60, 260), seed=s)) for s in range(8)]
     assert np.mean([v.status == "alarm" for run in runs for v in run.verdicts]) <= 0.02
     assert sum(len(run.early_warnings) for run in runs) / 1600 <= 0.02
@@ -43,11 +45,11 @@ def test_fit_says_what_it_follows_and_a_flag_keeps_the_reference_fixed():
 
 def test_a_steady_plant_is_not_followed():
     plants = [Plant(sensors=2, length=60, noise="heavy", seed=seed) for seed in range(30)]
-    assert sum(bool(fit(map(p.batch, range(30))).reference.wander) for p in plants) <= 1
+    assert sum(bool(fit(map(p.batch, range(30))).reference.wander.followed) for p in plants) <= 1
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_lasting_step_keeps_alarming_and_stops_when_it_is_put_right(seed):
+def test_a_lasting_step_keeps_alarming_and_stops_when_it_is_put_right(seed, no_wander_limit):
     made = wandering(range(60, 200), lambda n: 15.0 * (80 <= n < 130), seed=seed)
     alarmed = alarms(learned(seed).reference, made)
     assert alarmed[20:70].all()
@@ -74,7 +76,7 @@ def test_wander_is_still_followed_while_another_sensor_is_at_fault():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_slow_ramp_is_reported_once_before_it_would_alarm_as_a_step(seed):
+def test_a_slow_ramp_is_reported_before_it_would_alarm_as_a_step(seed):
     reference, start = learned(seed).reference, walk(seed)[59]
 
     def alarms_as_a_step(size):
@@ -83,20 +85,98 @@ def test_a_slow_ramp_is_reported_once_before_it_would_alarm_as_a_step(seed):
 
     step = next(size for size in np.arange(0.2, 10, 0.2) if alarms_as_a_step(size))
     run = score_run(reference, [at_level(60 + n, start + step * n / 40) for n in range(160)])
-    (drift,) = [event for event in run.drifts if "temp: since" in event.summary]
+    drift, *later = [event for event in run.drifts if "temp: since" in event.summary]
     reached = step * (int(drift.batch[1:]) - 60) / 40
     assert reached < step
     cause = drift.causes[0]
     assert (cause.sensor, cause.chart, cause.direction) == ("temp", "level", "up")
     assert cause.observed - cause.expected == pytest.approx(reached * TEMP_NOISE, abs=0.4)
-    assert "drifted since the reference was fitted: temp" in run.verdicts[-1].summary
+    distances = [
+        verdict.baseline.distances[0].distance
+        for verdict in run.verdicts
+        if verdict.id in {event.batch_id for event in (drift, *later)}
+    ]
+    assert later and all(1.9 < b / max(a, 1) < 2.6 for a, b in pairwise(distances))
+    last = [verdict for verdict in run.verdicts if verdict.status == "in_control"][-1]
+    said = (
+        f"drifted since the reference was fitted: temp by {last.baseline.distances[0].distance:.1f}"
+    )
+    assert said in last.summary
+
+
+def creeping(seed):
+    """Its level climbs by a tenth of the history's standard deviation in each batch."""
+    sd = np.std(walk(seed)[:60], ddof=1)
+    return [at_level(60 + n, walk(seed)[59] + sd * n / 10) for n in range(200)]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_baseline_stops_at_its_limit_and_batches_alarm_from_there(seed):
+    verdicts = score_run(learned(seed).reference, creeping(seed)).verdicts
+    (stop,) = [n for n, verdict in enumerate(verdicts) if verdict.baseline.action == "at_limit"]
+    assert 70 <= stop <= 95
+    assert verdicts[stop].baseline.distances[0].distance == pytest.approx(8, abs=0.5)
+    assert "will now alarm until one is marked good" in verdicts[stop].baseline.summary
+    assert sum(verdict.status == "alarm" for verdict in verdicts[: stop + 1]) <= 3
+    assert {(v.causes[0].sensor, v.baseline.action) for v in verdicts[stop + 1 :]} == {
+        ("temp", "held")
+    }
+
+
+def test_a_mark_at_the_limit_lets_the_baseline_go_as_far_again():
+    made, judge = creeping(0), Judge([Route(learned().reference)])
+    judged = judge.history(made, {made[100].id: True})
+    alarmed = np.array([any(event.state == "alarm" for event in own) for _, own in judged])
+    assert alarmed[96:101].all()
+    assert alarmed[101:170].sum() <= 3
+    assert alarmed[195:].all()
+
+
+@pytest.mark.parametrize("level", [-12, -8, 8, 12, 16])
+def test_no_single_batch_moves_the_baseline_so_far_that_usual_ones_alarm(level):
+    reference = fit(at_level(n, 8 * np.sin(n / 10)) for n in range(63)).reference
+    made = [at_level(63, 0), at_level(900, level), *(at_level(n, 0) for n in range(901, 921))]
+    assert not alarms(reference, made).any()
+
+
+def test_a_steady_second_unit_raises_no_drift_until_it_moves():
+    reference = fit(map(PLANT.batch, range(60))).reference
+    run = score_run(reference, [at_level(n, 0.6 - 1.3 * (n >= 130), "R2") for n in range(60, 160)])
+    (drift,) = run.drifts
+    assert "B0130" < drift.batch < "B0140"
+    assert (drift.causes[0].sensor, drift.causes[0].direction) == ("temp", "down")
+
+
+def test_a_verdict_says_what_the_baseline_did_and_its_plot_is_drawn_about_it():
+    judge, memories, start = Judge([Route(learned().reference)]), {}, walk(0)[59]
+    made = [at_level(60 + n, start + n / 5) for n in range(40)] + [at_level(100, start)]
+    *_, (usual, draw_usual), (odd, draw_odd) = (judge.conclude(batch, memories) for batch in made)
+    assert (usual[0].baseline.action, odd[0].baseline.action) == ("followed", "held")
+    assert {(own.sensor, own.chart) for own in odd[0].charts[:2]} == {
+        ("temp", "level"),
+        (None, "level"),
+    }
+    assert odd[0].charts[0].t2 > odd[0].charts[0].t2_limit
+
+    def off_the_band(trace):
+        return np.mean(trace.values - np.add(trace.low, trace.high) / 2)
+
+    cause = odd[0].causes[0]
+    assert off_the_band(draw_usual()["temp"]) == pytest.approx(0, abs=0.6)
+    assert off_the_band(draw_odd()["temp"]) == pytest.approx(
+        cause.observed - cause.expected, rel=0.05
+    )
+    assert cause.observed - cause.expected == pytest.approx(-8 * TEMP_NOISE, abs=0.8)
 
 
 def test_a_second_excursion_is_a_second_episode():
     start, there_and_back = walk(0)[59], 8 * np.sin(np.linspace(0, np.pi, 100)) ** 2
     made = [at_level(60 + n, start + level) for n, level in enumerate(np.tile(there_and_back, 2))]
     drifts = score_run(learned().reference, made).drifts
-    assert sum("temp: since the reference" in drift.summary for drift in drifts) == 2
+    reported = [int(drift.batch[1:]) for drift in drifts if "temp: since" in drift.summary]
+    first, second = [n for n in reported if n < 160], [n - 100 for n in reported if n >= 160]
+    assert len(first) == 2  # The distance doubles once.
+    assert second == pytest.approx(first, abs=8)
 
 
 def test_a_small_lasting_shift_in_a_steady_plant_is_one_episode():
@@ -128,7 +208,7 @@ def test_a_pause_allows_for_the_wander_that_was_not_seen():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_twin_sensors_keep_together_through_a_fault_and_a_pause(seed):
+def test_twin_sensors_keep_together_through_a_fault_and_a_pause(seed, no_wander_limit):
     def twinned(batch):
         temp, rng = batch.sensors["temp"], np.random.default_rng([seed, int(batch.name[1:])])
         twin = Trajectory(temp.times, temp.values + rng.normal(0, 0.05, temp.values.size))

@@ -8,8 +8,10 @@ import pytest
 from benchmarks.reactor import Reactor
 from monitor import fit, load_reference, save_reference, score_run
 from monitor.batch import Trajectory
-from monitor.method.auto import warp_path
-from monitor.method.auto.timeline import between
+from monitor.judge import Judge, Route
+from monitor.method.auto import warp
+from monitor.method.auto.alignment import Alignment, between
+from monitor.method.sampling import Series
 from producers.plant import Plant
 
 REACTOR = Reactor()
@@ -30,8 +32,8 @@ def learned(reactor=REACTOR):
 def test_a_warp_is_used_only_where_it_helps():
     assert any("aligned by its readings" in note for note in learned().notes)
     for reactor in (Reactor(spread=0), Reactor(tagged=True)):
-        assert learned(reactor).reference.plant.warp is None
-    assert fit(map(Plant(sensors=10).batch, range(15))).reference.plant.warp is None
+        assert learned(reactor).reference.process.warp is None
+    assert fit(map(Plant(sensors=10).batch, range(15))).reference.process.warp is None
 
 
 def test_good_batches_of_uneven_length_keep_the_budget():
@@ -95,19 +97,19 @@ def test_a_sensor_that_reads_high_is_not_taken_for_odd_timing(size):
     }
 
 
-def test_a_level_that_wanders_far_does_not_bend_the_warp():
+def test_a_level_that_wanders_far_does_not_bend_the_warp(no_wander_limit):
     made = [shifted(REACTOR.batch(n), temp=n / 10, jacket=n / 10) for n in range(260)]
     verdicts = score_run(fit(made[:60]).reference, made[60:]).verdicts
     assert np.mean([verdict.status == "alarm" for verdict in verdicts]) <= 0.03
 
 
 def test_readings_keep_their_values_and_times_and_steps_line_up():
-    plant, edges = learned().reference.plant, []
+    plant, edges = learned().reference.process, []
     for batch in map(REACTOR.batch, range(100, 120)):
         flow = plant.observe(batch).sensors["flow"]
         assert np.array_equal(flow.series.values, batch.sensors["flow"].values)
         assert np.array_equal(flow.series.times, batch.sensors["flow"].times)
-        edges.append(flow.positions[flow.series.values > 6][[0, -1]])
+        edges.append(flow.track.positions[flow.series.values > 6][[0, -1]])
     assert np.ptp(edges, axis=0).max() < 0.02
 
 
@@ -126,35 +128,46 @@ def test_the_warp_stays_within_tagged_phases():
 
     tagged = Reactor(tagged=True)
     reference = fit(two_phases(tagged.batch(n)) for n in range(30)).reference
-    assert reference.plant.warp
+    assert reference.process.warp
     batch = two_phases(tagged.batch(100))
     late = replace(batch, phases=(batch.phases[0], (batch.phases[1][0] + 15, "hold")))
     flow, hold = (
-        reference.plant.observe(late).sensors["flow"],
-        reference.plant.timeline.phases["hold"],
+        reference.process.observe(late).sensors["flow"],
+        reference.process.timeline.phases["hold"],
     )
     before = flow.series.times < late.phases[1][0]
-    assert flow.positions[before].max() < hold < flow.positions[~before].min() + 0.002
+    assert flow.track.positions[before].max() < hold < flow.track.positions[~before].min() + 0.002
     assert reference.score(late).status == "alarm"
 
 
 def test_the_search_grows_linearly_with_the_batch(monkeypatch):
-    search, tried = warp_path._search, []
+    advance, tried = warp._advance, []
 
-    def counting(readings, cells, trust, paces, first, last):
-        tried[-1] += int((last - first + 1).sum())
-        return search(readings, cells, trust, paces, first, last)
+    def counting(*given):
+        found = advance(*given)
+        tried[-1] += found[2].size  # There is a step for each cell that was tried.
+        return found
 
-    monkeypatch.setattr(warp_path, "_search", counting)
-    monkeypatch.setattr(warp_path, "_OFFSET_ROUNDS", 0)
+    monkeypatch.setattr(warp, "_advance", counting)
+    monkeypatch.setattr(warp.tuning, "WARP_OFFSET_ROUNDS", 0)
     for count in (400, 6400):
         tried.append(0)
-        wanted = np.linspace(0, 1, count) ** 1.2 * (2 * count - 1)
-        template, first = np.arange(2.0 * count)[:, None], np.zeros(count)
-        route = warp_path.Route(np.linspace(0, 2 * count - 1, count), first, first + 2 * count - 1)
-        path = warp_path.cheapest_path(10 * wanted[:, None], 10 * template, route)
-        assert np.abs(path - wanted).max() <= 2
+        times, cells = np.arange(float(count)), 2 * count - 1
+        wanted = np.linspace(0, 1, count) ** 1.2 * (cells - 1)
+        ramp = warp.Warp(template={"x": list(range(cells))}, spread={"x": 0.1})
+        steady = Alignment(times[[0, -1]], np.array([0.0, 1.0]), 1.0)
+        found = ramp.align({"x": Series(times, wanted, count, 0.0, 0.0, 1, 0, 1.0)}, steady)
+        assert np.abs(found.positions * (cells - 1) - wanted).max() <= 2
     assert tried[1] <= 16 * tried[0]
+
+
+def test_a_finished_batch_is_warped_once_for_its_verdict_and_its_plot(monkeypatch):
+    judge, align, calls = Judge([Route(learned().reference)]), warp.Warp.align, []
+    monkeypatch.setattr(warp.Warp, "align", lambda *given: calls.append(1) or align(*given))
+    ((_, (events, draw)),) = judge.conclusions([REACTOR.batch(100, "bump")])
+    assert [event.state for event in events] == ["early_warning", "alarm"]
+    assert draw().keys() == learned().reference.sensor_names.keys()
+    assert len(calls) == 1
 
 
 @pytest.mark.parametrize("length", [9, 40, 20_000])

@@ -62,6 +62,8 @@ def test_from_the_units_to_an_alarms_trajectories_after_a_restart(rig, page):
     page.locator("svg .alarm").first.click()
     expect(page.get_by_role("heading", level=1)).to_have_text(f"Batch {HOSTILE}")
     expect(page.locator("main")).to_contain_text("above its usual course")
+    expect(page.locator(".why tr").nth(1)).to_contain_text(re.compile(r"pressure\s*shape.*▲", re.S))
+    expect(page.locator(".why")).to_contain_text("The baseline")
     captions = page.locator("figcaption").all_inner_texts()
     assert captions[:3] == ["pressure", "pressure, less its usual course", "temp"]
     blamed = {cause["sensor"] for cause in rig.events("verdicts")[-1]["causes"]}

@@ -131,11 +131,12 @@ def test_the_first_batch_ever_gives_one_notification_through_a_restart(
 def test_every_dashboard_and_alert_query_returns_data(rig, stack, tmp_path):
     daemon = rig.start(port=stack.daemon_port).ready()
     until(lambda: stack.query("batchmon_ready == 1"))
-    rig.send_batches(PLANT.batch(100 + n, [Fault("level", size=6)]) for n in range(8))
+    sizes = [0.7] * 12 + [6] * 2  # A drift, and then alarms.
+    rig.send_batches(PLANT.batch(n, [Fault("level", size=s)]) for n, s in enumerate(sizes, 100))
     rig.send([Reading("R2", "empty", event="end"), Reading("R2", "open", 1.0, "temp", 1.0)])
     rig.send_records([Record(rig.topics.readings[0], b"", b"nonsense")])
     until(lambda: stack.query('batchmon_last_alarm_timestamp_seconds{kind="unscored"}'))
-    until(lambda: stack.query("sum(batchmon_verdicts_total) == 9"))
+    until(lambda: stack.query("sum(batchmon_verdicts_total) == 15"))
     metrics = get(f"{daemon.url}/metrics")[1]
     subprocess.run([tool("promtool"), "check", "metrics"], input=metrics, text=True, check=True)
     assert "B010" not in metrics

@@ -10,6 +10,7 @@ from monitor import fit, save_reference
 from monitor.events import RunningBatch
 from monitor.judge import Judge
 from monitor.limits import Limits
+from monitor.method.auto.reference import AutoReference
 from monitor.reading import Reading
 from monitor.stream.transport import Record
 from producers.plant import Fault
@@ -63,13 +64,13 @@ def test_a_long_batch_is_written_about_twice_and_leaves_nothing(reference_file):
 
 
 def test_a_large_batch_holds_up_no_other_unit(reference_file, monkeypatch):
-    loop, go, finish = InProcess(reference_file), threading.Event(), Judge.finish
+    loop, go, conclude = InProcess(reference_file), threading.Event(), Judge.conclude
 
-    def slowly(self, batch, drift):
+    def slowly(self, batch, memories):
         assert batch.name != "big" or go.wait(60)
-        return finish(self, batch, drift)
+        return conclude(self, batch, memories)
 
-    monkeypatch.setattr(Judge, "finish", slowly)
+    monkeypatch.setattr(Judge, "conclude", slowly)
     loop.send([run_of("R2", 100_000, start=1e5 * i) for i in range(3)])
     loop.send(readings_of(PLANT.batch(101, unit="R2")))
     loop.send(readings_of(PLANT.batch(100)))
@@ -82,7 +83,7 @@ def test_a_large_batch_holds_up_no_other_unit(reference_file, monkeypatch):
 
 def test_a_failure_in_scoring_is_a_verdict(reference_file, monkeypatch):
     loop = InProcess(reference_file)
-    monkeypatch.setattr(Judge, "finish", lambda *_: 1 / 0)
+    monkeypatch.setattr(Judge, "conclude", lambda *_: 1 / 0)
     loop.send(readings_of(PLANT.batch(100)))
     assert "ZeroDivisionError" in loop.events("verdicts", 1)[0]["reason"]
 
@@ -90,8 +91,8 @@ def test_a_failure_in_scoring_is_a_verdict(reference_file, monkeypatch):
 @pytest.mark.parametrize(
     ("method", "broken"),
     [
-        ("traces", lambda *_: 1 / 0),
-        ("traces", lambda *_: {"temp": object()}),
+        ("draw", lambda *_: 1 / 0),
+        ("draw", lambda *_: {"temp": object()}),
         ("view", lambda *_: 1 / 0),
         ("view", lambda *_: RunningBatch(id="", unit="R1", batch=object())),
         ("view", lambda *_: RunningBatch(id="", unit="R1", batch="x" * 2_000_000)),
@@ -104,7 +105,7 @@ def test_a_failure_beside_the_verdict_leaves_it_as_it_is(
     batch = PLANT.batch(100, [Fault("level", size=9)])
     expected, readings = expected_events(reference_file, [batch]), [*readings_of(batch, "values")]
     loop = InProcess(reference_file)
-    monkeypatch.setattr(Judge, method, broken)
+    monkeypatch.setattr(AutoReference, method, broken)
     loop.send(readings[:40])
     loop.turn_until(lambda: loop.cluster.partitions("p.live") and loop.messages("live"))
     loop.send(readings[40:])

@@ -1,68 +1,150 @@
-"""The figures in a verdict from which a unit's control charts are drawn."""
+"""What a person is shown of a decision: its figures, its highest charts, and the trajectories.
+
+They explain a verdict, and never decide it.
+"""
 
 import math
+from collections.abc import Mapping
 
-from monitor.batch import Floats
-from monitor.events import Measure, SensorScore
-from monitor.method.auto.charts.duration import Duration
-from monitor.method.auto.charts.dynamics import Dynamics
-from monitor.method.auto.charts.level import Level
-from monitor.method.auto.charts.noise import Noise
-from monitor.method.auto.panel import Outcome, Panel
-from monitor.method.auto.plant_model import Observation
+import numpy as np
+
+from monitor.batch import Batch, Floats
+from monitor.events import (
+    BaselineAction,
+    BaselineReport,
+    ChartScore,
+    Distance,
+    Measure,
+    SensorScore,
+    Trace,
+    Verdict,
+)
+from monitor.method.auto import tuning
+from monitor.method.auto.alignment import Alignment
+from monitor.method.auto.baseline import BaselineFilter, Update
+from monitor.method.auto.explain import baseline_offsets
+from monitor.method.auto.features import Layout
+from monitor.method.auto.process import Observation
+from monitor.method.auto.scoring import Scorer, Scores
 from monitor.method.paper.charts import t_limit
+from monitor.method.sampling import Series
+
+_SHOWN = 5  # Charts, and distances.
+_ACTIONS = {
+    BaselineAction.FIXED: "the baseline is fixed, as nothing wanders",
+    BaselineAction.FOLLOWED: "the baseline followed this batch",
+    BaselineAction.SWITCHED: "the baseline went over to where an earlier batch had been",
+    BaselineAction.SKIPPED: "the baseline did not follow the charts that are high",
+    BaselineAction.HELD: "the baseline is held until the unit is back or an alarm is marked good",
+    BaselineAction.AT_LIMIT: (
+        "the baseline has wandered as far as it may, so batches like this one will now alarm "
+        "until one is marked good"
+    ),
+}
 
 
 class Figures:
-    """They explain a verdict, and do not decide it. Ranges are as wide as the t charts' limits."""
+    """Ranges are as wide as the limits of the paper's t charts."""
 
-    def __init__(self, panel: Panel, t2_limits: Floats, alpha: float, batches: int) -> None:
-        self._panel, self._t2_limits, layout = panel, t2_limits, panel.layout
-        self._plant = layout.plant
-        # By sensor, the index of its chart.
-        self.dynamics = {k.subject: i for i, k in enumerate(panel.kinds) if isinstance(k, Dynamics)}
+    def __init__(
+        self, layout: Layout, scorer: Scorer, limit: float, alpha: float, batches: int
+    ) -> None:
+        self._layout = layout
+        self._scorer = scorer
+        self._t2_limits = scorer.t2_limits(limit).tolist()
+        self.dynamics = {c.sensor: i for i, c in enumerate(scorer.charts) if c.kind == "dynamics"}
         self._t_limit = t_limit(alpha / max(len(self.dynamics), 1), batches)
-        self._courses = {name: float(s.profile.mean()) for name, s in self._plant.sensors.items()}
 
-    def of_sensors(self, seen: Observation, outcome: Outcome) -> dict[str, SensorScore]:
-        scores = {}
-        for name, measured in seen.sensors.items():
-            score = scores[name] = self._coefficients(name, measured.reason, outcome)
-            if level := self._range(self._panel.layout.find(Level, name).columns[0], outcome):
-                score.level = Measure(*(self._courses[name] + own for own in level))
-            if noise := self._range(self._panel.layout.find(Noise, name).columns[0], outcome):
+    def add_to(self, verdict: Verdict, seen: Observation, scores: Scores) -> None:
+        layout, process, sd = self._layout, self._layout.process, self._scorer.arrays.sd
+        margins = self._t_limit * sd / np.sqrt(scores.precision.clip(1e-12))
+        ranges = scores.values, scores.expected - margins, scores.expected + margins
+        t, t2 = (scores.values - scores.expected) / sd.clip(1e-100), scores.t2.tolist()
+
+        def range_of(sensor: str | None, kind: str) -> list[float]:
+            found = [own.item(layout.column(sensor, kind)) for own in ranges]
+            return found if math.isfinite(found[0]) else []
+
+        for name, model in process.sensors.items():
+            chart, columns = self.dynamics.get(name), layout.columns[name, "dynamics"]
+            score = SensorScore(
+                reason=seen.sensors[name].unchecked or "it has no dynamics to fit in good batches"
+            )
+            if chart is not None and not math.isnan(t2[chart]):
+                names = model.coefficient_names
+                score = SensorScore(
+                    coefficients=dict(zip(names, scores.values[columns].tolist(), strict=True)),
+                    t2=t2[chart],
+                    t2_limit=self._t2_limits[chart],
+                    t=dict(zip(names, t[columns].tolist(), strict=True)),
+                    t_limit=self._t_limit,
+                )
+            if level := range_of(name, "level"):
+                score.level = Measure(*(model.mean + own for own in level))
+            if noise := range_of(name, "noise"):
                 score.noise = Measure(*(_exp(own / 2) for own in noise))
-        return scores
-
-    def duration(self, seen: Observation, outcome: Outcome) -> Measure | None:
-        logs = self._range(self._panel.layout.find(Duration, None).columns[0], outcome)
-        if logs is None:
-            return None
-        low, high = (max(_exp(own) - self._plant.period, 0.0) for own in logs[1:])
-        return Measure(seen.alignment.durations[0], low, high)
-
-    def _range(self, column: int, outcome: Outcome) -> tuple[float, float, float] | None:
-        value, expected = outcome.features.values.item(column), outcome.expected.item(column)
-        evidence = max(outcome.features.evidence.item(column), 1e-12)
-        margin = self._t_limit * self._panel.sd.item(column) / math.sqrt(evidence)
-        return (value, expected - margin, expected + margin) if math.isfinite(value) else None
-
-    def _coefficients(self, name: str, reason: str | None, outcome: Outcome) -> SensorScore:
-        chart = self.dynamics.get(name)
-        if chart is None or math.isnan(outcome.t2[chart]):
-            return SensorScore(reason=reason or "it has no dynamics to fit in good batches")
-        names, columns = self._plant.sensors[name].names, self._panel.kinds[chart].columns
-        own = slice(columns.start, columns.stop)
-        estimates = outcome.features.values[own]
-        t = (estimates - outcome.expected[own]) / self._panel.sd[own].clip(1e-100)
-        return SensorScore(
-            coefficients=dict(zip(names, estimates.tolist(), strict=True)),
-            t2=float(outcome.t2[chart]),
-            t2_limit=float(self._t2_limits[chart]),
-            t=dict(zip(names, t.tolist(), strict=True)),
-            t_limit=self._t_limit,
-        )
+            verdict.sensors[name] = score
+        low, high = (max(_exp(own) - process.period, 0.0) for own in range_of(None, "duration")[1:])
+        verdict.duration = Measure(seen.batch.duration, low, high)
+        verdict.time_unit = process.time_unit
+        verdict.charts = [
+            ChartScore(
+                sensor=self._scorer.charts[i].sensor,
+                chart=self._scorer.charts[i].kind,
+                t2=t2[i],
+                t2_limit=self._t2_limits[i],
+                p_value=math.exp(-scores.neg_log_p[i]),
+            )
+            for i in np.argsort(-scores.neg_log_p, kind="stable")[:_SHOWN].tolist()
+            if not math.isnan(t2[i])
+        ]
 
 
 def _exp(power: float) -> float:
     return math.exp(min(power, 700.0))  # More would overflow.
+
+
+def baseline_report(layout: Layout, baselines: BaselineFilter, update: Update) -> BaselineReport:
+    furthest: dict[tuple[str | None, str], float] = {}
+    if update.baseline:
+        distances = baselines.distances(update.reached)
+        for column in np.argsort(-distances, kind="stable")[: np.count_nonzero(distances)].tolist():
+            furthest.setdefault(layout.features[column][:2], round(distances.item(column), 2))
+            if len(furthest) == _SHOWN:
+                break
+    return BaselineReport(
+        action=update.action,
+        summary=_ACTIONS[update.action],
+        distances=[Distance(sensor=s, chart=kind, distance=d) for (s, kind), d in furthest.items()],
+        limit=tuning.WANDER_LIMIT,
+    )
+
+
+def traces_of(
+    layout: Layout, batch: Batch, series: Mapping[str, Series], alignment: Alignment, shift: Floats
+) -> dict[str, Trace]:
+    """The band lies about the unit's baseline, and goes at the usual pace beyond the batch."""
+    process, timeline = layout.process, layout.process.timeline
+    added = [
+        (time, name)
+        for time, name in batch.phases
+        if timeline.phases and name not in timeline.phases
+    ]
+    marks = sorted(
+        [*timeline.marks, *((float(np.interp(t, *alignment[:2])), name) for t, name in added)]
+    )
+    traces, times, is_moved = {}, dict[int, list[float]](), shift.any()
+    first, last = alignment.positions[0], alignment.positions[-1]
+    for name, own in series.items():
+        if name in batch.sensors or own.count:
+            band = process.sensors[name].band
+            steps = np.arange(len(band.low)) / (len(band.low) - 1)
+            offsets = baseline_offsets(layout, name, shift, steps) if is_moved else None
+            trace = traces[name] = band.trace(
+                alignment.place(own.times), own.values, marks, offsets
+            )
+            if steps.size not in times:
+                unseen = (steps - steps.clip(first, last)) * timeline.duration
+                times[steps.size] = (alignment.elapsed(steps) + unseen).tolist()
+            trace.times, trace.time_unit = times[steps.size], process.time_unit
+    return traces

@@ -1,42 +1,46 @@
-"""The default reference: a panel for whole batches, and one for each early check."""
+"""The default reference: the way of a finished batch from its readings to its verdict."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property, partial
-from typing import ClassVar, Literal, Self, cast
+from typing import ClassVar, Literal, NamedTuple, Self
 
-import numpy as np
 from msgspec.structs import replace
 from pydantic import Field, model_validator
 
-from monitor.batch import Batch, CheckPlan, Concerns, Floats
-from monitor.events import Drift, EarlyWarning, RunningBatch, Trace, Verdict
+from monitor.batch import Batch, CheckPlan, Concerns, Doubt, Floats
+from monitor.events import BaselineAction, Drift, EarlyWarning, RunningBatch, Trace, Verdict
 from monitor.method import wording
-from monitor.method.auto import drawing, journal, jumps
-from monitor.method.auto.calibration import Calibration
-from monitor.method.auto.charts import KINDS
-from monitor.method.auto.diagnosis import Diagnosis
-from monitor.method.auto.distance import DistanceChart
-from monitor.method.auto.drift import DriftChart, DriftLayout, Movement
-from monitor.method.auto.figures import Figures
-from monitor.method.auto.following import Follower, Turn
-from monitor.method.auto.layout import Layout
-from monitor.method.auto.panel import Outcome, Panel, PanelModel
-from monitor.method.auto.partial import confirmed_doubts, likeliest_alignment
-from monitor.method.auto.plant_model import Observation, PlantModel
-from monitor.method.auto.running.allowance import Allowance
-from monitor.method.auto.running.checks import Bookmarks, Finding, RunningChecks
-from monitor.method.auto.running.model import EarlyChecks
-from monitor.method.auto.standing import Standings
-from monitor.method.auto.triage import Judged, Triage
-from monitor.method.auto.usual import Usual
-from monitor.method.auto.wander import Wander
-from monitor.method.memory import NEW_UNIT, Standing, UnitMemory
+from monitor.method.auto.baseline import BaselineFilter, Turn, Update, Wander
+from monitor.method.auto.drift import DriftChart, Movement
+from monitor.method.auto.explain import Explanation, changed, irregular_phase
+from monitor.method.auto.features import KINDS, WINDOW_KINDS, Layout
+from monitor.method.auto.figures import Figures, baseline_report, traces_of
+from monitor.method.auto.process import Observation, ProcessModel
+from monitor.method.auto.running import Finding, RunningChecks, RunningModel, Tracker
+from monitor.method.auto.scoring import Calibration, Scorer, Scores
+from monitor.method.auto.triage import Gap, Triage, is_clock_step, without_strays
+from monitor.method.memory import NEW_UNIT, Downsampling, Entry, UnitMemory
 from monitor.method.reference import ALL_POINTS, Checked, Reference, Step
 from monitor.method.renaming import renaming_notes
+from monitor.method.views import MOST_VIEWED, outline_of
+from monitor.method.whole_seconds import cut_times
 
-_KINDS_OF_VERSION_1: dict[str, dict[str, list[float]]] = {
-    name: {} for name in ("level", "missing", "stuck", "noise", "dynamics", "shape", "duration")
-}
+
+class Decision(NamedTuple):
+    """All that went into the verdict on a whole batch. Its memory and plot are made from it too."""
+
+    seen: Observation
+    precision: Floats  # Of its features, by its own readings.
+    update: Update
+    downsampling: Downsampling | None
+
+
+class _Judged(NamedTuple):
+    """A batch that could not be judged as a whole has no decision, and moves no baseline."""
+
+    verdict: Verdict
+    draw: Callable[[], dict[str, Trace]]
+    decision: Decision | None = None
 
 
 class AutoReference(Reference):
@@ -44,66 +48,86 @@ class AutoReference(Reference):
 
     method: Literal["auto"]
     batches: int = Field(ge=2)
-    plant: PlantModel
-    kinds: dict[str, dict[str, list[float]]] = _KINDS_OF_VERSION_1
-    panel: PanelModel
+    process: ProcessModel
+    scorer: Scorer
     calibration: Calibration
-    drift: DriftChart | None
-    early: EarlyChecks | None
-    wander: Wander | None = None
+    wander: Wander
+    running: RunningModel | None
 
     @model_validator(mode="after")
-    def _sizes_agree(self) -> Self:
-        if self.early and len(self.early.shares) != len(self.early.panels):
-            raise ValueError("each early check needs one panel")
-        if unknown := self.kinds.keys() - KINDS.keys():
-            raise ValueError(f"there is no chart of the kind {unknown.pop()!r}; upgrade batchmon")
-        for panel in [self.panel, *(self.early.panels if self.early else [])]:
-            sensors = {chart.sensor for chart in panel.charts}
-            if len(panel.mean) != self._layout.width or sensors - {None} != set(self.plant.sensors):
-                raise ValueError("a panel does not fit the sensors")
-        if self.early and self.early.quick and not self.early.fits(self.plant, self.panel):
-            raise ValueError("the quick check does not fit the sensors")
-        charted = {column for chart in self.panel.charts for column in chart.columns}
-        if self.wander and not charted.issuperset(self.wander.columns):
+    def _parts_agree(self) -> Self:
+        process, running, sensors = self.process, self.running, self.process.sensors
+        for scorer in [self.scorer, *(running.prefix.scorers if running else [])]:
+            if unknown := {chart.kind for chart in scorer.charts} - KINDS.keys():
+                raise ValueError(
+                    f"there is no chart of the kind {unknown.pop()!r}; upgrade batchmon"
+                )
+            charted = {chart.sensor for chart in scorer.charts} - {None}
+            if len(scorer.mean) != len(self.layout.features) or charted != set(sensors):
+                raise ValueError("the charts do not fit the sensors")
+        if running and len(running.shares) != len(running.prefix.scorers):
+            raise ValueError("each early check needs its charts")
+        if (
+            running
+            and running.window
+            and not (
+                len(running.window.scorers[0].mean) == len(sensors) * len(WINDOW_KINDS)
+                and all(sensor.running_noise for sensor in sensors.values())
+                and len(running.lengths) == 1 + len(process.timeline.phases)
+            )
+        ):
+            raise ValueError("the early checks do not fit the sensors")
+        if set(self.wander.columns) - {c for chart in self.scorer.charts for c in chart.columns}:
             raise ValueError("a feature is followed that no chart has")
-        if self.plant.warp and self.plant.warp.template.keys() - self.plant.sensors.keys():
-            raise ValueError("the warp does not fit the sensors")
+        named = [sensor.link.sensor for sensor in sensors.values() if sensor.link]
+        if {*named, *(process.warp.template if process.warp else ())} - sensors.keys():
+            raise ValueError("a link or the warp names a sensor that is not there")
         return self
 
     @property
     def sensor_names(self) -> Collection[str]:
-        return self.plant.sensors
+        return self.process.sensors
 
-    @property
+    @cached_property
     def phase_names(self) -> Collection[str]:
-        return self.plant.timeline.phases
+        return self.process.timeline.phases
 
     def score(self, batch: Batch) -> Verdict:
         return self._judge(batch, NEW_UNIT).verdict
 
+    def traces(self, batch: Batch) -> dict[str, Trace]:
+        return self._judge(batch, NEW_UNIT).draw()
+
     def follow(self, batch: Batch, memory: UnitMemory) -> Step:
-        verdict, outcome, standing, features = self._judge(batch, memory)
-        if not (outcome and standing and features) or verdict.status == "unscored":
-            return Step(verdict, None, memory)
-        entry = journal.entry_of(verdict.id, Turn.of(batch), features, verdict.status == "alarm")
-        extended = journal.extended(memory, entry, self._standings)
-        memory, far, slow = replace(memory.at(standing), journal=extended), None, None
-        if self._distance and standing.baseline:
-            away, far = self._distance.update(standing.baseline, memory.away)
-            memory = replace(memory, away=away)
-            if away and verdict.status == "in_control":  # A drift is reported only once.
-                names = wording.some([subject or "timing" for subject in away])
-                verdict.summary += f"; drifted since the reference was fitted: {names}"
-        if standing.move and verdict.status == "in_control":
-            verdict.summary += "; its baseline has been moved by marks"
-        if self.drift and self._drift_layout:
-            memory, slow = self.drift.update(self._drift_layout, outcome, memory)
-        movements = [movement for movement in (far, slow) if movement]
-        return Step(verdict, self._drift_event(verdict, movements) if movements else None, memory)
+        verdict, draw, decision = self._judge(batch, memory)
+        if decision is None:
+            return Step(verdict, None, memory, draw)
+        update, precision = decision.update, decision.precision
+        values = update.scores.values.tobytes()
+        precisions = precision.tobytes() * bool(precision.min() < 1)
+        entry = Entry(verdict.id, *Turn.of(batch), values, precisions, verdict.status == "alarm")
+        is_known = not self.wander.units or batch.unit in self.wander.units
+        drift, movements = self.drift_chart.update(memory.drift, update, is_known)
+        memory = replace(
+            memory,
+            baseline=update.baseline,
+            journal=self.baselines.record(memory.journal, memory.baseline, entry),
+            drift=drift,
+            downsampling=decision.downsampling,
+            coarse=[n for n, own in decision.seen.sensors.items() if own.series.is_coarse],
+        )
+        if verdict.status == "in_control":
+            verdict.summary += self._baseline_remarks(verdict, update, dict(drift.reported))
+        return Step(
+            verdict, self._drift_event(verdict, movements) if movements else None, memory, draw
+        )
 
     def with_marks(self, memory: UnitMemory, is_good: Mapping[str, bool]) -> UnitMemory:
-        return journal.with_marks(memory, is_good, self._standings)
+        journal = memory.journal
+        if not journal or all(is_good.get(e.id, e.is_good) == e.is_good for e in journal.entries):
+            return memory
+        journal, baseline = self.baselines.remark(journal, is_good)
+        return replace(memory, journal=journal, baseline=baseline)
 
     def check_plan(self, *, ordinal: bool) -> CheckPlan | None:
         return self._checks.plans[ordinal] if self._checks else None
@@ -118,95 +142,178 @@ class AutoReference(Reference):
     ) -> Checked:
         if not self._checks or batch.start is None:
             return Checked([])
-        batch, found = self.respelled(batch), list[Finding | None]()
-        allowances = self._allowances(self._checks, batch, memory)
-        if "readings" not in warned:
-            known = cast(Bookmarks, bookmark or ())
-            finding, bookmark = self._checks.on_readings(batch, points, allowances, known)
-            found.append(finding)
-        if "overrun" not in warned:
-            found.append(self._checks.on_length(batch, points, allowances))
-        in_order = sorted(filter(None, found), key=lambda finding: finding.progress)
-        return Checked([self._warning(batch, finding) for finding in in_order], bookmark)
+        findings, bookmark = self._checks.check(
+            self.respelled(batch), points, memory, warned, bookmark
+        )
+        return Checked([self._warning(batch, finding) for finding in findings], bookmark)
 
     def check_silence(
         self, batch: Batch, seconds: float, expects_end: bool, memory: UnitMemory
     ) -> EarlyWarning | None:
-        if not self._checks:
-            return None
-        batch = self.respelled(batch)
-        allowances = self._allowances(self._checks, batch, memory)
-        finding = self._checks.on_silence(batch, seconds, expects_end, allowances)
+        checks = self._checks
+        finding = checks and checks.check_silence(
+            self.respelled(batch), seconds, expects_end, memory
+        )
         return self._warning(batch, finding) if finding else None
 
-    def traces(self, batch: Batch) -> dict[str, Trace]:
-        batch = self.respelled(batch)
-        jump = jumps.jump_in(batch, self.plant.period, self._unmoved)
-        batch = self.plant.on_clock(jump.removed_from(batch) if jump else batch)
-        series, alignment = self.plant.align(batch)
-        if batch.doubts and (doubts := confirmed_doubts(batch, self.plant, self._unmoved)):
-            alignment = likeliest_alignment(batch, doubts, self.plant)
-        return drawing.traces_of(batch, self.plant, series, alignment)
+    def view(self, batch: Batch, memory: UnitMemory = NEW_UNIT) -> RunningBatch:
+        view, process = outline_of(batch), self.process
+        if batch.start is None:
+            return view
+        shift = self.baselines.predict(Turn.of(batch), memory.baseline)[0].shift
+        batch = without_strays(
+            process.on_clock(self.respelled(batch), running=True), process.timeline
+        )
+        series, alignment = process.lay_out(batch, running=True)
+        if not process.warp:
+            alignment = process.at_own_pace(series, alignment)
+        elif batch.duration < 50 * process.timeline.duration:  # Beyond that there are no checks.
+            levels = dict(zip(process.sensors, shift[self.layout.levels], strict=True))
+            alignment = Tracker(process, process.warp, levels).align(batch, batch.span[1])
+        view.elapsed = batch.duration
+        view.usual = process.timeline.duration
+        view.time_unit = process.time_unit
+        shown = dict(list(series.items())[:MOST_VIEWED])
+        view.traces = traces_of(self.layout, batch, shown, alignment, shift)
+        for trace in view.traces.values():
+            reached = round(alignment.positions[-1] * (len(trace.values) - 1))
+            trace.values[reached + 1 :] = [None] * (len(trace.values) - reached - 1)
+        return view
 
-    def view(self, batch: Batch) -> RunningBatch:
-        return drawing.view_of(self.respelled(batch), self.plant)
+    def verdict_on(self, batch: Batch, seen: Observation, scores: Scores) -> Verdict:
+        """The verdict that goes with a batch's scores."""
+        p_value, causes = self.calibration.p_value(scores.total), []
+        if p_value < self.alpha:
+            shift = scores.expected - self.scorer.arrays.mean
+            causes = Explanation(self.layout, seen, self.scorer, scores, shift).causes()
+        verdict = self.verdict(batch, p_value=p_value, causes=causes)
+        self._figures.add_to(verdict, seen, scores)
+        if not causes:
+            irregular = self.process.timeline.irregularities(seen.batch)
+            verdict.noting(*(irregular_phase(phase, seen).summary for phase in irregular[:3]))
+        return verdict.noting(*self._unchecked(seen))
 
-    def explain(self, batch: Batch, seen: Observation, outcome: Outcome) -> Verdict:
-        """The verdict that goes with a batch's outcome on the panel."""
-        p_value = self.calibration.p_value(outcome.score)
-        alarm = p_value < self.alpha
-        causes = Diagnosis(self._panel, seen, outcome).causes() if alarm else []
-        unchecked = {
-            name: f"{name}: {measured.reason}"
-            for name, measured in seen.sensors.items()
-            if measured.reason and name in self._figures.dynamics
-        }
-        blind = unchecked and len(unchecked) == len(self._figures.dynamics)
-        reason = wording.some(list(unchecked.values())) if blind else None
-        verdict = self.verdict(batch, p_value=p_value, causes=causes, reason=reason)
-        if unchecked and verdict.status == "in_control":
-            verdict.summary += f"; dynamics not checked for {wording.some([*unchecked.values()])}"
+    def draw(self, seen: Observation, scores: Scores) -> dict[str, Trace]:
         series = {name: measured.series for name, measured in seen.sensors.items()}
-        if unheard := [n for n, own in series.items() if own.is_partly_unknown and not own.count]:
-            verdict.noting(f"no value is known yet for {wording.listed(unheard)}")
-        verdict.sensors = self._figures.of_sensors(seen, outcome)
-        verdict.duration = self._figures.duration(seen, outcome)
-        verdict.time_unit = self.plant.time_unit
-        return verdict
+        shift = scores.expected - self.scorer.arrays.mean
+        return traces_of(self.layout, seen.batch, series, seen.alignment, shift)
 
-    def _judge(self, batch: Batch, memory: UnitMemory) -> Judged:
-        batch, standing = self.respelled(batch), memory.standing
+    def _judge(self, batch: Batch, memory: UnitMemory) -> _Judged:
+        sent, process = self.respelled(batch), self.process
+        on_clock = process.on_clock(sent)
+        batch = without_strays(on_clock, process.timeline)
+        shift = self.baselines.predict(Turn.of(sent), memory.baseline)[0].shift
+        triage = Triage(self.layout, self.scorer, shift)
+        doubts = triage.confirmed_doubts(batch) if sent.start is not None else []
+        if reason := cut_times(sent, process.samplings) or process.why_unusable(sent):
+            judged = _Judged(
+                self.verdict(sent, reason=reason), partial(triage.draw_part, batch, doubts)
+            )
+            judged.verdict.partial = bool(doubts)
+        elif doubts:
+            judged = self._judge_part(sent, batch, doubts, triage, memory)
+        else:
+            judged = self._judge_whole(sent, batch, triage.jump_in(batch), memory)
+            # With no phases to show it, a batch in doubt may alarm for the little that it lacks.
+            first = [(cause.chart, cause.direction) for cause in judged.verdict.causes[:1]]
+            if sent.doubts and not sent.phases and first == [("duration", "down")]:
+                judged = self._judge_part(sent, batch, list(sent.doubts), triage, memory)
+        if batch is not on_clock:
+            judged.verdict.noting("a reading whose time is far from all the others was left out")
+        self.with_notes(judged.verdict, sent)
+        return judged
 
-        def first_warning(part: Batch) -> EarlyWarning | None:
-            return next(iter(self.check(part, ALL_POINTS, memory).warnings), None)
+    def _judge_part(
+        self, sent: Batch, batch: Batch, doubts: list[Doubt], triage: Triage, memory: UnitMemory
+    ) -> _Judged:
+        found = [
+            own for own in triage.departures(batch, doubts, self.batches) if own[0] < self.alpha
+        ]
+        if all(doubt.side == "end" for doubt in doubts):  # Then the early checks hold for it.
+            for warning in self.check(sent, ALL_POINTS, memory).warnings[:1]:
+                found += [(warning.p_value, cause) for cause in warning.causes]
+        return _Judged(
+            self.partial_verdict(sent, doubts, found), partial(triage.draw_part, batch, doubts)
+        )
 
-        usual, on_panel = self._usual(batch, standing), partial(self._on_panel, standing=standing)
-        return Triage(self, self.plant, self.batches, usual, on_panel, first_warning).judge(batch)
+    def _judge_whole(
+        self, sent: Batch, batch: Batch, jump: Gap | None, memory: UnitMemory
+    ) -> _Judged:
+        decision = self._decide(Turn.of(sent), jump.removed_from(batch) if jump else batch, memory)
+        seen, _, update, downsampling = decision
+        verdict = self.verdict_on(sent, seen, update.scores)
+        draw = partial(self.draw, seen, update.scores)
+        verdict.baseline = baseline_report(self.layout, self.baselines, update)
+        if downsampling:
+            how = "averaged" if downsampling.averaged else "thinned"
+            verdict.noting(
+                f"the readings of {wording.listed(downsampling.sensors)} were {how} "
+                "to the reference's rate"
+            )
+        if jump and is_clock_step(jump, batch, self.process.period):
+            verdict.clock_jump = jump.seconds
+            verdict.noting(f"the unit's clock stepped forward by about {jump.seconds:.0f} s")
+        elif jump:
+            why = (
+                f"all its times jump {jump.seconds:.0f} s, so either the unit's clock stepped "
+                "forward or the batch stood still with nothing logged"
+            )
+            if not verdict.causes:
+                return _Judged(self.verdict(sent, reason=f"{why}; the rest is normal"), draw)
+            verdict.noting(why)
+        return _Judged(verdict, draw, decision)
 
-    def _usual(self, batch: Batch, standing: Standing) -> Usual:
-        if self._is_unmoved(standing):
-            return self._unmoved
-        return Usual(self._panel, self._standings.expectations(Turn.of(batch), standing)[0].shift)
+    def _decide(self, turn: Turn, batch: Batch, memory: UnitMemory) -> Decision:
+        """Faster readings are brought to the reference's rate. Nothing tells whether its history
+        was thinned or averaged, so the way that fitted the unit's last batch is tried first."""
+        faster, last = self.process.faster_sensors(batch), memory.downsampling
+        first = bool(last and last.averaged)
+        ways = [Downsampling(faster, first), Downsampling(faster, not first)] if faster else [None]
+        decisions = []
+        for way in ways:
+            thinned = self.process.downsampled(batch, way.sensors, way.averaged) if way else batch
+            seen = self.process.observe(thinned)
+            values, precision = self.layout.measure(seen, self.scorer.arrays.conditional_scale)
+            update = self.baselines.update(turn, values, precision, memory.baseline)
+            decisions.append(Decision(seen, precision, update, way))
+            if last and update.scores.total <= self.limit:
+                break
+        best = min(decisions, key=lambda decision: decision.update.scores.total)
+        return decisions[0] if last and best.update.scores.total > self.limit else best
 
-    def _allowances(
-        self, checks: RunningChecks, batch: Batch, memory: UnitMemory
-    ) -> list[Allowance]:
-        if self._is_unmoved(memory.standing):
-            return [checks.allowances.unmoved]
-        turn, standing = Turn.of(batch), memory.standing
-        expectations = self._standings.expectations(turn, standing)
-        if standing.move:  # It was learned from whole batches, and may not hold for a part of one.
-            expectations += self._standings.expectations(turn, Standing(standing.baseline))
-        return [checks.allowances.of(expected) for expected in expectations]
+    def _unchecked(self, seen: Observation) -> list[str]:
+        """Notes of what this batch's readings, or the history's, could not show."""
+        by_reason: dict[str, list[str]] = {}
+        unheard = []
+        for name, measured in seen.sensors.items():
+            series = measured.series
+            if series.is_partly_unknown and not series.count:
+                unheard.append(name)
+            elif measured.unchecked and series.count and name in self._figures.dynamics:
+                by_reason.setdefault(measured.unchecked, []).append(name)
+            elif self.process.samplings[name].compressed:
+                by_reason.setdefault("its history lies on straight lines", []).append(name)
+        reasons = [f"{wording.listed(names)}: {reason}" for reason, names in by_reason.items()]
+        notes = [f"dynamics not checked for {wording.some(reasons)}"] if reasons else []
+        return notes + [f"no value is known yet for {wording.listed(unheard)}"] * bool(unheard)
 
-    def _is_unmoved(self, standing: Standing) -> bool:
-        return not (self.wander or standing.move or standing.proposal)
-
-    def _on_panel(self, batch: Batch, standing: Standing) -> Judged:
-        seen = self.plant.observe(self.plant.on_clock(batch))
-        features = self._layout.measure(seen)
-        outcome, standing = self._standings.step(Turn.of(batch), features, standing)
-        return Judged(self.explain(batch, seen, outcome), outcome, standing, features)
+    def _baseline_remarks(
+        self, verdict: Verdict, update: Update, drifted: Mapping[str | None, float]
+    ) -> str:
+        assert verdict.baseline
+        remarks, furthest = [], dict[str | None, float]()
+        for own in verdict.baseline.distances:
+            furthest.setdefault(own.sensor, own.distance)
+        if named := [
+            f"{s or 'timing'} by {d:.1f}" for s, d in furthest.items() if s in drifted and d >= 0.5
+        ]:
+            moved = wording.listed(named)
+            remarks.append(f"drifted since the reference was fitted: {moved} standard deviations")
+        if update.action is BaselineAction.AT_LIMIT:
+            remarks.append(verdict.baseline.summary)
+        if update.after.marked.any():
+            remarks.append("its baseline has been moved by marks")
+        return "".join(f"; {remark}" for remark in remarks)
 
     def _warning(self, batch: Batch, finding: Finding) -> EarlyWarning:
         renamed = renaming_notes(finding.part, finding.causes, self.sensor_names, ())
@@ -216,7 +323,7 @@ class AutoReference(Reference):
             batch=batch.name,
             recipe=batch.recipe,
             reference=self.hash,
-            summary="; ".join([finding.summary(self.plant), *renamed]),
+            summary="; ".join([finding.summary(self.process), *renamed]),
             causes=finding.causes,
             progress=finding.progress,
             p_value=finding.p_value,
@@ -224,7 +331,8 @@ class AutoReference(Reference):
         )
 
     def _drift_event(self, verdict: Verdict, movements: list[Movement]) -> Drift:
-        causes = [cause for movement in movements for cause in movement.causes]
+        lead = "since the reference was fitted, "
+        causes = [changed(self.layout, own.column, own.was, own.now, lead) for own in movements]
         return Drift(
             id=f"{verdict.id}-drift",
             unit=verdict.unit,
@@ -233,52 +341,32 @@ class AutoReference(Reference):
             reference=self.hash,
             summary=causes[0].summary,
             causes=causes,
-            statistic=movements[0].statistic,
-            limit=movements[0].limit,
+            statistic=movements[0].z,
+            limit=self.drift_chart.limit,
         )
 
     @cached_property
-    def _layout(self) -> Layout:
-        return Layout(self.plant, self.kinds)
+    def layout(self) -> Layout:
+        return Layout(self.process)
 
     @cached_property
-    def _panel(self) -> Panel:
-        return Panel(self.panel, self._layout)
-
-    @cached_property
-    def _unmoved(self) -> Usual:
-        return Usual(self._panel, np.zeros(self._layout.width))
-
-    @cached_property
-    def _checks(self) -> RunningChecks | None:
-        early = self.early
-        return RunningChecks(early, self._panel, self.alpha, self._unmoved) if early else None
-
-    @cached_property
-    def _standings(self) -> Standings:
-        return Standings(self._panel, self._follower, self._limit)
-
-    @cached_property
-    def _figures(self) -> Figures:
-        return Figures(self._panel, self._t2_limits, self.alpha, self.batches)
-
-    @cached_property
-    def _limit(self) -> float:
+    def limit(self) -> float:
+        """The score beyond which a batch alarms."""
         return self.calibration.limit(self.alpha)
 
     @cached_property
-    def _t2_limits(self) -> Floats:
-        return self._panel.limits(self._limit)
+    def baselines(self) -> BaselineFilter:
+        return BaselineFilter(self.wander, self.layout, self.scorer, self.limit)
 
     @cached_property
-    def _drift_layout(self) -> DriftLayout | None:
-        return DriftLayout.of(self._panel, self.wander)
+    def drift_chart(self) -> DriftChart:
+        return DriftChart(self.layout, self.scorer, self.baselines, self.batches)
 
     @cached_property
-    def _follower(self) -> Follower | None:
-        return Follower(self.wander, self._panel) if self.wander else None
+    def _checks(self) -> RunningChecks | None:
+        parts = self.layout, self.scorer, self.baselines, self.alpha
+        return RunningChecks(self.running, *parts) if self.running else None
 
     @cached_property
-    def _distance(self) -> DistanceChart | None:
-        follower = self._follower
-        return DistanceChart(follower, self._panel, self._t2_limits) if follower else None
+    def _figures(self) -> Figures:
+        return Figures(self.layout, self.scorer, self.limit, self.alpha, self.batches)

@@ -1,44 +1,45 @@
 """What `fit` tells a person about the reference that it has learned."""
 
 import numpy as np
+import scipy
 
 from monitor.batch import Floats
 from monitor.method import wording
-from monitor.method.auto.charts.duration import Duration
-from monitor.method.auto.charts.level import Level
-from monitor.method.auto.charts.noise import Noise
-from monitor.method.auto.drift import RUN_LENGTH
-from monitor.method.auto.history import history_warnings
+from monitor.method.auto import tuning
+from monitor.method.auto.baseline import Followed
 from monitor.method.auto.reference import AutoReference
-from monitor.method.auto.running.path import STEP
-from monitor.method.auto.study import Study
-from monitor.method.auto.wander import Followed
+from monitor.method.auto.running import STEP
 from monitor.method.fit_result import Finding
 
-_BULK, _FAR = 0.8, 12.0  # A batch that scores this much above this quantile is worth a look.
 _MOST_NAMED = 8
+_FALSE_WARNINGS = 0.01  # The chance that a steady history is warned of.
 
 
-def notes(reference: AutoReference, study: Study) -> list[str]:
-    said = _rate(reference)
-    said.append(f"A usual batch takes {reference.plant.say(reference.plant.timeline.duration)}.")
-    if reference.plant.warp:
-        guides = wording.some(list(reference.plant.warp.template), _MOST_NAMED)
+def notes(reference: AutoReference) -> list[str]:
+    process, said = reference.process, _rate(reference)
+    said.append(f"A usual batch takes {process.say(process.timeline.duration)}.")
+    if process.warp:
+        guides = wording.some(list(process.warp.template), _MOST_NAMED)
         said.append(f"Steps vary in length, so each batch is aligned by its readings of: {guides}.")
-    followed = reference.wander.followed if reference.wander else []
-    if wandering := [chart for chart in followed if chart.gain]:
+    if wandering := [chart for chart in reference.wander.followed if chart.gain]:
         said.append(
-            f"Good batches wander in: {_named(study, wandering)}. Each unit will be followed "
-            "there, and a drift event will say when it has gone far. --fixed turns this off."
+            f"Good batches wander in: {_named(reference, wandering)}. Each unit will be followed "
+            f"there, for up to {tuning.WANDER_LIMIT:g} of the history's standard deviations, and "
+            "drift events will say how far it has gone. --fixed turns this off."
         )
-    if apart := [chart for chart in followed if not chart.gain]:
+    if apart := [chart for chart in reference.wander.followed if not chart.gain]:
         said.append(
-            f"Units differ in: {_named(study, apart)}. Each will be judged at its own level. "
+            f"Units differ in: {_named(reference, apart)}. Each will be judged at its own level. "
             "--fixed turns this off."
         )
-    if reference.drift:
-        said.append(f"A false drift signal is due about once in {RUN_LENGTH} good batches.")
-    if reference.early:
+    if sparse := [name for name, own in process.samplings.items() if own.on_change]:
+        said.append(
+            "Logged sparsely or only on change in a part of the batch: "
+            f"{wording.listed(sparse, _MOST_NAMED)}. "
+            "Gaps there are not missing readings, and dynamics and noise cannot be checked "
+            "across them."
+        )
+    if reference.running:
         said.append(
             f"Running batches are checked at every {STEP:.0%} of the usual duration, and for "
             f"overruns; about {reference.alpha:.2%} of good ones will get an early warning."
@@ -46,14 +47,22 @@ def notes(reference: AutoReference, study: Study) -> list[str]:
     return said
 
 
-def warnings(study: Study, set_aside: list[Finding]) -> list[str]:
-    said = history_warnings(_unfollowed_measures(study))
-    scores = {i: study.outcomes[i].score for i in study.kept}
-    bulk = np.quantile(list(scores.values()), _BULK)
-    if far := [study.batches[i].name for i, score in scores.items() if score > bulk + _FAR]:
+def warnings(
+    reference: AutoReference, values: Floats, set_aside: list[Finding], recurring: list[str]
+) -> list[str]:
+    """`values` has the features of the batches that were learned from, in order."""
+    said = _unsteadiness(reference, values)
+    if compressed := [name for name, own in reference.process.samplings.items() if own.compressed]:
         said.append(
-            f"far from the rest, but kept: {wording.some(far, _MOST_NAMED)}. Batches like these "
-            "widen the limits; if they were not good, fit again with --exclude"
+            f"the history of {wording.listed(compressed, _MOST_NAMED)} lies on straight lines, as "
+            "after a historian's compression, so dynamics and noise will not be checked there, "
+            "nor stuck readings; if it was compressed, export the raw readings to have that"
+        )
+    if recurring:
+        said.append(
+            "far from the rest, but kept since several are alike: "
+            f"{wording.some(recurring, _MOST_NAMED)}. "
+            "Batches like these will not alarm; if they were not good, fit again with --exclude"
         )
     if set_aside:
         names = wording.some([finding.batch for finding in set_aside], _MOST_NAMED)
@@ -81,24 +90,59 @@ def _rate(reference: AutoReference) -> list[str]:
     return said
 
 
-def _named(study: Study, followed: list[Followed]) -> str:
+def _named(reference: AutoReference, followed: list[Followed]) -> str:
     """Such as "the level of temp, ph; the duration"."""
     sensors: dict[str, list[str]] = {}
-    for kind in (study.layout.owners[chart.columns[0]] for chart in followed):
-        sensors.setdefault(kind.name, []).extend([kind.subject] if kind.subject else [])
+    for sensor, kind, _ in (reference.layout.features[chart.columns[0]] for chart in followed):
+        sensors.setdefault(kind, []).extend([sensor] if sensor else [])
     return "; ".join(
-        f"the {name} of {', '.join(own)}" if own else f"the {name}" for name, own in sensors.items()
+        f"the {kind} of {', '.join(own)}" if own else f"the {kind}" for kind, own in sensors.items()
     )
 
 
-def _unfollowed_measures(study: Study) -> dict[str, Floats]:
-    """Durations, levels and noises that vary, and that the reference takes to be steady."""
-    followed = set(study.wander.model.columns if study.wander else [])
-    values, measures = np.array([study.outcomes[i].features.values for i in study.kept]), {}
-    for kind in study.layout.kinds:
-        column = kind.columns[0]
-        plan = kind.plan(study.history) if isinstance(kind, Duration | Level | Noise) else None
-        if plan and column not in followed and study.panel.sd[column] > plan.floor[0]:
-            name = f"{kind.name} of {kind.subject}" if kind.subject else kind.name
-            measures[name] = values[:, column]
-    return measures
+def _unsteadiness(reference: AutoReference, values: Floats) -> list[str]:
+    """Signs that levels, noises or the duration, where they are not followed, are not steady."""
+    arrays, followed, measures = reference.scorer.arrays, set(reference.wander.columns), {}
+    for column, (sensor, kind, number) in enumerate(reference.layout.features):
+        x = values[np.isfinite(values[:, column]), column]
+        is_watched = (
+            kind in ("level", "noise", "duration") and not number and column not in followed
+        )
+        # A feature whose chart is mostly its floor hardly varies.
+        if (
+            is_watched
+            and arrays.sd[column] ** 2 > arrays.scale[column] ** 2 / 2
+            and np.unique(x).size >= 8
+        ):
+            measures[f"{kind} of {sensor}" if sensor else kind] = x
+    level, said = _FALSE_WARNINGS / max(len(measures), 1), []
+    if drifting := [name for name, x in measures.items() if _drifts(x, level)]:
+        said.append(
+            f"the history drifts ({wording.some(drifting)}): new batches may alarm more often "
+            "than alpha, and slow faults hide; fit on a recent, steady stretch"
+        )
+    if split := [name for name, x in measures.items() if _has_modes(x, level)]:
+        said.append(
+            f"the history has several modes ({wording.some(split)}): the limits must span them "
+            "all; if they are recipes or units, fit a reference for each"
+        )
+    return said
+
+
+def _drifts(x: Floats, level: float) -> bool:
+    """A trend (Kendall), or neighbours more alike than chance allows (Bartels' rank test)."""
+    ranks = scipy.stats.rankdata(x)
+    ratio = np.sum(np.diff(ranks) ** 2) / np.sum((ranks - ranks.mean()) ** 2)
+    wander = scipy.special.ndtr((ratio - 2) / np.sqrt(20 / (5 * x.size + 7)))
+    return bool(min(wander, scipy.stats.kendalltau(np.arange(x.size), x).pvalue) < level / 2)
+
+
+def _has_modes(x: Floats, level: float) -> bool:
+    """Two groups, each a sixth of the batches or more, with a wide empty stretch between."""
+    x, least = np.sort(x), max(x.size // 6, 3)
+    steps = np.diff(x[least - 1 : x.size - least + 1])
+    inner = x[x.size // 12 : x.size - x.size // 12]
+    empty = steps.max(initial=0.0) - np.diff(np.unique(x)).min()  # Whole numbers lie apart too.
+    share = min(empty / max(inner[-1] - inner[0], 1e-300), 1.0)
+    # Of uniform points, the chance that any of the steps takes up this share of the range.
+    return bool(share > 0.2 and steps.size * (1 - share) ** (inner.size - 2) < level)

@@ -1,122 +1,162 @@
-"""One pass over a history: learn the plant, measure every batch, follow wander, learn the panel."""
+"""One pass over a history, in which every good batch is measured and scored as if it were new."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from monitor.batch import Batch, Floats
-from monitor.method.auto.charts import KINDS
-from monitor.method.auto.charts.kind import History
-from monitor.method.auto.charts.level import Level
-from monitor.method.auto.course import evenly_spaced
-from monitor.method.auto.diagnosis import Diagnosis
-from monitor.method.auto.layout import Features, Layout
-from monitor.method.auto.panel import Outcome, Panel
-from monitor.method.auto.panel_learning import FOLDS, is_measurable, learn_panel
-from monitor.method.auto.plant_learning import LearnedPlant, learn_plant, typical_readings
-from monitor.method.auto.plant_model import Observation
-from monitor.method.auto.screening import Rows
-from monitor.method.auto.wander_evidence import Candidate
-from monitor.method.auto.wander_learning import LearnedWander, learn_wander
+from monitor.method.auto import tuning
+from monitor.method.auto.features import (
+    Layout,
+    learn_links,
+)
+from monitor.method.auto.process import (
+    LearnedProcess,
+    ProcessModel,
+    learn_process,
+    typical_readings,
+)
+from monitor.method.auto.scoring import (
+    Calibration,
+    Scorer,
+    Scores,
+    Table,
+    learn_scorer,
+)
+from monitor.method.auto.sensors import SensorModel
+from monitor.method.auto.wander import learn_wander
+from monitor.method.auto.warp import evenly_spaced
 from monitor.method.fit_result import FitOptions
 from monitor.parallel import side_by_side
 
 T = TypeVar("T")
-_SCREENING_FOLDS = 25
 
 
 class Study:
-    """Batches that are `set_aside` are judged like new ones, and nothing is learned from them.
+    """The process, each batch's features, the wander and the scorer.
 
-    They do keep their place in time, since the first batch after a step looks like an outlier.
+    The `outliers` are scored as new batches, and no chart is learned from them. They keep their
+    place in time, since the first batch after a step looks like an outlier. Those that still alarm
+    are `set_aside`. Any other was odd only by a fold's chance misalignment, and counts as good.
     """
 
     def __init__(
-        self,
-        batches: Sequence[Batch],
-        set_aside: list[int],
-        options: FitOptions,
+        self, batches: Sequence[Batch], outliers: list[int], options: FitOptions,
         progress: Callable[[float], None],
-    ) -> None:
-        self.batches, self.set_aside = batches, set_aside
-        self.kept = [i for i in range(len(batches)) if i not in set_aside]
-        good = {i: batches[i] for i in self.kept}
-        self.plant = learn_plant(good, options, progress)
-        durations = np.array([self.plant.laid_out[i][1].durations for i in self.kept])
-        self.history = History(self.plant.sensors, durations, partial(_sample, self.plant, good))
-        self.kinds = {n: kind.learn(self.plant.model, self.history) for n, kind in KINDS.items()}
-        self.layout = Layout(self.plant.model, self.kinds)
-        measured = self._measured(dict(enumerate(batches)), 1.0)
-        self.wander = None if options.fixed else self._learn_wander(measured.values)
-        self._centre = np.full(self.layout.width, np.nan)
-        if self.wander:
-            self._centre[self.wander.model.columns] = self.wander.centre
-        self._table = self._against_baselines(measured, range(len(batches)))
-        self.panel, self.outcomes = self._learn_panel(self.kept, FOLDS)
-
-    def seen(self, number: int) -> Observation:
-        """It is not kept, since it takes several times the batch's own memory."""
-        return self.plant.observe(number, self.batches[number])
-
-    def level(self, number: int, sensor: str) -> float:
-        return float(self._table.values[number, self.layout.find(Level, sensor).columns[0]])
+    ) -> None:  # fmt: skip
+        self.batches = batches
+        self.kept = [i for i in range(len(batches)) if i not in outliers]
+        self.process = self._linked(
+            learn_process({i: batches[i] for i in self.kept}, options, progress)
+        )
+        self.layout = Layout(self.process.model)
+        rows = self.for_each(
+            range(len(batches)), lambda i: self.layout.measure(self.process.observe(i, batches[i]))
+        )
+        values, precision = map(np.array, zip(*rows, strict=True))
+        self._plans = self.layout.plans(self.process.sensors, values[self.kept], 1.0)
+        self._own_precision = precision
+        self.wander, self.table, self._centres = learn_wander(
+            batches,
+            Table(values, np.zeros_like(values), precision),
+            self.layout,
+            [] if options.fixed else self._plans,
+        )
+        self.scorer, self.scores = self._learn_scorer(self.kept, tuning.FOLDS)
+        totals = np.array([own.total for own in self.scores])
+        limit = Calibration.learn(totals[self.kept], len(outliers)).limit(options.alpha)
+        self.set_aside = [i for i in outliers if totals[i] > limit]
+        self.calibration = Calibration.learn(np.delete(totals, self.set_aside), len(self.set_aside))
 
     def for_each(self, numbers: Iterable[int], work: Callable[[int], T]) -> list[T]:
         """Do the same for the batches of these numbers, on both cores if they are large."""
         return list(side_by_side(work, numbers, typical_readings(self.batches)))
 
-    def scores_without(self, rows: Rows) -> Floats:
-        """Every batch's score, on a panel that was learned without these."""
-        rest = np.setdiff1d(self.kept, rows).tolist()
-        return np.array([outcome.score for outcome in self._learn_panel(rest, _SCREENING_FOLDS)[1]])
+    def gross_outliers(self, alpha: float) -> tuple[list[int], list[int]]:
+        """The batches far beyond the rest, worst first: the lone ones, and those that recur.
 
-    def early_panel(self, parts: dict[int, Batch], share: float) -> tuple[Panel, list[float]]:
-        """The panel for the batches' first `share`, with their scores on it."""
-        table = self._against_baselines(self._measured(parts, share), list(parts))
+        Bad batches mask one another, so the oddest are taken out in rounds (Rosner 1983). Several
+        that are odd in the same way are likelier a habit of the process, and would alarm again.
+        """
+        scorer, scores, suspects, size = self.scorer, self.scores, list[int](), len(self.batches)
+        for done in range(1, tuning.SCREENING_ROUNDS + 1):
+            wanted = int(tuning.SUSPECT_SHARE * size) * done // tuning.SCREENING_ROUNDS
+            if wanted > len(suspects):
+                others = sorted(set(self.kept) - set(suspects), key=lambda i: -scores[i].total)
+                suspects = [*suspects, *others][:wanted]
+                scorer, scores = self._learn_scorer(
+                    [i for i in self.kept if i not in suspects], tuning.FOLDS // 2
+                )
+        totals = np.array([own.total for own in scores])
+        suspects.sort(key=lambda i: -totals[i])
+        margin = tuning.OUTLIER_MARGIN * max(50 / size, 1.0)
+        least = np.quantile(np.delete(totals, suspects), 0.8) + margin
+        p_value = min(tuning.OUTLIER_ALPHA_SHARE * alpha, tuning.OUTLIERS_BY_CHANCE / size)
+        while suspects:
+            rest = Calibration.learn(np.delete(totals, suspects))
+            if totals[suspects[-1]] > max(
+                rest.limit(p_value / max(len(suspects) / 2, 1) ** tuning.OUTLIER_POWER), least
+            ):
+                break
+            suspects.pop()
+
+        def recurs(number: int) -> bool:
+            own, chart = scores[number], int(scores[number].neg_log_p.argmax())
+            apart = np.array(
+                [scorer.t2(own.deviations - other.deviations)[chart] for other in scores]
+            )
+            return bool(
+                np.count_nonzero(apart < tuning.HABIT_SHARE * own.t2[chart]) >= tuning.HABIT
+            )
+
+        recurring = [number for number in suspects if recurs(number)]
+        return [number for number in suspects if number not in recurring], recurring
+
+    def prefix_scorer(
+        self, rows: Mapping[int, tuple[Floats, Floats]], share: float
+    ) -> tuple[Scorer, list[Scores]]:
+        """From the features and precisions of some batches' first `share`."""
+        values, precision = map(np.array, zip(*rows.values(), strict=True))
+        whole = self.table.rows(list(rows))
+        table = Table(
+            values, whole.shift, precision * whole.precision / self._own_precision[list(rows)]
+        )
         # A part is taken to lie as far from its usual values as the unit's whole batches do.
-        beyond = np.ma.masked_invalid(table.values - self._table.values[list(parts)])
-        centre = self._centre + beyond.mean(axis=0).filled(0.0)
-        history = replace(self.history, share=share)
-        panel, outcomes = learn_panel(self.layout, history, table, centre)
-        return panel, [outcome.score for outcome in outcomes]
+        beyond = np.ma.masked_invalid(values - whole.values).mean(axis=0).filled(0.0)
+        plans = self.layout.plans(self.process.sensors, values, share)
+        return learn_scorer(plans, table, tuning.DEGREES_OF_FREEDOM, self._centres + beyond)
 
-    def why_unusual(self, row: int) -> str:
-        return Diagnosis(self.panel, self.seen(row), self.outcomes[row]).causes()[0].summary
+    def _linked(self, learned: LearnedProcess) -> LearnedProcess:
+        model = learned.model
+        numbers = [self.kept[row] for row in evenly_spaced(len(self.kept), 50)]
+        if len(model.sensors) < 2:
+            return learned
+        links = learn_links(
+            (learned.observe(i, self.batches[i]) for i in numbers), list(model.sensors)
+        )
+        return learned._replace(model=with_sensors(model, "link", links))
 
-    def _measured(self, parts: dict[int, Batch], share: float) -> Features:
-        def measure(number: int) -> Features:
-            return self.layout.measure(self.plant.observe(number, parts[number], share))
-
-        return Features.stacked(self.for_each(parts, measure))
-
-    def _learn_wander(self, values: Floats) -> LearnedWander | None:
-        candidates = []
-        for kind in self.layout.kinds:
-            plan = kind.plan(self.history) if kind.wanders else None
-            if plan and is_measurable(values[np.ix_(self.kept, plan.columns)]):
-                floors = dict(zip(plan.columns, plan.floor, strict=True))
-                own = [column for column in plan.columns if column in kind.columns]
-                candidates.append(Candidate(own, [floors[column] for column in own], kind.joint))
-        return learn_wander(self.batches, values, candidates) if candidates else None
-
-    def _against_baselines(self, table: Features, rows: Sequence[int]) -> Features:
-        return self.wander.expect(table, list(rows)) if self.wander else table
-
-    def _learn_panel(self, rows: list[int], folds: int) -> tuple[Panel, list[Outcome]]:
-        """A panel from these rows, and the outcome of every batch of the history."""
-        table = self._table
-        panel, own = learn_panel(self.layout, self.history, table.rows(rows), self._centre, folds)
+    def _learn_scorer(self, rows: list[int], folds: int) -> tuple[Scorer, list[Scores]]:
+        """A scorer from these batches, and the scores of all."""
+        table = self.table
+        scorer, own = learn_scorer(
+            self._plans, table.rows(rows), tuning.DEGREES_OF_FREEDOM, self._centres, folds
+        )
         learned = dict(zip(rows, own, strict=True))
-        return panel, [
-            learned.get(i) or panel.judge(table.rows(i)) for i in range(len(self.batches))
+        return scorer, [
+            learned.get(i) or scorer.score(*row) for i, row in enumerate(zip(*table, strict=True))
         ]
 
 
-def _sample(plant: LearnedPlant, batches: dict[int, Batch], most: int) -> Iterator[Observation]:
-    """Not a method, or a study would refer to itself and keep its batches in memory after a fit."""
-    numbers = list(batches)
-    for row in evenly_spaced(len(numbers), most):
-        yield plant.observe(numbers[row], batches[numbers[row]])
+def with_sensors(process: ProcessModel, field: str, values: Mapping[str, object]) -> ProcessModel:
+    sensors = {
+        name: SensorModel(
+            **{key: getattr(model, key) for key in SensorModel.model_fields}
+            | {field: values.get(name)}
+        )
+        for name, model in process.sensors.items()
+    }
+    return ProcessModel(
+        ordinal=process.ordinal, timeline=process.timeline, sensors=sensors, warp=process.warp
+    )

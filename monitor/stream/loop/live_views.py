@@ -1,7 +1,7 @@
 """Pictures of the running batches, for the live topic, so that any instance can show them."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
 import msgspec
 
@@ -13,6 +13,7 @@ from monitor.events import RunningBatch
 from monitor.stream.loop.publishing import MOST_BYTES
 from monitor.stream.loop.scoring import beside_the_verdict
 from monitor.stream.loop.setup import Setup
+from monitor.stream.loop.unit_store import UnitStore
 from monitor.stream.transport import Record
 
 _MOST_READINGS = 2000  # Of a sensor. A trace has far fewer, and a week-long batch far more.
@@ -25,7 +26,8 @@ _SPELL_SECONDS, _REST = 0.005, 19
 class LiveViews:
     """Owns which of a task's units are due a new picture. They are no part of its saved state."""
 
-    def __init__(self, assembler: Assembler, setup: Setup) -> None:
+    def __init__(self, assembler: Assembler, units: UnitStore, setup: Setup) -> None:
+        self._units = units
         self._assembler, self._setup, self._clock = assembler, setup, setup.clock
         self._changed: dict[str, None] = {}  # Those that have waited longest come first.
         self._drawn_again: dict[str, float] = {}  # When, for each unit that has a picture.
@@ -34,14 +36,14 @@ class LiveViews:
     def note(self, units: Iterable[str]) -> None:
         self._changed |= dict.fromkeys(units)
 
-    def draw_some(self, heard: Mapping[str, float], tasks: int) -> Iterator[Record]:
-        """`heard` has when each unit's last message arrived. So many `tasks` share the time."""
+    def draw_some(self, tasks: int) -> Iterator[Record]:
+        """So many `tasks` share the time."""
         began = self._clock.now()
         if began < self._resting_until or not self._changed:
             return
         for unit in [u for u in self._changed if self._drawn_again.get(u, LONG_AGO) <= began]:
             del self._changed[unit]
-            yield from self._redraw(unit, heard.get(unit, 0.0))
+            yield from self._redraw(unit, self._units.heard.get(unit, 0.0))
             if self._clock.now() > began + _SPELL_SECONDS:
                 break
         now = self._clock.now()
@@ -65,7 +67,9 @@ class LiveViews:
             plan = judge.check_plan(running.unit, running.recipe, running.ordinal)
             if not (plan and plan.by_count):
                 running = running._replace(readings=running.readings.thinned(_MOST_READINGS))
-            view = judge.view(renames.applied_to(to_batch(running)))
+            view = judge.view(
+                renames.applied_to(to_batch(running)), self._units.memories(running.unit)
+            )
             view.heard = heard
             if len(value := msgspec.msgpack.encode(view)) <= MOST_BYTES:
                 return value, _REDRAWN_SHARE * (view.usual or 0.0) * (view.time_unit == "s")

@@ -99,11 +99,12 @@ def _judge(sealed: BatchSnapshot, inputs: Inputs) -> Outcome:
     with beside_the_verdict("an early check", sealed):
         events += judge.check(batch, memories, points, sealed.warned, inputs.bookmark).warnings
     updated = dict(memories)
-    events += judge.finish(batch, updated)
+    conclusion = judge.conclude(batch, updated)
+    events += conclusion.events
     jumps = tuple(e.clock_jump for e in events if isinstance(e, Verdict) and e.clock_jump)
     traces = {}
     with beside_the_verdict("drawing", sealed):
-        traces = judge.traces(batch)
+        traces = conclusion.draw()
     return Outcome(events, updated, traces, clock_jumps=jumps)
 
 

@@ -76,7 +76,7 @@ class PartitionTask:
         self._units = UnitStore(self._assembler, saved, now)
         self._jobs = JobQueue(self._inputs_for, shared.executor, self._clock)
         self._marks, self._has_live_topic = shared.marks, shared.has_live_topic
-        self._views = LiveViews(self._assembler, setup)
+        self._views = LiveViews(self._assembler, self._units, setup)
         self._unsent: list[Record] = []
         self._progress = Progress()
         self._unposted = set(self._units.heard)  # Units that the directory may not know.
@@ -147,7 +147,7 @@ class PartitionTask:
     def draw_running_batches(self, tasks: int) -> None:
         """Not in a backlog, where the picture would be stale and the time is needed."""
         if self._has_live_topic and not (self.has_jobs or self.input.is_behind(self._clock.now())):
-            self._unsent += self._views.draw_some(self._units.heard, tasks)
+            self._unsent += self._views.draw_some(tasks)
 
     def take_checkpoint(self) -> CheckpointPart:
         self._apply(self._assembler.ready())

@@ -57,20 +57,25 @@ class Offsets(msgspec.Struct):
 
 
 class UnitRecord(msgspec.Struct):
-    """What a unit's finished batches left behind. Version 1 had `drift` for `memories`."""
+    """What a unit's finished batches left behind.
+
+    For `baselines`, version 1 had `drift`, and version 2 had `memories`.
+    """
 
     closed: dict[int, float] = {}
     newest: tuple[str, float, float] | None = None
     signals: dict[SignalKind, Signal] = {}
-    memories: Memories = {}
+    memories: dict[str, msgspec.Raw] = {}
     drift: dict[str, list[float]] = {}
-    version: Literal[1, 2] = 1
+    version: Literal[1, 2, 3] = 1
     recent: Recent = Recent()
     arrived: float = 0.0
+    baselines: Memories = {}
 
     def all_memories(self) -> Memories:
-        migrated = {reference: UnitMemory(smoothed=own) for reference, own in self.drift.items()}
-        return migrated | self.memories
+        first = {key: msgspec.msgpack.encode({"smoothed": own}) for key, own in self.drift.items()}
+        released = first | {key: bytes(raw) for key, raw in self.memories.items()}
+        return {key: UnitMemory(released=own) for key, own in released.items()} | self.baselines
 
 
 class BatchHeader(msgspec.Struct):

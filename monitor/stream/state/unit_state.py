@@ -76,10 +76,10 @@ def unit_record(past: Past) -> UnitRecord:
         closed,
         ids.newest,
         signals,
-        history.memories,
-        version=2,
+        version=3,
         recent=recent,
         arrived=history.arrived,
+        baselines=history.memories,
     )
 
 
