@@ -126,8 +126,8 @@ PARTS = {
         ("FordA", "Wafer", "etch", "Warped reactor"),
         _charts,
         {
-            **{
-                f"The {kind} chart": {"WEIGHTS": tuning.WEIGHTS | {kind: 0}}
+            **{  # It is still drawn, as a cause may need it, but it counts for nothing.
+                f"The {kind} chart": {"WEIGHTS": tuning.WEIGHTS | {kind: 1e-200}}
                 for kind in ("dynamics", "shape", "noise", "spike", "oscillation", "link")
             },
             "The warp": {"WARP_LEAST_GAIN": inf},

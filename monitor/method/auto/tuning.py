@@ -1,8 +1,8 @@
 """Every tuned constant of the `auto` method, with the evidence for it.
 
 A pair such as 0.05 / 0.90 is false alarms / detection. "Ablation" is the table that
-`python -m benchmarks.ablation` prints, which is in docs/accuracy.md. A constant with no figure
-is a convention or a rough choice, and no other value of it has been measured.
+`python -m benchmarks.ablation` prints, as docs/accuracy.md shows. A constant with no figure
+is a convention or a rough choice.
 
 Numba compiles constants into its cached functions. After changing one that warp.py or
 alignment.py reads, delete `__pycache__`.
@@ -56,7 +56,7 @@ LINKED = 0.5  # The least correlation of two sensors' residuals that gets a char
 # How readings were logged.
 
 # A stretch is logged on change if this share of batches have a gap in it. Ablation: without this,
-# false alarms on the battery are four times as many.
+# false alarms on the battery are over three times as many.
 ON_CHANGE_SHARE = 0.3
 # A history is compressed if this share of its readings lie on straight lines. Ablation: without
 # this, over twice as many raw batches alarm against it.
@@ -115,7 +115,7 @@ OUTLIER_POWER = 2  # Each further suspect needs a smaller p-value, by this power
 # of the plant. Ablation: without this, a plant with optional phases alarms five times as often.
 HABIT, HABIT_SHARE = 3, 0.5
 
-# The baseline. Ablation: if it stays fixed, two thirds of the rig's good batches alarm.
+# The baseline. Ablation: if it stays fixed, half of the rig's good batches alarm.
 
 GAINS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 FALSE_WANDER = 0.02  # The chance that a steady history is taken to wander.
@@ -124,11 +124,11 @@ ISOLATED = 3.0  # Of the Hampel filter. Ablation: without it, the battery's faul
 JUMP_DEVIATIONS = 5.0
 BLAMED_Z = 2.0  # A chart this high in an alarming batch is held, or moved by a mark.
 FAR_MOVE_Z = 2.0  # Ablation: without an alternative, the batch after an odd one always alarms.
-MARK_PATIENCE = 10  # Batches. Ablation: with 1, the etcher alarms far more often after marks.
+MARK_PATIENCE = 10  # Batches. Ablation: with 1, the etcher alarms more often after marks.
 # How the scatter grows after a mark, its cap, and its forgetting. Ablation: without it, marks
 # hardly help the etcher.
 SCATTER_GROWTH, MOST_SCATTER_GROWTH, SCATTER_WEIGHT = 0.5, 10.0, 0.1
-# In sd of the history. Ablation: it changes no figure of the real data in time order, and without
+# In sd of the history. Ablation: it costs the real data in time order nothing, and without
 # it a creep never alarms.
 WANDER_LIMIT = 8.0
 
