@@ -143,7 +143,7 @@ PARTS = {
         {
             "Weighted least squares": {"UNEVEN_SPREAD": inf},
             "Refusing roots that cancel": {"CANCELLING_ROOTS": 0},
-            "Keeping outliers that recur": {"HABIT": inf},
+            "Keeping outliers with an optional phase": {"HABIT": inf},
             "Noticing compression": {"COMPRESSED_SHARE": 1},
         },
     ),

@@ -1,6 +1,5 @@
 """Ordinary troubles of a plant, beside a simple rule: `python -m benchmarks.cases`."""
 
-import argparse
 import csv
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -180,13 +179,7 @@ def show_ageing() -> None:
     print(f"\nAfter a pause and one odd batch, {alarms:.3f} of the usual batches alarm.")
 
 
-def main() -> None:
-    parts = {"plants": show_plants, "creep": show_creep, "ageing": show_ageing}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    for part in parser.parse_args().parts:
-        parts[part]()
-
-
 if __name__ == "__main__":
-    main()
+    datasets.show_parts(
+        __doc__, {"plants": show_plants, "creep": show_creep, "ageing": show_ageing}
+    )

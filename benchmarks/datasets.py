@@ -1,8 +1,10 @@
 """The public data sets, as (good batches, faulty batches). docs/testing.md has their credits."""
 
+import argparse
 import csv
 import os
 import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -63,3 +65,11 @@ def spread(values: ArrayLike, form: str = ".2f") -> str:
     """The median of some runs, with their range."""
     low, middle, high = np.quantile(np.asarray(values), [0, 0.5, 1])
     return f"{middle:{form}} ({low:{form}} to {high:{form}})"
+
+
+def show_parts(about: str | None, parts: Mapping[str, Callable[[], None]]) -> None:
+    """Run those that the command line names, or all."""
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    for part in parser.parse_args().parts:
+        parts[part]()

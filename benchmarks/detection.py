@@ -18,8 +18,9 @@ from benchmarks.trials import (
     rates,
     shown,
     shuffled,
+    tuned,
 )
-from monitor import Batch, Reference, score_run
+from monitor import Batch, Reference, fit, score_run
 from producers.plant import FAULTS, Fault, Plant
 
 REFERENCES = 30
@@ -55,7 +56,13 @@ def real(name: str, data: Labelled, size: int, references: int = REFERENCES) -> 
         np.mean(on_all_cores(partial(rates, alpha=alpha, warns=alpha == 0.05), trials), axis=0)
         for alpha in (0.05, 0.01)
     )
-    row(name, size, shown(alarms), shown(strict), shown(warnings), f"{drifts[0]:.4f}")
+    lost = np.mean(on_all_cores(_loses_a_batch, [trial.history for trial in trials]))
+    row(name, size, *map(shown, (alarms, strict, warnings)), f"{drifts[0]:.4f}", f"{lost:.2f}")
+
+
+def _loses_a_batch(history: list[Batch]) -> bool:
+    with tuned(PREFIX_SHARES=()):
+        return bool(fit(history).set_aside)
 
 
 def simulated(sensors: int, noise: Literal["gaussian", "heavy"], references: int) -> None:
@@ -128,7 +135,15 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=["real", "simulated", "diagnosis", "drift"])
     parser.add_argument("--ucr", type=Path, help="a folder of the UCR archive's .tsv files")
     chosen = parser.parse_args()
-    columns = "Data", "I", "Alpha 0.05", "Alpha 0.01", "Early warnings at 0.05", "False drift"
+    columns = (
+        "Data",
+        "I",
+        "Alpha 0.05",
+        "Alpha 0.01",
+        "Early warnings at 0.05",
+        "False drift",
+        "Histories that lose a batch",
+    )
     if "real" in chosen.parts:
         header("False alarms / detection", *columns)
         real("FordA", datasets.ford_a(), 100)

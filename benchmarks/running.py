@@ -1,6 +1,5 @@
 """Early warnings and marks: `python -m benchmarks.running`."""
 
-import argparse
 import csv
 from statistics import fmean
 
@@ -103,13 +102,5 @@ def show_marks() -> None:
             row(name, size, order, *map(shown, cells))
 
 
-def main() -> None:
-    parts = {"delays": show_delays, "marks": show_marks}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    for part in parser.parse_args().parts:
-        parts[part]()
-
-
 if __name__ == "__main__":
-    main()
+    datasets.show_parts(__doc__, {"delays": show_delays, "marks": show_marks})

@@ -93,9 +93,6 @@ class Judge:
             for key, memory in memories.items()
         }
 
-    def finish(self, batch: Batch, memories: Memories) -> list[Event]:
-        return self.conclude(batch, memories).events
-
     def conclude(self, batch: Batch, memories: Memories) -> Conclusion:
         """The verdict, then a drift event if this batch shows one. It updates `memories`."""
         reference = self.reference_for(batch.unit, batch.recipe)

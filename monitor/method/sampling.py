@@ -65,6 +65,11 @@ class Series:
         return self.missing <= 0.5 and bool(self.count and self.why_coarse)
 
     @property
+    def is_logged_coarsely(self) -> bool:
+        """Whether it is coarse by how it is logged, and not for having been stuck."""
+        return self.is_coarse and (self.is_filled_in or not self.filled)
+
+    @property
     def is_filled_in(self) -> bool:
         """Whether its runs of one value are a historian's doing, and not a stuck sensor's."""
         longest = _STUCK_SHARE if self.filled else 1.0 if self.compressed else 0.0

@@ -255,7 +255,7 @@ def test_references_are_chosen_by_unit_and_recipe():
     judge = Judge([Route(paper, recipe="grade-*"), Route(auto, unit="R*")])
 
     def verdict(unit, recipe):
-        return judge.finish(replace(PLANT.batch(100, unit=unit), recipe=recipe), {})[0]
+        return judge.conclude(replace(PLANT.batch(100, unit=unit), recipe=recipe), {}).events[0]
 
     assert verdict("R1", "grade-a").reference == paper.hash
     assert verdict("R1", "other").reference == auto.hash

@@ -74,15 +74,15 @@ def test_one_odd_batch_that_is_marked_good_changes_nothing_for_the_usual_ones():
 
 
 def next_verdict(memories):
-    return judge().finish(PLANT.batch(200, SHIFT), dict(memories))[0]
+    return judge().conclude(PLANT.batch(200, SHIFT), dict(memories)).events[0]
 
 
 def test_marks_count_once_whenever_they_come_and_a_correction_leaves_no_trace():
     batches, late = made(*[SHIFT] * 8), {}
     marks, prompt = {batch.id: True for batch in batches[:3]}, {}
     for batch in batches:
-        judge().finish(batch, late)
-        judge().finish(batch, prompt)
+        judge().conclude(batch, late)
+        judge().conclude(batch, prompt)
         prompt = judge().with_marks(prompt, marks)
     unmarked = next_verdict(late)
     for own in [*reversed(marks), *marks]:
@@ -95,12 +95,12 @@ def test_marks_count_once_whenever_they_come_and_a_correction_leaves_no_trace():
 def test_the_journal_is_bounded_and_what_leaves_it_stays_in_force():
     batches, memories = made(*[SHIFT] * 2 * JOURNAL_LENGTH), {}
     for batch in batches:
-        judge().finish(batch, memories)
+        judge().conclude(batch, memories)
     (memory,) = memories.values()
     assert len(memory.journal.entries) == JOURNAL_LENGTH
     memories = judge().with_marks(memories, {batch.id: True for batch in batches[-3:]})
     for batch in made(*[SHIFT] * JOURNAL_LENGTH, first=160):
-        judge().finish(batch, memories)
+        judge().conclude(batch, memories)
     assert next(iter(memories.values())).journal is None
     assert next_verdict(memories).status == "in_control"
 

@@ -3,6 +3,7 @@ import re
 import numpy as np
 import pytest
 
+from benchmarks.jacketed import Change, Jacketed
 from benchmarks.reactor import Reactor
 from monitor import fit, score_run
 from monitor.method.auto.scoring import Calibration
@@ -30,10 +31,16 @@ def test_two_bad_batches_are_named_and_hide_no_fault_like_them(kind):
     assert detection(result, Fault(kind)) >= 0.95
 
 
-def test_outliers_that_are_just_alike_are_kept_and_named():
+def test_three_bad_batches_that_are_alike_are_all_set_aside():
     result = fit(history(Fault("level", size=20), bad=(11, 20, 30)))
+    assert sorted(finding.batch for finding in result.set_aside) == ["B0011", "B0020", "B0030"]
+
+
+def test_outliers_that_share_an_optional_phase_are_kept_and_named():
+    rounds = dict.fromkeys((11, 20, 30), 2)
+    result = fit(Jacketed().batch(n, Change(adjustments=rounds.get(n, 0))) for n in range(60))
     assert result.set_aside == []
-    assert "kept since several are alike" in result.warnings[-1]
+    assert "kept since several have the same extra phase" in result.warnings[-1]
     assert all(name in result.warnings[-1] for name in ("B0011", "B0020", "B0030"))
 
 

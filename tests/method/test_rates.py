@@ -68,7 +68,7 @@ def test_the_dynamics_of_faster_readings_are_still_checked():
 @pytest.mark.parametrize("case", list(cases.EXPORTS)[:2])
 def test_faster_readings_get_the_same_warnings_live_as_afterwards(case):
     judge, memories = Judge([Route(tried(case)[1].reference)]), {}
-    judge.finish(Jacketed(0).batch(500), memories)
+    judge.conclude(Jacketed(0).batch(500), memories)
     batch = Jacketed(0).batch(501, jacketed.FAULTS["stuck valve"])
     (warning, *_), _ = judge.check(batch, memories)
     live = (

@@ -193,3 +193,14 @@ def test_a_wrong_setting_is_warned_of_at_once_and_a_slower_sensor_not_at_all(gat
     run = score_run(load_reference(gateway_reference), gateway.read(rows).batches)
     said = [(w.batch, w.progress, w.causes[0].sensor) for w in run.early_warnings]
     assert said == [("B0101", 0.05, "setpoint")]
+
+
+def test_a_sensor_that_stays_stuck_is_warned_of_early_in_every_batch():
+    def frozen(number):
+        batch = PLANT.batch(number)
+        times = batch.sensors["ph"].times
+        return replace(batch, sensors={**batch.sensors, "ph": Trajectory(times, 0 * times + 7.2)})
+
+    warnings = score_run(learned(PLANT), map(frozen, range(100, 103))).early_warnings
+    assert [warning.summary[:16] for warning in warnings] == ["ph: stuck at 7.2"] * 3
+    assert max(warning.progress for warning in warnings) <= 0.15

@@ -154,7 +154,7 @@ def test_the_fit_report(page, method):
 def test_a_report_of_5000_batches_stays_small(page, reference_file):
     judge = Judge([Route(load_reference(reference_file))])
     batches = [PLANT.batch(100 + n, [Fault("noise", size=3)] * (n == 7)) for n in range(50)]
-    verdicts = [judge.finish(batch, {})[0] for batch in batches]
+    verdicts = [judge.conclude(batch, {}).events[0] for batch in batches]
     html = score_report(
         [altered(verdicts[n % 50], batch=f"B{n}") for n in range(5000)], batches, judge
     )

@@ -465,10 +465,12 @@ def _window_track(
     (times, values), (knot_times, knot_positions) = readings, knots
     start, end = max(window[0], knot_times[0]), window[2]
     first = max(np.searchsorted(times, start) - profile[4].size - _RUN_UP, 0)
-    stop = np.searchsorted(times, end)
-    times, values, _, missing, _, run, _ = lay_out(
+    stop, sent = np.searchsorted(times, end), values
+    times, values, _, missing, _, run, run_end = lay_out(
         times[first:stop], values[first:stop], period, start, end
     )
+    while run and first and sent[first] == sent[first - 1] == values[run_end]:  # It began earlier.
+        first, run = first - 1, run + 1
     positions, knot, last = np.empty(times.size), 0, knot_times.size - 1
     for i in range(times.size):
         while knot <= last and knot_times[knot] <= times[i]:

@@ -114,7 +114,7 @@ class AutoReference(Reference):
             journal=self.baselines.record(memory.journal, memory.baseline, entry),
             drift=drift,
             downsampling=decision.downsampling,
-            coarse=[n for n, own in decision.seen.sensors.items() if own.series.is_coarse],
+            coarse=[n for n, own in decision.seen.sensors.items() if own.series.is_logged_coarsely],
         )
         if verdict.status == "in_control":
             verdict.summary += self._baseline_remarks(verdict, update, dict(drift.reported))

@@ -60,7 +60,7 @@ def warnings(
         )
     if recurring:
         said.append(
-            "far from the rest, but kept since several are alike: "
+            "far from the rest, but kept since several have the same extra phase: "
             f"{wording.some(recurring, _MOST_NAMED)}. "
             "Batches like these will not alarm; if they were not good, fit again with --exclude"
         )

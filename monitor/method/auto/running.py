@@ -382,7 +382,7 @@ class RunningChecks:
         if part.span[1] < window.middle or (gap and gap.seconds > window.end - window.middle):
             return None  # The clock may have stepped, and then no reading is in its place.
         series = process.lay_out(part, running=True)[0]
-        values[[own.is_coarse for own in series.values()]] = np.nan
+        values[[own.is_logged_coarsely for own in series.values()]] = np.nan
         scores = scorer.score(values.ravel(), 0.0, precision)
         if (p_value := self._p_value(look, scores)) >= self._alpha:
             return None

@@ -445,8 +445,10 @@ def choose_order(deviations: Sequence[Floats], intercept: bool) -> tuple[int, in
 def _is_redundant(estimates: Floats, v: int) -> bool:
     """Whether an MA root nearly cancels an AR root (Box and Jenkins's parameter redundancy).
 
-    Such a model fits well, but its estimates jump between two minima, and cannot be charted.
+    Such a model fits well, but its estimates stray, and cannot be charted. It shows in the usual
+    roots or, if only some batches are like that, in the spread of phi1.
     """
     usual = np.median(estimates, axis=0)
     poles, zeros = np.roots([1, *-usual[:v]]), np.roots([1, *usual[v:]])
-    return bool(abs(poles[:, None] - zeros).min() < tuning.CANCELLING_ROOTS)
+    is_close = abs(poles[:, None] - zeros).min() < tuning.CANCELLING_ROOTS
+    return bool(is_close or estimates[:, 0].std() > tuning.STRAYING_PHI)

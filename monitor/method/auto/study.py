@@ -1,5 +1,6 @@
 """One pass over a history, in which every good batch is measured and scored as if it were new."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
@@ -76,8 +77,8 @@ class Study:
     def gross_outliers(self, alpha: float) -> tuple[list[int], list[int]]:
         """The batches far beyond the rest, worst first: the lone ones, and those that recur.
 
-        Bad batches mask one another, so the oddest are taken out in rounds (Rosner 1983). Several
-        that are odd in the same way are likelier a habit of the process, and would alarm again.
+        Bad batches mask one another, so the oddest are taken out in rounds (Rosner 1983). One with
+        an optional phase that others have too shows a habit of the plant, which would alarm again.
         """
         scorer, scores, suspects, size = self.scorer, self.scores, list[int](), len(self.batches)
         for done in range(1, tuning.SCREENING_ROUNDS + 1):
@@ -101,16 +102,10 @@ class Study:
                 break
             suspects.pop()
 
-        def recurs(number: int) -> bool:
-            own, chart = scores[number], int(scores[number].neg_log_p.argmax())
-            apart = np.array(
-                [scorer.t2(own.deviations - other.deviations)[chart] for other in scores]
-            )
-            return bool(
-                np.count_nonzero(apart < tuning.HABIT_SHARE * own.t2[chart]) >= tuning.HABIT
-            )
-
-        recurring = [number for number in suspects if recurs(number)]
+        optional = set(self.process.model.timeline.optional)
+        extras = [optional.intersection(name for _, name in b.phases) for b in self.batches]
+        counts = Counter(name for own in extras for name in own)
+        recurring = [i for i in suspects if any(counts[name] >= tuning.HABIT for name in extras[i])]
         return [number for number in suspects if number not in recurring], recurring
 
     def prefix_scorer(

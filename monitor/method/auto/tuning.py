@@ -51,6 +51,7 @@ ORDER_PENALTY = 1.5
 # A pole and a zero this close leave their coefficients free to stray. Ablation: without this,
 # more clean histories lose a batch.
 CANCELLING_ROOTS = 0.4
+STRAYING_PHI = 0.2  # Without it, 0.08 fewer of ElectricDevices' faults are found at alpha 0.01.
 LINKED = 0.5  # The least correlation of two sensors' residuals that gets a chart.
 
 # How readings were logged.
@@ -111,9 +112,9 @@ SET_ASIDE_WEIGHT = 0.4  # The chance that a batch which was set aside was good a
 SUSPECT_SHARE, SCREENING_ROUNDS = 0.1, 2
 OUTLIER_MARGIN, OUTLIER_ALPHA_SHARE, OUTLIERS_BY_CHANCE = 8.0, 0.2, 0.7
 OUTLIER_POWER = 2  # Each further suspect needs a smaller p-value, by this power of their count.
-# So many outliers that lie this close together, beside their distance from the rest, are a habit
-# of the plant. Ablation: without this, a plant with optional phases alarms five times as often.
-HABIT, HABIT_SHARE = 3, 0.5
+# A phase that so many batches have is a habit of the plant, and makes none of them an outlier.
+# Ablation: without this, a plant with optional phases alarms five times as often.
+HABIT = 3
 
 # The baseline. Ablation: if it stays fixed, half of the rig's good batches alarm.
 
