@@ -30,6 +30,7 @@ accuracy: .venv/.installed .cache/rival/.installed
 	$(BIN)/python -m benchmarks.plant_life --rival-python .cache/rival/bin/python
 	$(BIN)/python -m benchmarks.running
 	$(BIN)/python -m benchmarks.cases
+	$(BIN)/python -m benchmarks.products recipes changes polisher
 	$(BIN)/python -m benchmarks.ablation
 	$(BIN)/python -m benchmarks.paper
 	$(BIN)/python -m benchmarks.detection $(ARGS)
@@ -41,6 +42,7 @@ faults: .venv/.installed-dev
 bench: .venv/.installed-dev .cache/peers/.installed
 	$(BIN)/python -m benchmarks.speed --peer-python .cache/peers/bin/python $(ARGS)
 	$(BIN)/python -m benchmarks.method_speed
+	$(BIN)/python -m benchmarks.products costs
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -38,7 +38,8 @@ VARIETIES: dict[str, Callable[[np.random.Generator], dict[str, float]]] = {
 
 
 def simple_rule(history: Sequence[Batch], batches: Sequence[Batch]) -> list[bool]:
-    """Whether any sensor's mean in a phase, or a phase's log duration, is 5 deviations off."""
+    """Whether any sensor's mean in a phase, or a phase's log duration, is 5 deviations from its
+    recipe's mean. The deviations are pooled over the recipes, unless a recipe's own is larger."""
     phases = [
         name
         for _, name in history[0].phases
@@ -56,12 +57,15 @@ def simple_rule(history: Sequence[Batch], batches: Sequence[Batch]) -> list[bool
                 found.append(own.values[inside].mean() if inside.any() else np.nan)
         return np.array(found)
 
-    good = np.array([features(batch) for batch in history])
-    mean, sd = np.nanmean(good, axis=0), np.nanstd(good, axis=0, ddof=1) + 1e-9
-    sd[:: len(sd) // len(phases)].clip(
-        0.05, out=sd[:: len(sd) // len(phases)]
-    )  # A phase may never vary.
-    return [bool((abs(features(batch) - mean) > 5 * sd).any()) for batch in batches]
+    recipes = {batch.recipe for batch in history}
+    good = {r: np.array([features(b) for b in history if b.recipe == r]) for r in recipes}
+    means = {recipe: np.nanmean(own, axis=0) for recipe, own in good.items()}
+    variances = {recipe: np.nanvar(own, axis=0, ddof=1) for recipe, own in good.items()}
+    pooled = np.average(list(variances.values()), 0, [len(own) - 1 for own in good.values()])
+    durations = slice(None, None, len(pooled) // len(phases))
+    pooled[durations] = pooled[durations].clip(0.05**2)  # A phase may never vary.
+    limits = {r: 5 * (np.sqrt(np.maximum(own, pooled)) + 1e-9) for r, own in variances.items()}
+    return [bool((abs(features(b) - means[b.recipe]) > limits[b.recipe]).any()) for b in batches]
 
 
 def plant_trial(case: str, seed: int, good: int = 100) -> Trial:

@@ -23,7 +23,6 @@ SENSORS = {
     "weight": (1.0, 5.0),
     "amps": (0.1, 0.4),
 }
-_REACTION_READINGS = 100
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ class Change:
     amps: float = 0.0
     transfer: float = 1.0  # Times the usual heat transfer.
     size: float = 1.0  # Times the usual charge.
+    reaction: int = 100  # Readings.
     stuck_at: float | None = None  # The valve's opening through the middle of the reaction.
     hold: int = 0  # Readings in a phase `hold`, in the middle of the reaction.
     adjustments: int = 0  # Rounds of the phases `sample` and `adjust`, after the reaction.
@@ -85,8 +85,8 @@ class _Vessel:
             yield "charge", self._advance(None, feed=min(feed, self._charge - self._weight))
         while self._temp + change.probe < target - 1:
             yield "heat", self._advance(target)
-        for reading in range(_REACTION_READINGS):
-            progress = reading / _REACTION_READINGS
+        for reading in range(change.reaction):
+            progress = reading / change.reaction
             for _ in range(change.hold if progress == 0.5 else 0):
                 yield "hold", self._advance(target)
             opening = change.stuck_at if 0.4 < progress < 0.7 else None

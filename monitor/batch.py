@@ -4,8 +4,9 @@ import hashlib
 import json
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple, Self
 
@@ -27,6 +28,11 @@ def plain_name(name: str) -> str:
         r"(?<=\d)[\s_-]+(?=\d)", ".", unicodedata.normalize("NFKC", name)
     )  # T1_1 is no T11.
     return re.sub(r"[\s_-]+", "", name).casefold()
+
+
+def matches(name: str | None, patterns: Iterable[str]) -> bool:
+    """Patterns are globs. A name with brackets in it also matches itself."""
+    return name is not None and any(name == own or fnmatchcase(name, own) for own in patterns)
 
 
 def first_turn(phase: str) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from enum import StrEnum
-from typing import Literal
+from typing import Literal, get_args
 
 import msgspec
 
@@ -11,6 +11,7 @@ from monitor.errors import InputError
 
 LONGEST_NOTE = 1000
 Status = Literal["in_control", "alarm", "unscored"]
+Exemption = Literal["ignored", "learning"]
 Chart = Literal["dynamics", "noise", "level", "shape", "duration", "sensor_health"]
 
 
@@ -119,13 +120,18 @@ class _Event(msgspec.Struct, kw_only=True, tag_field="kind"):
 
     @property
     def state(self) -> str:
-        """A verdict's status, or another event's kind."""
-        return str(getattr(self, "status", self.kind))
+        """A verdict's exemption or status, or another event's kind."""
+        return str(getattr(self, "exempt", None) or getattr(self, "status", self.kind))
+
+    @property
+    def is_routine(self) -> bool:
+        """Whether no one need hear of it."""
+        return self.state in ("in_control", *get_args(Exemption))
 
     @property
     def is_alarm(self) -> bool:
         """Whether a person should act on it, and so whether it goes to the alarms topic."""
-        return self.state not in ("in_control", "unscored")
+        return not self.is_routine and self.state != "unscored"
 
 
 class Verdict(_Event, kw_only=True, tag="verdict"):
@@ -146,6 +152,7 @@ class Verdict(_Event, kw_only=True, tag="verdict"):
     episode: Episode | None = None  # From the second alarm of one.
     charts: list[ChartScore] = []  # The highest, and that one first.
     baseline: BaselineReport | None = None
+    exempt: Exemption | None = None  # Why it is `unscored` by design, and raises no alert.
 
     def noting(self, *notes: str) -> "Verdict":
         self.notes += notes
@@ -251,6 +258,7 @@ class Traces(msgspec.Struct):
 
     version: int
     sensors: dict[str, Trace]
+    recipe: str | None = None
 
 
 class RunningBatch(msgspec.Struct, kw_only=True):
@@ -260,6 +268,7 @@ class RunningBatch(msgspec.Struct, kw_only=True):
     id: str  # That its verdict will have.
     unit: str
     batch: str
+    recipe: str | None = None
     phase: str | None = None
     elapsed: float = 0.0
     usual: float | None = None

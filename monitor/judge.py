@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from monitor.batch import Batch, CheckPlan, Concerns, plain_name
+from monitor.batch import Batch, CheckPlan, Concerns, matches, plain_name
 from monitor.events import Drift, EarlyWarning, Event, RunningBatch, Trace, Verdict
-from monitor.method import episodes
+from monitor.method import episodes, wording
 from monitor.method.memory import NEW_UNIT, UnitMemory
 from monitor.method.reference import ALL_POINTS, Checked, Reference
 from monitor.method.views import plain_view
 
 # What is remembered of one unit, by the hash of the reference that each part belongs to.
 Memories = dict[str, UnitMemory]
+_MOST_UNWATCHED = 1000  # A unit whose sensors' names never repeat must not grow its memory.
 
 
 @dataclass(frozen=True)
@@ -35,21 +36,34 @@ class Conclusion(NamedTuple):
 
 
 class Judge:
-    def __init__(self, routes: Sequence[Route]) -> None:
-        self.routes = tuple(routes)
+    def __init__(self, routes: Sequence[Route], ignored: Sequence[str] = ()) -> None:
+        """`ignored` has globs of the recipes to pass over."""
+        self.routes, self._ignored = tuple(routes), tuple(ignored)
         self._routes_with: dict[str, list[Route]] = {}
         for route in self.routes:
             for name in route.reference.sensor_names:
                 self._routes_with.setdefault(plain_name(name), []).append(route)
 
     def reference_for(self, unit: str, recipe: str | None) -> Reference | None:
-        """The first route that matches."""
-        for route in self.routes:
-            if fnmatchcase(unit, route.unit) and (
-                route.recipe is None or (recipe is not None and fnmatchcase(recipe, route.recipe))
-            ):
-                return route.reference
-        return None
+        """Of the routes that match, the first that has a model for it, or else the last."""
+        found = self._routed(unit, recipe)
+        if not found or self.ignores(unit, recipe):
+            return None
+        return next((own for own in found[:-1] if own.covers(unit, recipe)), found[-1])
+
+    def ignores(self, unit: str, recipe: str | None) -> bool:
+        return recipe is not None and (
+            matches(recipe, self._ignored)
+            or any(matches(recipe, own.ignored) for own in self._routed(unit, recipe)[:1])
+        )
+
+    def _routed(self, unit: str, recipe: str | None) -> list[Reference]:
+        return [
+            route.reference
+            for route in self.routes
+            if fnmatchcase(unit, route.unit)
+            and (route.recipe is None or matches(recipe, [route.recipe]))
+        ]
 
     def knows(self, unit: str, sensor: str) -> bool:
         """Whether a reference for this unit has a sensor of this name."""
@@ -59,7 +73,9 @@ class Judge:
 
     def check_plan(self, unit: str, recipe: str | None, ordinal: bool) -> CheckPlan | None:
         reference = self.reference_for(unit, recipe)
-        return reference.check_plan(ordinal=ordinal) if reference else None
+        return (
+            reference.check_plan(ordinal=ordinal, unit=unit, recipe=recipe) if reference else None
+        )
 
     def check(
         self,
@@ -96,6 +112,8 @@ class Judge:
     def conclude(self, batch: Batch, memories: Memories) -> Conclusion:
         """The verdict, then a drift event if this batch shows one. It updates `memories`."""
         reference = self.reference_for(batch.unit, batch.recipe)
+        if self.ignores(batch.unit, batch.recipe):
+            return Conclusion([ignored(batch)], lambda: plain_view(batch).traces)
         if reference is None:
             recipe = "no recipe" if batch.recipe is None else f"recipe {batch.recipe!r}"
             reason = f"no reference is set for unit {batch.unit!r} with {recipe}"
@@ -105,7 +123,8 @@ class Judge:
             del memories[replaced]
         step = reference.follow(batch, _memory(reference, memories))
         streak = episodes.continued(step.memory.streak, step.verdict, reference.takes_marks)
-        memories[reference.hash] = replace(step.memory, streak=streak)
+        unwatched = _with_unwatched(step.memory.unwatched, batch, reference, step.verdict)
+        memories[reference.hash] = replace(step.memory, streak=streak, unwatched=unwatched)
         return Conclusion([step.verdict, step.drift] if step.drift else [step.verdict], step.draw)
 
     def view(self, batch: Batch, memories: Memories) -> RunningBatch:
@@ -134,6 +153,28 @@ class Judge:
             if is_good and batch.id in is_good:
                 units[batch.unit] = self.with_marks(memories, {batch.id: is_good[batch.id]})
             yield batch, Conclusion([*warnings, *events], draw)
+
+
+def ignored(batch: Batch) -> Verdict:
+    verdict = Verdict.of(batch, reason=f"recipe {batch.recipe} is ignored")
+    verdict.exempt = "ignored"
+    return verdict
+
+
+def _with_unwatched(
+    mentioned: list[str], batch: Batch, reference: Reference, verdict: Verdict
+) -> list[str]:
+    """The sensors that a unit's verdicts have said the reference lacks. This one names the new."""
+    watched = reference.watched(batch.unit, batch.recipe)
+    new = [name for name in batch.sensors if name not in watched and name not in mentioned]
+    if not new or verdict.status == "unscored" or len(mentioned) >= _MOST_UNWATCHED:
+        return mentioned
+    spellings = set(map(plain_name, watched))
+    if unknown := [name for name in new if plain_name(name) not in spellings]:
+        verdict.noting(
+            f"the reference lacks {wording.listed(unknown)}; fit again to have that watched"
+        )
+    return mentioned + new
 
 
 def _memory(reference: Reference, memories: Memories) -> UnitMemory:

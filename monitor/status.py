@@ -24,6 +24,7 @@ class Signal(msgspec.Struct):
     id: str
     sensor: str | None
     chart: str | None
+    recipe: str | None = None
 
 
 @dataclass(slots=True)

@@ -35,7 +35,7 @@ def load_reference(path: str | os.PathLike[str]) -> "Reference":
         raise InputError(f"the reference {path} is not JSON ({error}); {fix}") from None
     if not isinstance(content, dict) or content.get("format") != "batchmon-reference":
         raise InputError(f"{path} is not a batchmon reference; {fix}")
-    read = _reader(content.get("method"), content.get("version"))
+    read = _reader(content)
     if read is None:
         raise InputError(
             f"the reference {path} has version {content.get('version')} and method "
@@ -77,14 +77,16 @@ def write_whole(path: Path, text: str) -> None:
             draft.unlink()
 
 
-def _reader(method: object, version: object) -> "Callable[[object], Reference] | None":
+def _reader(content: dict[str, object]) -> "Callable[[object], Reference] | None":
     """Imported only now, since a command that reads no reference need not wait for Numba."""
     from monitor.method.auto.migration import migrate_reference
+    from monitor.method.auto.plant import PlantReference
     from monitor.method.auto.reference import AutoReference
     from monitor.method.paper.reference import PaperReference
 
+    method, version = content.get("method"), content.get("version")
     if method == "auto" and version == 4:
-        return AutoReference.model_validate
+        return (PlantReference if "models" in content else AutoReference).model_validate
     if version not in (1, 2, 3):
         return None
     if method == "auto":

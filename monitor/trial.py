@@ -10,7 +10,7 @@ _NAMED = 10
 
 def trial_lines(events: Sequence[Event], is_good: Mapping[str, bool]) -> Iterator[str]:
     """`is_good` goes by verdict id. The last line has the two counts that matter."""
-    verdicts = [event for event in events if isinstance(event, Verdict)]
+    verdicts = [event for event in events if isinstance(event, Verdict) and not event.exempt]
     good = [verdict for verdict in verdicts if is_good.get(verdict.id) is True]
     bad = [verdict for verdict in verdicts if is_good.get(verdict.id) is False]
     if unmarked := [verdict for verdict in verdicts if verdict.id not in is_good]:

@@ -13,10 +13,14 @@ def write_csv(batches: Iterable[Batch], file: TextIO) -> None:
     writer = csv.writer(file, lineterminator="\n")
     for number, batch in enumerate(batches):
         if not number:
-            writer.writerow(["unit", "batch", "time", "phase", *batch.sensors])
+            writer.writerow(
+                ["unit", "batch", *["recipe"] * bool(batch.recipe), "time", "phase", *batch.sensors]
+            )
         starts = [start for start, _ in batch.phases]
         times = next(iter(batch.sensors.values())).times.tolist()
         columns = (trajectory.values.tolist() for trajectory in batch.sensors.values())
         for time, *values in zip(times, *columns, strict=True):
             phase = batch.phases[bisect_right(starts, time) - 1][1]
-            writer.writerow([batch.unit, batch.name, time, phase, *values])
+            writer.writerow(
+                [batch.unit, batch.name, *filter(None, [batch.recipe]), time, phase, *values]
+            )

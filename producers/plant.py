@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from string import ascii_uppercase
 from typing import Literal, Self
 
 import numpy as np
@@ -75,8 +76,16 @@ class Plant:
         rounds = (divmod(i, len(kinds)) for i in range(self.sensors))
         return [kinds[kind] + (f"_{turn + 1}" if turn else "") for turn, kind in rounds]
 
-    def batch(self, number: int, faults: Sequence[Fault] = (), *, unit: str = "R1") -> Batch:
-        names = self.sensor_names
+    def batch(
+        self,
+        number: int,
+        faults: Sequence[Fault] = (),
+        *,
+        unit: str = "R1",
+        product: int | None = None,
+    ) -> Batch:
+        """With a `product`, it names its recipe: A for 0, B for 1, and so on."""
+        names, (stretch, swing) = self.sensor_names, _differences(product or 0)
         if unknown := {fault.sensor for fault in faults} - set(names):
             raise InputError(f"the plant has no sensor {unknown.pop()!r}, only {', '.join(names)}")
         sizes = {
@@ -87,21 +96,23 @@ class Plant:
         }
         rng = np.random.default_rng([self.seed, number])
         lengths = self.length * np.array(list(PHASES.values())) * rng.lognormal(0, 0.04, 3)
-        lengths[1] *= sizes.get(("duration", None), 1.0)
+        lengths[1] *= stretch * sizes.get(("duration", None), 1.0)
         knots = np.concatenate(([0], np.cumsum(np.maximum(lengths.round(), 1)))).astype(int)
         times = self.start + self.period * (2 * self.length * number + np.arange(knots[-1] + 1))
         shared = rng.normal()  # Such as the charge, which moves every sensor a little.
         sensors = {}
         for name in names:
             own = {kind: size for (kind, sensor), size in sizes.items() if sensor == name}
-            sensors[name] = Trajectory(times, self._values(name, knots, shared, own, rng))
+            sensors[name] = Trajectory(times, self._values(name, knots, swing, shared, own, rng))
         phases = tuple(zip(times[knots[:-1]].tolist(), PHASES, strict=True))
-        return Batch(unit, f"B{number:04d}", dict(sorted(sensors.items())), phases)
+        recipe = None if product is None else ascii_uppercase[product]
+        return Batch(unit, f"B{number:04d}", dict(sorted(sensors.items())), phases, recipe)
 
     def _values(
         self,
         name: str,
         knots: Floats,
+        swing: float,
         shared: float,
         faults: dict[str, float],
         rng: np.random.Generator,
@@ -117,9 +128,14 @@ class Plant:
         level = 0.3 * shared + 0.2 * rng.normal() + faults.get("level", 0.0)
         share = np.arange(n) / n
         bump = faults.get("shape", 0.0) * ((share >= 0.35) & (share < 0.55))
-        values = np.interp(np.arange(n), knots, course)
+        values = np.interp(np.arange(n), knots, [x + (swing - 1) * (x - course[0]) for x in course])
         values += sd * (noise * faults.get("noise", 1.0) + level + bump)
         first = int(0.4 * n)
         values[first : first + int(faults.get("stuck", 0.0) * n)] = values[first]
         values[first : first + int(faults.get("missing", 0.0) * n)] = np.nan
         return np.asarray(values.round(5))
+
+
+def _differences(product: int) -> tuple[float, float]:
+    """Times the first product's reaction time, and times its sensors' swings from their starts."""
+    return 1 + 0.2 * (product % 4), 1 + 0.15 * ((product + 2) % 5 - 2) + 0.01 * (product // 5)

@@ -7,6 +7,7 @@ DATA_SOURCE = "batchmon-prometheus"
 # Both tools know `.Labels`. `$labels` could be taken for an environment variable.
 _PAGE = '{{ or .Labels.page "http://127.0.0.1:9464" }}'
 _UNIT = "{{ .Labels.unit }}"
+_OF = "{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }}"
 _CAUSE = "{{ .Labels.chart }}{{ if .Labels.sensor }} of {{ .Labels.sensor }}{{ end }}"
 
 
@@ -36,7 +37,7 @@ def _event(name: str, severity: str, kind: str, summary: str) -> Alert:
     out of the comparison, and the alert stays with the page that showed the event first.
     """
     series = f'batchmon_last_alarm_timestamp_seconds{{kind="{kind}"}}'
-    event = "job, unit, sensor, chart"
+    event = "job, unit, sensor, chart, recipe"
     now = f"max by ({event}, page) (max_over_time({series}[15m]))"
     before = f"max by ({event}) (max_over_time({series}[6h] offset 15m))"
     is_new = f"({now} > time() - 6 * 3600) unless ({now} <= on ({event}) group_left () {before})"
@@ -59,15 +60,15 @@ def _grew(counter: str, by: str) -> str:
 
 
 ALERTS = [
-    _event("BatchAlarm", "critical", "alarm", f"A batch on {_UNIT} is abnormal: {_CAUSE}"),
+    _event("BatchAlarm", "critical", "alarm", f"A batch{_OF} on {_UNIT} is abnormal: {_CAUSE}"),
     _event(
         "BatchEarlyWarning",
         "warning",
         "early_warning",
-        f"The running batch on {_UNIT} looks wrong: {_CAUSE}",
+        f"The running batch{_OF} on {_UNIT} looks wrong: {_CAUSE}",
     ),
-    _event("BatchDrift", "warning", "drift", f"Batches on {_UNIT} are drifting: {_CAUSE}"),
-    _event("BatchUnscored", "warning", "unscored", f"A batch on {_UNIT} could not be scored"),
+    _event("BatchDrift", "warning", "drift", f"Batches{_OF} on {_UNIT} are drifting: {_CAUSE}"),
+    _event("BatchUnscored", "warning", "unscored", f"A batch{_OF} on {_UNIT} could not be scored"),
     Alert(
         "UnitSilent",
         "warning",

@@ -25,7 +25,9 @@ def process() -> Any:
         "Status by unit",
         (f"max by (unit) (batchmon_unit_status{_UNIT})", "{{unit}}"),
     )
-    alarms = f"max by (unit, kind, sensor, chart) (batchmon_last_alarm_timestamp_seconds{_UNIT})"
+    alarms = (
+        f"max by (unit, recipe, kind, sensor, chart) (batchmon_last_alarm_timestamp_seconds{_UNIT})"
+    )
     return (
         _dashboard(
             "process", "Each point is a unit's last batch. The daemon's page has every batch."

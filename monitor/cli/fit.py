@@ -24,6 +24,7 @@ _OWN = [
     Flag("marks", Path, "A table of batch and mark. Bad batches are left out.", "FILE"),
     Flag("fixed", bool, "Keep the reference fixed: follow no wander, and judge all units alike."),
     Flag("keep_outliers", bool, "Learn from gross outliers too, instead of setting them aside."),
+    *flags.CHOICE,
     flags.REPORT,
 ]
 
@@ -49,7 +50,7 @@ def fit(
         settings.output,
         settings.report,
     )
-    intake = history.from_files_or_topic(settings, files)
+    intake = history.chosen(history.from_files_or_topic(settings, files), settings)
     try:
         is_good = marks.in_topic(settings, intake.batches)
     except (ConnectionError, Denied) as error:  # The batches were read, so this is not fatal.
@@ -72,6 +73,7 @@ def fit(
             exclude=set(settings.exclude) - gone,
             fixed=settings.fixed,
             keep_outliers=settings.keep_outliers,
+            ignore_recipes=settings.ignore_recipe,
             progress=advance,
         )
     result.left_out[:0] = [Finding(unit=b.unit, batch=b.name, why="marked bad") for b in bad]
@@ -87,9 +89,12 @@ def fit(
 
 
 def _show_findings(result: "FitResult") -> None:
-    from monitor.cli.terminal import say
+    from monitor.cli.terminal import say, show_table
+    from monitor.method.fit_result import MODEL_COLUMNS
 
     say(result.headline)
+    if result.models:
+        show_table(MODEL_COLUMNS, (model.cells for model in result.models))
     for warning in result.warnings:
         say(f"Warning: {warning}", "yellow")
     for note in result.notes:
@@ -112,7 +117,8 @@ def _show_residual_tests(result: "FitResult") -> None:
     from monitor.cli.terminal import say, show_table
 
     say()
-    say("Residual tests: shares of the good batches, at the 5% level (* is a charted coefficient).")
+    whose = "each sensor's largest recipe" if result.models else "the good batches"
+    say(f"Residual tests: shares of {whose}, at the 5% level (* is a charted coefficient).")
     show_table(
         ["sensor", "model", "pass Ljung-Box", "pass Shapiro-Wilk", "significant"],
         (

@@ -27,6 +27,14 @@ REFERENCE = Flag(
     "A reference from `batchmon fit`. Repeat as UNIT=FILE, with globs, for several.",
     "REF.json",
 )
+IGNORE_RECIPE = Flag(
+    "ignore_recipe", list[str], "Runs such as cleaning, to neither learn nor judge.", "GLOB"
+)
+CHOICE = [
+    Flag("recipe", list[str], "Only batches of this recipe. It may be repeated.", "GLOB"),
+    Flag("unit", list[str], "Only batches of this unit. It may be repeated.", "GLOB"),
+    IGNORE_RECIPE,
+]
 REPORT = Flag("report", Path, "Also write a self-contained HTML report.", "OUT.html")
 HTTP = Flag(
     "http", str, "Where to serve metrics and the page. Default 127.0.0.1:9464.", "HOST:PORT"

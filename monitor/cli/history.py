@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from monitor.batch import matches
 from monitor.cli.settings import Settings
 from monitor.cli.terminal import progress, tell
 from monitor.cli.wiring import Knows, cluster_of, decoders_of, decoding_context
@@ -15,6 +16,7 @@ from monitor.errors import InputError
 from monitor.ingest.files.reader import read_batch_list, read_files
 from monitor.ingest.intake import Intake
 from monitor.ingest.moments import to_seconds
+from monitor.method import wording
 
 _AGO = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 
@@ -45,6 +47,21 @@ def from_files_or_topic(
     if files:
         return from_files(settings, files, needs_batches=last is None)
     return _from_topic(settings, last)
+
+
+def chosen(intake: Intake, settings: Settings) -> Intake:
+    """With only the batches that --recipe and --unit ask for."""
+    for role, patterns in (("recipe", settings.recipe), ("unit", settings.unit)):
+        names = dict.fromkeys(getattr(batch, role) for batch in intake.batches)
+        for pattern in patterns:
+            if not any(matches(name, [pattern]) for name in names):
+                known = wording.listed([name for name in names if name], 10)
+                fix = f"there are {known}" if known else "name its column with --recipe-column"
+                raise InputError(f"no batch has a {role} like {pattern!r}; {fix}")
+        if patterns:
+            intake.batches = [b for b in intake.batches if matches(getattr(b, role), patterns)]
+            tell(f"{len(intake.batches)} of them have the {role} {' or '.join(patterns)}.")
+    return intake
 
 
 def _from_topic(settings: Settings, last: int | None) -> Intake:

@@ -41,4 +41,5 @@ def mark(
         verdict = find_verdict(cluster, topics, unit, batch)
         write_mark(cluster, topics, Mark.of(verdict.id, unit, verdict.batch, finding.value, note))
     said = verdict.summary if verdict.status != "alarm" else f"alarm, {verdict.summary}"
-    terminal.say(f"Marked batch {verdict.batch} of {unit} {finding.value}. Its verdict was: {said}")
+    name = verdict.batch + f" ({verdict.recipe})" * bool(verdict.recipe)
+    terminal.say(f"Marked batch {name} of {unit} {finding.value}. Its verdict was: {said}")

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 _OWN = [
     flags.REFERENCE,
+    flags.IGNORE_RECIPE,
     flags.HTTP,
     flags.REGROUP,
     Flag("page", bool, "Whether to serve the page as well.", None, ("--page/--no-page",)),

@@ -19,6 +19,7 @@ _OWN = [
     Flag("alarms", Path, "Write alarms, early warnings and drift as JSON Lines.", "FILE"),
     Flag("fail_on_alarm", bool, "Exit 1 if any batch alarms."),
     Flag("marks", Path, "A table of batch and mark, to try the verdicts against.", "FILE"),
+    *flags.CHOICE,
     flags.REPORT,
 ]
 
@@ -39,7 +40,7 @@ def score(
 
     references = settings.reference_files
     routes = [Route(load_reference(file.path), file.unit, file.recipe) for file in references]
-    judge = Judge(routes)
+    judge = Judge(routes, settings.ignore_recipe)
     inputs = [
         *files,
         *(file.path for file in references),
@@ -51,6 +52,7 @@ def score(
     intake = history.from_files(
         settings.model_copy(update={"keep": (*settings.keep, *known)}), files, knows=judge.knows
     )
+    intake = history.chosen(intake, settings)
     is_good = marks.in_file(settings, intake.batches)
     events: list[Event] = []
     if settings.report:

@@ -39,7 +39,7 @@ def started(settings: Settings, cluster: Cluster, pages_cluster: Cluster) -> Ite
 
     status, topics = DaemonStatus(), topics_of(settings)
     address = addresses(settings.http)[0]
-    references = References(settings.reference_files, status)
+    references = References(settings.reference_files, status, settings.ignore_recipe)
     decoders = decoders_of(settings, lambda unit, sensor: references.judge.knows(unit, sensor))
     access = Access(address[0], settings.page_hosts, settings.token)
     archive = RecentEvents(pages_cluster, topics)

@@ -31,6 +31,9 @@ class Settings(FileOptions):
     intercept: bool = True
     coefficients: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
+    recipe: tuple[str, ...] = ()
+    unit: tuple[str, ...] = ()
+    ignore_recipe: tuple[str, ...] = ()
     fixed: bool = False
     keep_outliers: bool = False
     since: str | None = None
@@ -85,7 +88,7 @@ class Settings(FileOptions):
             raise ValueError("give the AR and MA orders, as in 12,0")
         return texts
 
-    @field_validator("reference", mode="before")
+    @field_validator("reference", "recipe", "unit", "ignore_recipe", mode="before")
     @classmethod
     def _one_or_more(cls, given: object) -> object:
         return [given] if isinstance(given, str) else given

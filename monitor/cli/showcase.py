@@ -5,7 +5,7 @@ import signal
 import socket
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from itertools import count
@@ -39,9 +39,10 @@ _LIVE_FAULT, _LIVE_SPEED = "shape:temp:9", 25.0
 
 def run_showcase(settings: Settings, keep_running: bool) -> None:
     plant = Plant(length=300, start=float(int(time.time()) - _SECONDS_BEFORE))
-    terminal.say(f"Learning from {_GOOD_BATCHES} good batches of a simulated reactor.")
+    terminal.say(f"Learning from {_GOOD_BATCHES} good batches of two simulated products.")
+    history = [_batch(plant, number) for number in range(_GOOD_BATCHES)]
     with terminal.progress("Learning (the first run also compiles)") as advance:
-        reference = fit(map(plant.batch, range(_GOOD_BATCHES)), progress=advance).reference
+        reference = fit(history, progress=advance).reference
     log_to_stderr("error")
     memory, stop = InProcessCluster(retained=20_000), threading.Event()
     with TemporaryDirectory() as folder:
@@ -109,10 +110,17 @@ def _stream(
             time.sleep(0.15)
 
 
+def _batch(plant: Plant, number: int, faults: Sequence[Fault] = ()) -> Batch:
+    """Two units take turns, and change over to the other product after a campaign."""
+    return plant.batch(
+        number, faults, unit=f"R{(number // 4 + 1) % 2 + 1}", product=number // 16 % 2
+    )
+
+
 def _next_batch(plant: Plant, index: int) -> Batch:
     faults = [_FAULTS[index // 4 % len(_FAULTS)]] if index % 4 == 3 else []
     parsed = [Fault.parse(text) for text in ([_LIVE_FAULT] if index == _ROUND else faults)]
-    batch = plant.batch(_GOOD_BATCHES + index, parsed, unit=f"R{index // 4 % 2 + 1}")
+    batch = _batch(plant, _GOOD_BATCHES + index, parsed)
     for fault in parsed:
         where = "" if fault.kind == "duration" else f" in {fault.sensor}"
         terminal.say(f"-- {batch.name} is given a {fault.kind} fault{where}", "dim")

@@ -14,8 +14,10 @@ from monitor.cli.flags import with_settings
 from monitor.cli.replay import Form, Speed, send_batches
 
 if TYPE_CHECKING:
+    from monitor.batch import Batch
     from monitor.cli.settings import Settings
 
+_CAMPAIGN = 10  # Batches of one recipe in a row, on each unit.
 _FAULT = (
     "KIND[:SENSOR[:SIZE]], where KIND is dynamics, noise, level, shape, duration, stuck or "
     "missing. Several take turns."
@@ -32,6 +34,7 @@ def simulate(
     batches: Annotated[int, typer.Option(min=1, help="How many batches.")] = 60,
     first: Annotated[int, typer.Option(min=0, help="The number of the first batch.")] = 1,
     units: Annotated[int, typer.Option(min=1, help="Units, which take batches in turn.")] = 1,
+    recipes: Annotated[int, typer.Option(min=1, max=26, help="Products, made in campaigns.")] = 1,
     sensors: Annotated[int, typer.Option(min=1, help="temp, pressure, ph, torque, flow...")] = 3,
     length: Annotated[int, typer.Option(min=10, help="Readings a sensor, a second apart.")] = 200,
     noise: Annotated[Literal["gaussian", "heavy"], typer.Option(help="Its tails.")] = "gaussian",
@@ -60,7 +63,12 @@ def simulate(
         turn, rest = divmod(index + 1, fault_every)
         return [faults[(turn - 1) % len(faults)]] if faults and not rest else []
 
-    made = (plant.batch(first + i, faults_of(i), unit=f"R{i % units + 1}") for i in range(batches))
+    def batch(index: int) -> "Batch":
+        product = (first + index) // (_CAMPAIGN * units) % recipes if recipes > 1 else None
+        unit = f"R{index % units + 1}"
+        return plant.batch(first + index, faults_of(index), unit=unit, product=product)
+
+    made = map(batch, range(batches))
     if output:
         write_csv(made, text := io.StringIO())
         write_whole(output, text.getvalue())

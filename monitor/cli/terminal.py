@@ -13,7 +13,7 @@ from rich.text import Text
 if TYPE_CHECKING:
     from monitor.events import Event
 
-_STYLES = {"alarm": "bold red", "in_control": "green"}
+_STYLES = {"alarm": "bold red", "in_control": "green", "ignored": "dim", "learning": "dim"}
 
 
 def plain(text: object, style: str = "") -> Text:
@@ -45,6 +45,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 def show_event(event: "Event") -> None:
     state = event.state
     who = event.batch if event.unit == "default" else f"{event.unit} {event.batch}"
+    who += f" ({event.recipe})" if event.recipe else ""
     summary = event.summary.removeprefix("in control").lstrip("; ")
     line = f"{who:<12} {state.replace('_', ' '):<14}{summary}".rstrip()
     say(line, _STYLES.get(state, "yellow"))

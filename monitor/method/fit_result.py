@@ -21,6 +21,7 @@ class FitOptions:
     coefficients: tuple[str, ...] | Literal["significant"]  # Empty for all of them.
     fixed: bool = False
     keep_outliers: bool = False
+    ignored: tuple[str, ...] = ()  # Globs of recipes.
 
     def check_coefficients(self, names: Sequence[str]) -> None:
         if self.coefficients != "significant" and (extra := set(self.coefficients) - set(names)):
@@ -52,6 +53,32 @@ class Finding:
 
 
 @dataclass(frozen=True, kw_only=True)
+class ModelSummary:
+    """One recipe on one kind of unit. Its true false-alarm rate is likely within `rate`."""
+
+    recipe: str | None
+    units: list[str]
+    batches: int
+    lenders: list[str]  # The recipes that it borrowed spreads, dynamics and calibration from.
+    rate: tuple[float, float]
+
+    @property
+    def cells(self) -> list[str]:
+        """For a table under `MODEL_COLUMNS`."""
+        lent = f"spreads, dynamics and calibration, from {wording.listed(self.lenders)}"
+        return [
+            self.recipe or "(none)",
+            wording.listed(self.units),
+            str(self.batches),
+            lent if self.lenders else "nothing",
+            "{:.1%} to {:.1%}".format(*self.rate),
+        ]
+
+
+MODEL_COLUMNS = ("recipe", "units", "batches", "borrowed", "likely false alarms")
+
+
+@dataclass(frozen=True, kw_only=True)
 class FitResult:
     """A reference with its Phase I: `verdicts` judge the batches that it was learned from.
 
@@ -65,6 +92,7 @@ class FitResult:
     set_aside: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    models: list[ModelSummary] = field(default_factory=list)  # If there are several.
     # By verdict id, the worst batches over the baseline of their own time, if that differs.
     traces: dict[str, dict[str, Trace]] = field(default_factory=dict)
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 from statistics import median
 from typing import Literal
 
-from monitor.batch import Batch
+from monitor.batch import Batch, matches
 from monitor.errors import InputError
-from monitor.method import whole_seconds, wording
+from monitor.method import recipes, whole_seconds, wording
 from monitor.method.auto import fit as auto
 from monitor.method.fit_result import Finding, FitOptions, FitResult, Progress
 from monitor.method.paper import learning as paper
@@ -27,6 +27,7 @@ def fit(
     exclude: Iterable[str] = (),
     fixed: bool = False,
     keep_outliers: bool = False,
+    ignore_recipes: Iterable[str] = (),
     progress: Progress | None = None,
 ) -> FitResult:
     """Learn what good batches look like. Give them in the order they were made.
@@ -34,7 +35,9 @@ def fit(
     `alpha` is the chance that a good batch alarms. `order` is (V, W) of the ARMA model: by
     default "auto" picks one a sensor and "paper" takes (1, 1). `coefficients` are those to
     chart, and `exclude` names batches to leave out. Unless `fixed`, "auto" follows the wander
-    that the batches show; unless `keep_outliers`, it sets gross outliers aside.
+    that the batches show; unless `keep_outliers`, it sets gross outliers aside. It learns a model
+    for each recipe and kind of unit. `ignore_recipes` are globs of runs to pass over, such as
+    cleaning, which an "auto" reference then passes over too.
     Raises `InputError` with the fix.
     """
     if method not in ("auto", "paper"):
@@ -46,8 +49,14 @@ def fit(
     batches, excluded = list(batches), set(exclude)
     if unknown := excluded - {batch.name for batch in batches}:
         raise InputError(f"cannot exclude {', '.join(sorted(unknown))}: there is no such batch")
-    kept = [batch for batch in batches if batch.name not in excluded]
-    partial = _partial(kept)
+    ignored = (ignore_recipes,) if isinstance(ignore_recipes, str) else tuple(ignore_recipes)
+    passed_over = Counter(b.recipe for b in batches if matches(b.recipe, ignored))
+    kept = [b for b in batches if b.name not in excluded and b.recipe not in passed_over]
+    partial = {
+        batch: why
+        for group in recipes.grouped(kept)
+        for batch, why in _partial([kept[i] for i in group.numbers]).items()
+    }
     kept = [batch for batch in kept if batch not in partial]
     if not any(batch.sensors for batch in kept):
         raise InputError("there are no readings to learn from: give some good batches")
@@ -60,14 +69,21 @@ def fit(
         coefficients="significant" if coefficients == "significant" else tuple(coefficients or ()),
         fixed=fixed,
         keep_outliers=keep_outliers,
+        ignored=ignored,
     )
-    learn = auto.learn if method == "auto" else paper.learn
-    result = learn(kept, options, progress or (lambda done, total: None))
+    progress = progress or (lambda done, total: None)
+    if method == "auto":
+        result = auto.learn(kept, recipes.grouped(kept), options, progress)
+    else:
+        result = paper.learn(kept, options, progress)
     result.warnings.extend(whole_seconds.history_warning(kept))
-    recipes = Counter(batch.recipe for batch in kept)
-    if len(recipes) > 1:
-        names = ", ".join(str(recipe) for recipe in recipes)
-        result.warnings.append(f"the batches are of several recipes ({names}): fit one for each")
+    if method == "paper" or not recipes.names_products(kept):
+        result.warnings.extend(_of_mixed_recipes(kept))
+    if passed_over:
+        counts = [f"{recipe} ({count})" for recipe, count in passed_over.items()]
+        result.notes.append(f"Ignored, by their recipes: {wording.listed(counts, 8)}.")
+    elif ignored:
+        result.warnings.append(f"no batch has a recipe like {wording.listed(list(ignored))}")
     chosen = [
         Finding(unit=batch.unit, batch=batch.name, why="excluded on request")
         for batch in batches
@@ -75,6 +91,21 @@ def fit(
     ]
     cut = [Finding(unit=b.unit, batch=b.name, why=why) for b, why in partial.items()]
     return replace(result, left_out=chosen + cut + result.left_out)
+
+
+def _of_mixed_recipes(batches: Sequence[Batch]) -> list[str]:
+    """A warning, if batches that name several recipes were learned as one."""
+    names = list(dict.fromkeys(str(batch.recipe) for batch in batches))
+    if len(names) < 2:
+        return []
+    if recipes.names_products(batches):
+        fix = "fit one for each with --recipe, or use --method auto"
+        return [f"the batches are of several recipes ({wording.listed(names, 8)}): {fix}"]
+    return [
+        f"the recipes ({wording.listed(names)}) hardly repeat, as with order numbers, so all the "
+        "batches were learned as one product; if there are several, name their column with "
+        "--recipe-column"
+    ]
 
 
 def _partial(batches: Sequence[Batch]) -> dict[Batch, str]:

@@ -6,6 +6,23 @@ Arrays are stored as float64 bytes, with an entry for each of the reference's fe
 import msgspec
 
 
+class Move(msgspec.Struct, frozen=True, array_like=True):
+    """How far one feature's baseline has gone in all, how far by marks, and its variance now."""
+
+    shift: float = 0.0
+    marked: float = 0.0
+    variance: float = 0.0
+
+
+class Ledger(msgspec.Struct, frozen=True):
+    """What a unit's recipes have in common. `auto/changeover.py` explains it."""
+
+    model: int  # The one whose features the baseline is in.
+    moves: dict[str, Move] = {}
+    pending: dict[str, Move] = {}  # The moves, if a mark is borne out.
+    parked: dict[int, bytes] = {}  # Where the other models were left, the latest last.
+
+
 class Baseline(msgspec.Struct, frozen=True):
     """Where a unit has lately been. `auto/baseline.py` says how it changes."""
 
@@ -13,6 +30,7 @@ class Baseline(msgspec.Struct, frozen=True):
     start: float | None  # When the unit's latest batch began.
     alternative: bytes = b""
     patience: int = 0  # How many more batches may be in control without the alternative.
+    ledger: Ledger | None = None
 
 
 class Entry(msgspec.Struct, frozen=True, array_like=True):
@@ -25,6 +43,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True):
     precision: bytes
     alarmed: bool
     is_good: bool = False  # By its mark.
+    model: int = 0
 
 
 class Journal(msgspec.Struct, frozen=True):
@@ -75,6 +94,8 @@ class UnitMemory(msgspec.Struct, frozen=True):
     streak: Streak | None = None
     downsampling: Downsampling | None = None
     coarse: list[str] = []  # The sensors whose latest batch was logged coarsely.
+    drifts: dict[int, DriftState] = {}  # In place of `drift`, by model, if there are several.
+    unwatched: list[str] = []  # Sensors that the reference lacks, and that have been mentioned.
     # What an earlier release remembered, as MessagePack. Only its reference can migrate that.
     released: bytes = b""
 

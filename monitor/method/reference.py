@@ -49,6 +49,7 @@ class Reference(Stored, ABC):
     format: Literal["batchmon-reference"] = "batchmon-reference"
     version: Literal[1, 2, 3, 4] = 1  # The oldest format that holds it.
     alpha: float = Field(gt=0, lt=1)
+    ignored: list[str] = []  # Globs of the recipes that it was told to pass over.
 
     @cached_property
     def hash(self) -> str:
@@ -87,7 +88,17 @@ class Reference(Stored, ABC):
         """Judge a unit's next batch in the light of its earlier ones."""
         return Step(self.score(batch), None, memory, partial(self.traces, batch))
 
-    def check_plan(self, *, ordinal: bool) -> CheckPlan | None:
+    def watched(self, unit: str, recipe: str | None) -> Collection[str]:
+        """The sensors that it watches in such a batch."""
+        return self.sensor_names
+
+    def covers(self, unit: str, recipe: str | None) -> bool:
+        """Whether it has a model for such a batch. One from a single recipe judges any."""
+        return True
+
+    def check_plan(
+        self, *, ordinal: bool, unit: str = "", recipe: str | None = None
+    ) -> CheckPlan | None:
         """When to check a running batch, if this method does so."""
         return None
 

@@ -25,6 +25,7 @@ def outline_of(batch: Batch) -> RunningBatch:
         id=batch.id,
         unit=batch.unit,
         batch=batch.name,
+        recipe=batch.recipe,
         phase=batch.phases[-1][1] if batch.phases else None,
         elapsed=(batch.end or 0.0) - (batch.start or 0.0),
         time_unit=batch.time_unit,

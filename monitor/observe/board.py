@@ -28,12 +28,17 @@ class Row:
     @property
     def state(self) -> str:
         return (
-            self.verdict.status if self.verdict else "early_warning" if self.warnings else "running"
+            self.verdict.state if self.verdict else "early_warning" if self.warnings else "running"
         )
 
     @property
+    def recipe(self) -> str | None:
+        latest = self.verdict or self.running or next(iter(self.warnings), None)
+        return latest.recipe if latest else None
+
+    @property
     def is_notable(self) -> bool:
-        return bool(self.state not in ("in_control", "running") or self.warnings or self.drift)
+        return bool(self.state in ("alarm", "unscored") or self.warnings or self.drift)
 
     @property
     def is_unanswered(self) -> bool:
@@ -71,7 +76,7 @@ class Card:
     @property
     def episode(self) -> Group | None:
         """If its latest batches are in one, and some have no mark yet."""
-        scored = [row for row in self.judged[::-1] if row.state != "unscored"]
+        scored = [row for row in self.judged[::-1] if row.state in ("in_control", "alarm")]
         latest = grouped(scored)[0] if scored and scored[0].state == "alarm" else None
         is_open = latest and latest.episode and any(row.is_unanswered for row in latest.rows)
         return latest if is_open else None

@@ -15,6 +15,7 @@ Link = Callable[[Verdict], str | None]
 Values = Sequence[float | None]
 _FEW = 150  # With more batches than this, only those beyond a limit get a mark.
 _MOST_TIPS = 1000
+_MOST_CAMPAIGNS = 20  # With more, the recipes are named only under the pointer.
 _NO_SCORE = SensorScore()
 _LONGER_UNITS = (("h", 3600.0), ("min", 60.0))
 _UNITS_FILLED = 3  # A duration is given in the longest unit of which it has this many.
@@ -108,17 +109,24 @@ def _control_chart(
     y, high = np.array(series.values, float), np.array(series.high, float)
     bounds = [high] if series.low is None else [high, np.array(series.low, float)]
     plot = Plot(title, _axis(verdicts), np.concatenate([y, *bounds]), log=series.low is None)
+    changes = [i for i in range(1, len(verdicts)) if verdicts[i].recipe != verdicts[i - 1].recipe]
+    if any(verdict.recipe for verdict in verdicts) and 0 < len(changes) <= _MOST_CAMPAIGNS:
+        plot.divide([(i, verdicts[i].recipe or "") for i in (0, *changes)])
     for bound in bounds:
-        plot.line(bound, "limit")
-    plot.line(y)
+        plot.line(bound, "limit", changes)
+    plot.line(y, breaks=changes)
     beyond = (y > high) | (y < bounds[-1]) * (series.low is not None)
     beyond = beyond if alarms is None else np.array(alarms)
     for kind, chosen in (("dot", ~beyond & (len(verdicts) <= _FEW)), ("alarm", beyond)):
         marked = ((i, verdicts[i]) for i in np.flatnonzero(chosen).tolist())
-        plot.points([(i, y[i], f"{v.batch}: {v.summary}", link(v)) for i, v in marked], kind)
+        plot.points([(i, y[i], f"{_name(v)}: {v.summary}", link(v)) for i, v in marked], kind)
     if len(verdicts) <= _MOST_TIPS:
-        plot.tips(y, [f"{v.batch}: {value:.5g}" for v, value in zip(verdicts, y, strict=True)])
+        plot.tips(y, [f"{_name(v)}: {value:.5g}" for v, value in zip(verdicts, y, strict=True)])
     return plot.figure()
+
+
+def _name(verdict: Verdict) -> str:
+    return f"{verdict.batch} ({verdict.recipe})" if verdict.recipe else verdict.batch
 
 
 def _axis(verdicts: Sequence[Verdict]) -> Axis:

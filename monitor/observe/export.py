@@ -9,7 +9,9 @@ from datetime import UTC, datetime
 from monitor.observe.axes import is_moment
 from monitor.observe.board import Row
 
-_COLUMNS = "unit batch status start end p_value summary early_warnings mark note id reference"
+_COLUMNS = (
+    "unit batch status start end p_value summary early_warnings mark note id reference recipe"
+)
 # A spreadsheet that splits on another mark than the comma starts a cell there too, quotes or not.
 _FORMULA_START = re.compile(r"(?:^|(?<=[;,\t\r\n]))(?=[\s\"\x00]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 
@@ -21,11 +23,13 @@ def verdicts_csv(rows: Iterable[Row]) -> str:
     writer.writerow(_COLUMNS.split())
     for row in rows:
         if verdict := row.verdict:
-            cells = [row.unit, row.batch, verdict.status, _time(verdict.start), _time(verdict.end)]
+            cells = [row.unit, row.batch, verdict.state, _time(verdict.start), _time(verdict.end)]
             cells += ["" if verdict.p_value is None else f"{verdict.p_value:.6g}", verdict.summary]
             cells += [" | ".join(warning.summary for warning in row.warnings)]
             cells += [row.mark.mark, row.mark.note or ""] if row.mark else ["", ""]
-            writer.writerow(map(_as_text, [*cells, row.id, verdict.reference or ""]))
+            writer.writerow(
+                map(_as_text, [*cells, row.id, verdict.reference or "", verdict.recipe or ""])
+            )
     return "\ufeff" + text.getvalue()
 
 

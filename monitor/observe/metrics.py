@@ -8,7 +8,7 @@ from typing import get_args
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from monitor.events import Status
+from monitor.events import Exemption, Status
 from monitor.status import DaemonStatus, UnitStatus
 
 OTHER_UNITS = "(other units)"
@@ -79,7 +79,8 @@ class _Collector:
         yield _counters("rejects", "Unusable messages.", "reason", _REASONS, s.rejects)
         ways = ("back", "forward")
         yield _counters("clock_steps", "Steps of units' clocks.", "direction", ways, s.clock_steps)
-        yield _counters("verdicts", "Finished batches.", "status", get_args(Status), s.verdicts)
+        states = *get_args(Status), *get_args(Exemption)
+        yield _counters("verdicts", "Finished batches.", "status", states, s.verdicts)
         kinds = ("verdict", "early_warning", "drift")
         yield _counters("alarms", "Events on the alarms topic.", "kind", kinds, s.alarms)
 
@@ -123,18 +124,18 @@ class _Collector:
     ) -> Iterator[Metric]:
         yield _gauge("hidden_units", "Units beyond the cap on labels.", "", [(len(hidden),)])
         alarms: list[tuple[object, ...]] = [
-            (name, kind, signal.sensor, signal.chart, signal.time)
+            (name, kind, signal.sensor, signal.chart, signal.recipe, signal.time)
             for name, unit in shown
             for kind, signal in unit.signals.items()
         ]
         # Units beyond the cap share one name, so that their alarms still alert.
         rest = sorted((s.time, kind) for _, unit in hidden for kind, s in unit.signals.items())
         latest = {kind: time for time, kind in rest}
-        alarms += [(OTHER_UNITS, kind, "", "", time) for kind, time in latest.items()]
+        alarms += [(OTHER_UNITS, kind, "", "", "", time) for kind, time in latest.items()]
         yield _gauge(
             "last_alarm_timestamp_seconds",
             "When the unit last had an alarm, early warning, drift or unscored batch.",
-            "unit kind sensor chart",
+            "unit kind sensor chart recipe",
             alarms,
         )
         yield _gauge(

@@ -21,6 +21,8 @@ _BADGES = {
     "early_warning": "△ early warning",
     "drift": "↗ drift",
     "running": "▸ running",
+    "ignored": "· ignored",
+    "learning": "… learning",
 }
 
 

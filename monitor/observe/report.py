@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from monitor.batch import Batch
 from monitor.events import Event, Trace, Verdict
 from monitor.judge import Conclusion, Judge, Route
-from monitor.method.fit_result import FitResult
+from monitor.method.fit_result import MODEL_COLUMNS, FitResult
 from monitor.observe.rendering import render, sensors_by_blame
 
 _DETAILED, _ALL_DETAILED = 30, 10
@@ -21,7 +21,7 @@ class WorstTraces(dict[str, dict[str, Trace]]):
 
     def consider(self, conclusion: Conclusion) -> None:
         verdict = next(event for event in conclusion.events if isinstance(event, Verdict))
-        if verdict.status == "in_control" and not self._wants_all:
+        if verdict.is_routine and not self._wants_all:
             return
         self._p_values[verdict.id] = verdict.p_value or 1
         if len(self._p_values) > _DETAILED:
@@ -58,7 +58,7 @@ def _report(
 ) -> str:
     verdicts = [event for event in events if isinstance(event, Verdict)]
     by_id = {batch.id: batch for batch in batches}
-    odd = sorted((v for v in verdicts if v.status != "in_control"), key=lambda v: v.p_value or 1)
+    odd = sorted((v for v in verdicts if not v.is_routine), key=lambda v: v.p_value or 1)
     shown = verdicts if len(verdicts) <= _ALL_DETAILED else odd[:_DETAILED]
     links = {verdict.id: f"#batch-{verdict.id}" for verdict in shown}
     units: dict[str, list[Verdict]] = {}
@@ -76,8 +76,9 @@ def _report(
         "report.html",
         title=title,
         fit=fit,
+        model_columns=MODEL_COLUMNS,
         notes=notes,
-        counts=Counter(verdict.status for verdict in verdicts),
+        counts=Counter(verdict.state for verdict in verdicts),
         references=sorted({verdict.reference for verdict in verdicts if verdict.reference}),
         units=[(name, own, sensors_by_blame(own)) for name, own in units.items()],
         details=[(verdict, traces(verdict)) for verdict in shown],

@@ -32,14 +32,18 @@ class Plot:
         self._low, self._high = low - margin, high + margin
         self._draw_axes(axis)
 
-    def line(self, values: ArrayLike, kind: str = "data") -> None:
+    def line(self, values: ArrayLike, kind: str = "data", breaks: Sequence[int] = ()) -> None:
+        """The points whose numbers are in `breaks` are not joined to those before."""
         x, y = self._x(self._places), self._y(values)
+        runs = np.cumsum(np.isin(np.arange(x.size), breaks))
         if x.size > 2 * WIDTH:  # Only each pixel's highest and lowest can be seen.
-            starts = np.unique(x.astype(int), return_index=True)[1]
-            x = x[starts].repeat(2)
+            starts = np.union1d(np.unique(x.astype(int), return_index=True)[1], breaks).astype(int)
+            x, runs = x[starts].repeat(2), runs[starts].repeat(2)
             y = np.ravel([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)], "F")
         path, pen = [], "M"
-        for across, up in zip(x.tolist(), y.tolist(), strict=True):
+        is_new = np.diff(runs, prepend=0).tolist()
+        for across, up, lifted in zip(x.tolist(), y.tolist(), is_new, strict=True):
+            pen = "M" if lifted else pen
             if not math.isnan(up):
                 path.append(f"{pen}{across:.1f} {up:.1f}" + "h0" * (pen == "M"))
             pen = "M" if math.isnan(up) else "L"

@@ -148,3 +148,26 @@ def test_fit_says_what_it_follows_and_sets_aside_unless_told_not_to(tmp_path):
     assert "Wrote ref.json" in said
     assert "Set aside" not in said
     assert "wander" not in said
+
+
+def test_one_fit_of_several_recipes_and_the_flags_that_choose_among_them(tmp_path):
+    def run(command):
+        return batchmon(*command.split(), cwd=tmp_path)
+
+    run("simulate -o good.csv --recipes 3 --units 2 --batches 70 --length 60 --sensors 2")
+    run("simulate -o new.csv --recipes 4 --units 2 --first 80 --batches 80 --length 60 --sensors 2")
+    done = run("fit good.csv -o ref.json --ignore-recipe C* --report fit.html")
+    assert re.search(r"\nA +R1, R2 +30 +nothing +[\d.]+% to [\d.]+%", done.stdout), done.stderr
+    assert re.search(r"\nB +R1, R2 +20 +spreads, dynamics and calibration, from A ", done.stdout)
+    assert "Likely false alarms" in (tmp_path / "fit.html").read_text()
+    done = run("score new.csv --reference ref.json --unit R1")
+    assert "10 ignored" in done.stderr and "10 unscored" in done.stderr
+    assert "R1 B0140 (D) unscored" in done.stdout and "R2" not in done.stdout
+    done = run("score new.csv --reference ref.json --recipe [CD] --ignore-recipe D --json")
+    assert [json.loads(line)["exempt"] for line in done.stdout.splitlines()] == ["ignored"] * 40
+    assert "Learned from 20 good batches" in run("fit good.csv -o b.json --recipe B").stdout
+    done = run("fit good.csv -o b.json --recipe Z")
+    assert (done.returncode, done.stderr[-50:].strip()[-34:]) == (
+        2,
+        "recipe like 'Z'; there are A, B, C",
+    )

@@ -163,3 +163,17 @@ def test_a_report_of_5000_batches_stays_small(page, reference_file):
     assert page.locator("svg *").count() < 6000
     alarms = 100 * sum(verdict.status == "alarm" for verdict in verdicts)
     expect(page.locator("main")).to_contain_text(f"{5000 - alarms} in control, {alarms} with an")
+
+
+def test_control_charts_never_join_recipes_and_each_batch_shows_its_own(tmp_path, page):
+    def made(numbers):
+        batches = [PLANT.batch(n, product=n // 3 % 2) for n in numbers]
+        return [replace(b, recipe=HOSTILE) if b.recipe == "B" else b for b in batches]
+
+    judge, batches = Judge([Route(fit(made(range(42))).reference)]), made(range(42, 54))
+    events = [event for _, own in judge.history(batches) for event in own]
+    (path := tmp_path / "report.html").write_text(score_report(events, batches, judge))
+    page.set_content(path.read_text())
+    for line in page.locator("svg .data").all():
+        assert line.get_attribute("d").count("M") == 4
+    expect(page.locator("table .recipe").filter(has_text=HOSTILE)).to_have_count(6)

@@ -112,7 +112,7 @@ def test_the_first_batch_ever_gives_one_notification_through_a_restart(
     rig, stack, scraped_before_the_restart
 ):
     first = rig.start(port=stack.daemon_port if scraped_before_the_restart else None).ready()
-    rig.send_batches([PLANT.batch(100, [Fault("noise", "pressure", 3)])])
+    rig.send_batches([PLANT.batch(100, [Fault("noise", "pressure", 3)], product=0)])
     rig.events("verdicts", 1)
     if scraped_before_the_restart:
         until(lambda: stack.told_of("BatchAlarm"))
@@ -121,7 +121,7 @@ def test_the_first_batch_ever_gives_one_notification_through_a_restart(
     until(lambda: stack.told_of("BatchAlarm"))
     time.sleep(4)
     (alert,) = stack.told_of("BatchAlarm")
-    assert alert["annotations"]["summary"] == "A batch on R1 is abnormal: noise of pressure"
+    assert alert["annotations"]["summary"] == "A batch of A on R1 is abnormal: noise of pressure"
     code, page = get(alert["annotations"]["page"])
     assert code == 200
     assert "Batch B0100" in page

@@ -90,6 +90,14 @@ class Timeline(Stored):
     def phase_at(self, position: float) -> str | None:
         return next((name for start, name in reversed(self.marks) if start <= position), None)
 
+    def stage_at(self, position: float) -> tuple[str | None, int]:
+        """Its phase, and which quarter of that. With no phases, which twelfth of the batch."""
+        phase = self.phase_at(position)
+        start = 0.0 if phase is None else self.phases[phase]
+        end = next((later for later, _ in self.marks if later > start), 1.0)
+        parts = 4 if self.phases else 12
+        return phase, min(int(parts * (position - start) / (end - start)), parts - 1)
+
     def align(
         self, start: float, end: float, phases: Phases, *, running: bool = False
     ) -> Alignment:

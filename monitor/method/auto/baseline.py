@@ -27,7 +27,7 @@ has come halfway back. The origin is where the history left the unit, or where a
 A process that has moved may also scatter more, so marks can add to a chart's noise.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -40,7 +40,7 @@ from monitor.events import BaselineAction
 from monitor.method.auto import tuning
 from monitor.method.auto.features import Layout
 from monitor.method.auto.scoring import Scorer, Scores
-from monitor.method.memory import Baseline, Entry, Journal
+from monitor.method.memory import Baseline, Entry, Journal, UnitMemory
 from monitor.method.reference import Stored
 
 JOURNAL_LENGTH = 30  # Batches. Each takes about 400 bytes a sensor in the unit's saved state.
@@ -154,6 +154,7 @@ class Update(NamedTuple):
     blamed: Mask  # By feature.
     action: BaselineAction
     baseline: Baseline | None
+    chosen: int = 0  # Which of the predicted estimates became the current one.
 
 
 class BaselineFilter:
@@ -215,25 +216,27 @@ class BaselineFilter:
         is_marked_good: bool = False,
     ) -> Update:  # fmt: skip
         """One row of the table above."""
-        estimates, patience = self.predict(turn, baseline), baseline.patience if baseline else 0
+        estimates = self.predict(turn, baseline)
+        patience = max(baseline.patience if baseline else 0, min(len(estimates) - 1, 1))
         trials = [self._try(estimates[0], values, precision)]
         if trials[0][0].total > self._limit:
             trials += [self._try(own, values, precision) for own in estimates[1:]]
-        scores, used = best = min(trials, key=lambda trial: trial[0].total)
+        best = min(range(len(trials)), key=lambda i: trials[i][0].total)
+        scores, used = trials[best]
         alternative, blamed = estimates[1] if estimates[1:] else None, used.held > 0
         if scores.total <= self._limit:
             if not (self._wander.followed or baseline):
                 return Update(scores, used, used, blamed, BaselineAction.FIXED, None)
             after = self._settled(self._corrected(used, values, blamed), scores)
             patience = patience - 1
-            action = BaselineAction.FOLLOWED if best is trials[0] else BaselineAction.SWITCHED
+            action = BaselineAction.SWITCHED if best else BaselineAction.FOLLOWED
             if action is BaselineAction.SWITCHED or self._is_far(scores, used):
                 alternative, patience = estimates[0], 1
         else:
             outcomes = [self._after_alarm(*trial) for trial in trials]
             after, blamed, _ = outcomes[0]
             alternative = outcomes[1][0] if alternative else None
-            jumped = outcomes[best is not trials[0]][2]
+            jumped, best = outcomes[best][2], 0
             if is_marked_good:
                 alternative, patience = self._after_mark(used, scores), tuning.MARK_PATIENCE
             elif jumped and patience < 2:
@@ -244,9 +247,9 @@ class BaselineFilter:
             after, action = self._at_origin(after, is_too_far), BaselineAction.AT_LIMIT
         kept = alternative.encode() if alternative and patience > 0 else b""
         if not (self._wander.followed or kept or after.variance.any()):
-            return Update(scores, after, after, blamed, BaselineAction.FIXED, None)
+            return Update(scores, after, after, blamed, BaselineAction.FIXED, None, best)
         baseline = Baseline(after.encode(), turn.start, kept, patience if kept else 0)
-        return Update(scores, reached, after, blamed, action, baseline)
+        return Update(scores, reached, after, blamed, action, baseline, best)
 
     def _noise(self, estimate: Estimate) -> Floats:
         return 1 - self.gain + estimate.scatter
@@ -352,29 +355,36 @@ class BaselineFilter:
         z = self._z(self._scorer.score(at_limit, shift, np.ones(shift.size)))
         return estimate._replace(shift=shift, held=np.where(reset, z.clip(0), estimate.held))
 
-    def record(
-        self, journal: Journal | None, before: Baseline | None, entry: Entry
-    ) -> Journal | None:
-        """The journal with one more batch. It starts at an alarm, since only those need marks."""
-        if journal is None:
-            return Journal(before, (entry,)) if entry.alarmed else None
-        before, entries = journal.before, [*journal.entries, entry]
-        while entries and (len(entries) > JOURNAL_LENGTH or not entries[0].alarmed):
-            before = self._replay(entries.pop(0), before)
-        return Journal(before, tuple(entries)) if entries else None
 
-    def remark(
-        self, journal: Journal, is_good: Mapping[str, bool]
-    ) -> tuple[Journal, Baseline | None]:
-        """Replay the journal with these marks, so their order and timing do not matter."""
-        entries = tuple(replace(e, is_good=is_good.get(e.id, e.is_good)) for e in journal.entries)
-        baseline = journal.before
-        for entry in entries:
-            baseline = self._replay(entry, baseline)
-        return Journal(journal.before, entries), baseline
+Filters = Callable[[int], BaselineFilter]  # By the number of a reference's model.
 
-    def _replay(self, entry: Entry, baseline: Baseline | None) -> Baseline | None:
-        values = np.frombuffer(entry.values)
-        precision = np.frombuffer(entry.precision) if entry.precision else np.ones(values.size)
-        turn = Turn(entry.unit, entry.start)
-        return self.update(turn, values, precision, baseline, entry.is_good).baseline
+
+def recorded(
+    journal: Journal | None, before: Baseline | None, entry: Entry, filters: Filters
+) -> Journal | None:
+    """The journal with one more batch. It starts at an alarm, since only those need marks."""
+    if journal is None:
+        return Journal(before, (entry,)) if entry.alarmed else None
+    before, entries = journal.before, [*journal.entries, entry]
+    while entries and (len(entries) > JOURNAL_LENGTH or not entries[0].alarmed):
+        before = _replay(entries.pop(0), before, filters)
+    return Journal(before, tuple(entries)) if entries else None
+
+
+def remarked(memory: UnitMemory, is_good: Mapping[str, bool], filters: Filters) -> UnitMemory:
+    """Replay the journal with these marks, so their order and timing do not matter."""
+    journal = memory.journal
+    if not journal or all(is_good.get(e.id, e.is_good) == e.is_good for e in journal.entries):
+        return memory
+    entries = tuple(replace(e, is_good=is_good.get(e.id, e.is_good)) for e in journal.entries)
+    baseline = journal.before
+    for entry in entries:
+        baseline = _replay(entry, baseline, filters)
+    return replace(memory, journal=Journal(journal.before, entries), baseline=baseline)
+
+
+def _replay(entry: Entry, baseline: Baseline | None, filters: Filters) -> Baseline | None:
+    values = np.frombuffer(entry.values)
+    precision = np.frombuffer(entry.precision) if entry.precision else np.ones(values.size)
+    turn = Turn(entry.unit, entry.start)
+    return filters(entry.model).update(turn, values, precision, baseline, entry.is_good).baseline

@@ -7,6 +7,7 @@ A running batch's latest readings, its window, have those of `WINDOW_KINDS`.
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from monitor.compiling import compiled
 from monitor.events import Chart as Family
 from monitor.method.auto import tuning
 from monitor.method.auto.alignment import Alignment, values_at
+from monitor.method.auto.pooling import Key
 from monitor.method.auto.process import Measurement, Observation, ProcessModel
 from monitor.method.auto.scoring import Plan, is_measurable
 from monitor.method.auto.sensors import (
@@ -94,6 +96,29 @@ class Layout:
         stops = np.cumsum(list(widths.values())).tolist()
         self.columns = {b: slice(s - widths[b], s) for b, s in zip(widths, stops, strict=True)}
         self.levels = [self.column(name, "level") for name in process.sensors]
+
+    @cached_property
+    def shared(self) -> dict[str, int]:
+        """By name, the columns that mean the same in every recipe: levels, noises and durations."""
+        first, phases = self.column(None, "duration"), ["", *self.process.timeline.phases]
+        return {
+            f"{kind} {name}": self.column(name, kind)
+            for name in self.process.sensors
+            for kind in ("level", "noise")
+        } | {f"duration {phase}": first + i for i, phase in enumerate(phases)}
+
+    def keys(self) -> list[Key]:
+        """For each feature, what it has in common with its counterparts in other recipes."""
+        process, keys = self.process, list[Key]()
+        phases = ["", *process.timeline.phases]
+        for sensor, kind, number in self.features:
+            detail: object = phases[number] if kind == "duration" else number
+            if sensor is not None and kind == "dynamics":
+                detail = process.sensors[sensor].order, number
+            elif sensor is not None and kind == "shape":
+                detail = process.timeline.stage_at((number + 0.5) / process.sensors[sensor].bins)
+            keys.append((sensor, kind, detail))
+        return keys
 
     def column(self, sensor: str | None, kind: str) -> int:
         return int(self.columns[sensor, kind].start)

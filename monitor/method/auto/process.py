@@ -244,9 +244,14 @@ class LearnedProcess(NamedTuple):
 
 
 def learn_process(
-    numbered: Mapping[int, Batch], options: FitOptions, progress: Callable[[float], None]
+    numbered: Mapping[int, Batch],
+    options: FitOptions,
+    progress: Callable[[float], None],
+    relative: ProcessModel | None = None,
 ) -> LearnedProcess:
-    """`progress` takes the share that is done."""
+    """`progress` takes the share that is done. A `relative` lends its ARMA orders, and
+    its finding on whether a warp is needed.
+    """
     batches = list(numbered.values())
     watched = sorted(name for name, n in count_sensors(batches).items() if n >= len(batches) / 2)
     if not watched:
@@ -258,7 +263,8 @@ def learn_process(
     }
     laid_out: Sequence[tuple[Mapping[str, Series], Alignment]]
     laid_out = [_lay_out(batch, samplings, timeline) for batch in batches]
-    warp, warps = learn_warp(laid_out) or (None, [])
+    may_warp = bool(relative.warp) if relative else len(batches) >= tuning.WARP_FEWEST_BATCHES
+    warp, warps = (may_warp and learn_warp(laid_out)) or (None, [])
     if warp:
         laid_out = warp_each(laid_out, warps)
 
@@ -269,7 +275,9 @@ def learn_process(
             if series[name].count and not series[name].is_partly_unknown
         }
         starts = [start for start, _ in timeline.marks[1:]]
-        return learn_sensor(samplings[name], placed, starts, warp, options)
+        lent = relative.sensors[name].order if relative and name in relative.sensors else None
+        chosen = replace(options, order=options.order or lent)
+        return learn_sensor(samplings[name], placed, starts, warp, chosen)
 
     sensors, learned = {}, side_by_side(learn, samplings, typical_readings(batches))
     for name, sensor in zip(samplings, learned, strict=True):

@@ -10,7 +10,15 @@ from pydantic import Field, model_validator
 from monitor.batch import Batch, CheckPlan, Concerns, Doubt, Floats
 from monitor.events import BaselineAction, Drift, EarlyWarning, RunningBatch, Trace, Verdict
 from monitor.method import wording
-from monitor.method.auto.baseline import BaselineFilter, Turn, Update, Wander
+from monitor.method.auto.baseline import (
+    BaselineFilter,
+    Filters,
+    Turn,
+    Update,
+    Wander,
+    recorded,
+    remarked,
+)
 from monitor.method.auto.drift import DriftChart, Movement
 from monitor.method.auto.explain import Explanation, changed, irregular_phase
 from monitor.method.auto.features import KINDS, WINDOW_KINDS, Layout
@@ -53,6 +61,7 @@ class AutoReference(Reference):
     calibration: Calibration
     wander: Wander
     running: RunningModel | None
+    recipe: str | None = None  # That its batches named.
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -99,19 +108,23 @@ class AutoReference(Reference):
         return self._judge(batch, NEW_UNIT).draw()
 
     def follow(self, batch: Batch, memory: UnitMemory) -> Step:
+        return self.follow_as(0, lambda _: self.baselines, batch, memory)
+
+    def follow_as(self, model: int, filters: Filters, batch: Batch, memory: UnitMemory) -> Step:
+        """As one of several models, whose batches share the unit's journal."""
         verdict, draw, decision = self._judge(batch, memory)
         if decision is None:
             return Step(verdict, None, memory, draw)
         update, precision = decision.update, decision.precision
         values = update.scores.values.tobytes()
         precisions = precision.tobytes() * bool(precision.min() < 1)
-        entry = Entry(verdict.id, *Turn.of(batch), values, precisions, verdict.status == "alarm")
-        is_known = not self.wander.units or batch.unit in self.wander.units
-        drift, movements = self.drift_chart.update(memory.drift, update, is_known)
+        alarmed = verdict.status == "alarm"
+        entry = Entry(verdict.id, *Turn.of(batch), values, precisions, alarmed, model=model)
+        drift, movements = self.drift_chart.update(memory.drift, update, self.has_unit(batch.unit))
         memory = replace(
             memory,
             baseline=update.baseline,
-            journal=self.baselines.record(memory.journal, memory.baseline, entry),
+            journal=recorded(memory.journal, memory.baseline, entry, filters),
             drift=drift,
             downsampling=decision.downsampling,
             coarse=[n for n, own in decision.seen.sensors.items() if own.series.is_logged_coarsely],
@@ -123,13 +136,15 @@ class AutoReference(Reference):
         )
 
     def with_marks(self, memory: UnitMemory, is_good: Mapping[str, bool]) -> UnitMemory:
-        journal = memory.journal
-        if not journal or all(is_good.get(e.id, e.is_good) == e.is_good for e in journal.entries):
-            return memory
-        journal, baseline = self.baselines.remark(journal, is_good)
-        return replace(memory, journal=journal, baseline=baseline)
+        return remarked(memory, is_good, lambda _: self.baselines)
 
-    def check_plan(self, *, ordinal: bool) -> CheckPlan | None:
+    def has_unit(self, unit: str) -> bool:
+        """Whether it was learned from batches of this unit."""
+        return not self.wander.units or unit in self.wander.units
+
+    def check_plan(
+        self, *, ordinal: bool, unit: str = "", recipe: str | None = None
+    ) -> CheckPlan | None:
         return self._checks.plans[ordinal] if self._checks else None
 
     def check(
@@ -220,6 +235,12 @@ class AutoReference(Reference):
                 judged = self._judge_part(sent, batch, list(sent.doubts), triage, memory)
         if batch is not on_clock:
             judged.verdict.noting("a reading whose time is far from all the others was left out")
+        if (
+            judged.verdict.causes
+            and None not in (self.recipe, sent.recipe)
+            and self.recipe != sent.recipe
+        ):
+            judged.verdict.noting(f"the reference was learned from recipe {self.recipe}")
         self.with_notes(judged.verdict, sent)
         return judged
 

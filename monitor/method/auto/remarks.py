@@ -1,5 +1,7 @@
 """What `fit` tells a person about the reference that it has learned."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy
 
@@ -7,8 +9,10 @@ from monitor.batch import Floats
 from monitor.method import wording
 from monitor.method.auto import tuning
 from monitor.method.auto.baseline import Followed
+from monitor.method.auto.plant import RecipeModel
 from monitor.method.auto.reference import AutoReference
 from monitor.method.auto.running import STEP
+from monitor.method.auto.scoring import Calibration
 from monitor.method.fit_result import Finding
 
 _MOST_NAMED = 8
@@ -21,6 +25,30 @@ def notes(reference: AutoReference) -> list[str]:
     if process.warp:
         guides = wording.some(list(process.warp.template), _MOST_NAMED)
         said.append(f"Steps vary in length, so each batch is aligned by its readings of: {guides}.")
+    return said + _how_it_watches(reference)
+
+
+def plant_notes(models: Sequence[RecipeModel]) -> list[str]:
+    """What holds for its recipes is told of the largest."""
+    said = [f"About {models[0].alpha:.2%} of good batches will alarm. Each range is a 90% range."]
+    if any(model.borrows for model in models):
+        said.append(
+            f"A recipe borrows until a fit has {tuning.ENOUGH_OF_A_RECIPE} of its batches. "
+            "Its limits are wider meanwhile, so it shows only larger faults."
+        )
+    return said + _how_it_watches(models[0])
+
+
+def rate_range(model: RecipeModel) -> tuple[float, float]:
+    """The scores of a borrower's relatives count only for a few of its own."""
+    if not model.borrows:
+        return model.calibration.rate_range(model.alpha)
+    shares = np.linspace(0, 1, model.batches + tuning.BORROWED_WEIGHT)
+    return Calibration.learn(np.quantile(model.calibration.scores, shares)).rate_range(model.alpha)
+
+
+def _how_it_watches(reference: AutoReference) -> list[str]:
+    process, said = reference.process, []
     if wandering := [chart for chart in reference.wander.followed if chart.gain]:
         said.append(
             f"Good batches wander in: {_named(reference, wandering)}. Each unit will be followed "
@@ -124,7 +152,7 @@ def _unsteadiness(reference: AutoReference, values: Floats) -> list[str]:
     if split := [name for name, x in measures.items() if _has_modes(x, level)]:
         said.append(
             f"the history has several modes ({wording.some(split)}): the limits must span them "
-            "all; if they are recipes or units, fit a reference for each"
+            "all; if they are recipes, give their column with --recipe-column"
         )
     return said
 

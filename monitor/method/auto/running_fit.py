@@ -1,10 +1,10 @@
 """Learning the checks on running batches, by putting the good batches through them."""
 
 import math
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cache, partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
@@ -19,6 +19,7 @@ from monitor.method.auto.features import (
     WindowMeter,
     readings_until,
 )
+from monitor.method.auto.pooling import Key, Member, Pool
 from monitor.method.auto.process import (
     ProcessModel,
 )
@@ -36,6 +37,8 @@ from monitor.method.auto.study import Study, with_sensors
 from monitor.method.auto.warp import evenly_spaced
 from monitor.method.bands import LEAST_SD
 
+K = TypeVar("K")
+
 
 class _Replay(NamedTuple):
     """A good batch as its checks saw it."""
@@ -45,21 +48,53 @@ class _Replay(NamedTuple):
     levels: list[tuple[float, float]]
 
 
-def learn_running(study: Study, alpha: float) -> tuple[ProcessModel, RunningModel | None]:
-    """Run each good batch through the checks. The process gains the sensors' running noise."""
-    process, layout, arrays = study.process.model, study.layout, study.scorer.arrays
+class _Charts(NamedTuple):
+    """What one of a look's scorers is learned from. `member.numbers` name the table's rows."""
+
+    member: Member
+    centres: Floats | None = None
+
+
+def learn_running(
+    studies: Sequence[Study], alpha: float
+) -> list[tuple[ProcessModel, RunningModel | None]]:
+    """For each of a family's recipes. Each process gains its sensors' running noise."""
+    learned: list[tuple[ProcessModel, RunningModel | None]] = []
+    lengths, prefixes, windows = {}, {}, {}
+    for study in studies:
+        process = study.sample.process.model
+        if process.timeline.duration and tuning.PREFIX_SHARES:
+            lengths[study] = _learn_lengths(study, alpha)
+            replays = _replays(study, lengths[study])
+            if charts := _prefix_charts(study, replays):
+                process, window = _window_charts(study, replays)
+                prefixes[study], windows[study] = charts, {1.0: window}
+        learned.append((process, None))
+    prefix_looks = _learn_looks(prefixes, tuning.PREFIX_BUDGET)
+    for study, window_look in _learn_looks(windows, tuning.WINDOW_BUDGET).items():
+        if study in prefix_looks:
+            running = RunningModel(
+                shares=list(prefixes[study]),
+                prefix=prefix_looks[study],
+                window=window_look,
+                lengths=lengths[study],
+            )
+            learned[study.number] = learned[study.number][0], running
+    return learned
+
+
+def _replays(study: Study, lengths: list[Length]) -> dict[int, _Replay]:
+    sample, arrays = study.sample, study.scorer.arrays
+    process, layout = sample.process.model, sample.layout
     duration, names = process.timeline.duration, list(process.sensors)
-    if not (duration and tuning.PREFIX_SHARES):
-        return process, None
-    lengths = _learn_lengths(study, alpha)
     shares = check_shares(lengths, duration)
 
     def replay(number: int) -> _Replay:
-        batch, scores = study.batches[number], study.scores[number]
+        batch, scores = sample.batches[number], study.scores[number]
         means = scores.expected[layout.levels]
         sds = (arrays.sd / np.sqrt(scores.precision.clip(1e-12)))[layout.levels]
         tracker = Tracker(
-            process, study.process.warps.get(number), dict(zip(names, means, strict=True))
+            process, sample.process.warps.get(number), dict(zip(names, means, strict=True))
         )
         replayed = _Replay([], {}, list(zip(means.tolist(), sds.tolist(), strict=True)))
         for share in (share for share in shares if share * duration < batch.duration):
@@ -69,52 +104,79 @@ def learn_running(study: Study, alpha: float) -> tuple[ProcessModel, RunningMode
                 part := between(batch, -math.inf, cut - tracker.lag)
             ):
                 seen = observe_prefix(
-                    process, part, alignment, share, study.process.held_out(number)
+                    process, part, alignment, share, sample.process.held_out(number)
                 )
                 replayed.prefixes[share] = layout.measure(seen)
         return replayed
 
-    replays = dict(zip(study.kept, study.for_each(study.kept, replay), strict=True))
-    prefix_shares = [
-        share
-        for share in tuning.PREFIX_SHARES
-        if sum(share in own.prefixes for own in replays.values())
-        >= max(tuning.FEWEST_BATCHES, tuning.MOSTLY * len(replays))
-    ]
-    if not prefix_shares:
-        return process, None
-
-    def learn_prefixes(numbers: list[int]) -> tuple[list[Scorer], list[float]]:
-        scorers, highest = [], dict.fromkeys(numbers, 0.0)
-        for share in prefix_shares:
-            rows = {i: replays[i].prefixes[share] for i in numbers if share in replays[i].prefixes}
-            scorer, scores = study.prefix_scorer(rows, share)
-            scorers.append(scorer)
-            highest |= {i: max(highest[i], own.total) for i, own in zip(rows, scores, strict=True)}
-        return scorers, list(highest.values())
-
-    prefix = _learn_look(study, learn_prefixes, tuning.PREFIX_BUDGET)
-    process, window = _learn_window(study, replays)
-    return process, RunningModel(
-        shares=prefix_shares, prefix=prefix, window=window, lengths=lengths
-    )
+    return dict(zip(sample.kept, sample.for_each(sample.kept, replay), strict=True))
 
 
-def _learn_look(
-    study: Study, learn: Callable[[list[int]], tuple[list[Scorer], list[float]]], budget: float
-) -> Look:
-    """`learn` gives the scorers of some batches, and each of those batches' highest score.
+def _prefix_charts(study: Study, replays: Mapping[int, _Replay]) -> dict[float, _Charts]:
+    """For each share that most of the good batches reached."""
+    fewest, found = tuning.FEWEST_OF_A_RECIPE if study.borrows else tuning.FEWEST_BATCHES, {}
+    for share in tuning.PREFIX_SHARES:
+        rows = {i: own.prefixes[share] for i, own in replays.items() if share in own.prefixes}
+        if len(rows) >= max(fewest, tuning.MOSTLY * len(replays)):
+            plans, table, centres = study.prefix_table(rows, share)
+            found[share] = _Charts(study.sample.member(list(rows), table, plans), centres)
+    return found
 
-    A running batch is now and then misplaced for a moment, and scores wildly. One such score would
-    set a limit that no fault reaches, so that batch is treated as if it had been set aside.
+
+def _learn_looks(
+    charts: Mapping[Study, Mapping[float, _Charts]], budget: float
+) -> dict[Study, Look]:
+    """A look is calibrated on each batch's highest score on any of its scorers."""
+
+    @cache
+    def pool(share: float) -> Pool:
+        return Pool({s.number: own[share].member for s, own in charts.items() if share in own})
+
+    looks = {}
+    for study, own in charts.items():
+        if not study.borrows:
+            looks[study] = _own_look(study, own.values(), budget)
+            continue
+        size = len(study.sample.kept)
+        highest = sorted(_highest(pool(share).totals(size) for share in own).values())
+        if len(highest) >= tuning.FEWEST_BATCHES:
+            is_lone = highest[-1] - highest[-2] > tuning.LONE_SCORE_MARGIN
+            looks[study] = Look(
+                scorers=[pool(share).scorer(study.number, size)[0] for share in own],
+                calibration=Calibration.learn(highest[: len(highest) - is_lone], is_lone),
+                budget=budget,
+            )
+    return looks
+
+
+def _own_look(study: Study, charts: Collection[_Charts], budget: float) -> Look:
+    """A running batch is now and then misplaced for a moment, and scores wildly. One such score
+    would set a limit that no fault reaches, so that batch is treated as if it had been set aside.
     """
-    numbers = list(study.kept)
-    scorers, highest = learn(numbers)
-    if np.diff(np.sort(highest))[-1] > tuning.LONE_SCORE_MARGIN:
-        del numbers[int(np.argmax(highest))]
-        scorers, highest = learn(numbers)
-    set_aside = len(study.set_aside) + len(study.kept) - len(numbers)
-    return Look(scorers=scorers, calibration=Calibration.learn(highest, set_aside), budget=budget)
+
+    def learn(without: int | None) -> tuple[list[Scorer], dict[int, float]]:
+        scorers, totals = [], [{i: 0.0 for i in study.sample.kept if i != without}]
+        for member, centres in charts:
+            rows = [row for row, i in enumerate(member.numbers) if i != without]
+            scorer, scores = learn_scorer(
+                member.plans, member.table.rows(rows), tuning.DEGREES_OF_FREEDOM, centres
+            )
+            scorers.append(scorer)
+            totals.append({member.numbers[r]: s.total for r, s in zip(rows, scores, strict=True)})
+        return scorers, _highest(totals)
+
+    scorers, highest = learn(None)
+    if is_lone := bool(np.diff(sorted(highest.values()))[-1] > tuning.LONE_SCORE_MARGIN):
+        scorers, highest = learn(max(highest, key=highest.__getitem__))
+    calibration = Calibration.learn(list(highest.values()), len(study.set_aside) + is_lone)
+    return Look(scorers=scorers, calibration=calibration, budget=budget)
+
+
+def _highest(totals: Iterable[Mapping[K, float]]) -> dict[K, float]:
+    highest: dict[K, float] = {}
+    for own in totals:
+        highest |= {batch: max(total, highest.get(batch, 0.0)) for batch, total in own.items()}
+    return highest
 
 
 def _learn_lengths(study: Study, alpha: float) -> list[Length]:
@@ -123,8 +185,10 @@ def _learn_lengths(study: Study, alpha: float) -> list[Length]:
     The tail of a `Calibration` is too cautious at so small a share of alpha: it puts the limit for
     a phase that varies by 4% at 60% over the longest.
     """
-    process, (margin, readings), lengths = study.process.model, tuning.OVERRUN_MARGIN, []
-    columns = np.transpose([process.timeline.durations(study.batches[i]) for i in study.kept])
+    process, (margin, readings), lengths = study.sample.process.model, tuning.OVERRUN_MARGIN, []
+    columns = np.transpose(
+        [process.timeline.durations(study.sample.batches[i]) for i in study.sample.kept]
+    )
     period, share = process.period, tuning.OVERRUN_BUDGET / len(columns)
     for column in columns:
         durations = column[column > 0] if (column > 0).any() else np.array([period])
@@ -141,21 +205,23 @@ def _learn_lengths(study: Study, alpha: float) -> list[Length]:
     return lengths
 
 
-def _learn_window(study: Study, replays: Mapping[int, _Replay]) -> tuple[ProcessModel, Look]:
+def _window_charts(study: Study, replays: Mapping[int, _Replay]) -> tuple[ProcessModel, _Charts]:
     """Each feature of a window is charted against the highest that it gets in a good batch."""
-    process, learned = study.process.model, study.process
+    process, learned = study.sample.process.model, study.sample.process
     usual = {name: model.profile for name, model in process.sensors.items()}
     courses = {
         i: {n: Profile(*learned.held_out(i).get(n, p)[:2]) for n, p in usual.items()}
         for i in replays
     }
-    sample = [study.kept[row] for row in evenly_spaced(len(replays), tuning.LARGE_SAMPLE)]
-    sample = [i for i in sample if replays[i].checks]
+    chosen = [study.sample.kept[row] for row in evenly_spaced(len(replays), tuning.LARGE_SAMPLE)]
+    chosen = [i for i in chosen if replays[i].checks]
 
     def latest_slices(number: int) -> dict[str, tuple[Floats, Floats]]:
         """Each reading's position and deviation, as the first check to see it had them."""
-        batch, checks, placed = study.batches[number], replays[number].checks, {}
-        for (name, model), level in zip(process.sensors.items(), study.layout.levels, strict=True):
+        batch, checks, placed = study.sample.batches[number], replays[number].checks, {}
+        for (name, model), level in zip(
+            process.sensors.items(), study.sample.layout.levels, strict=True
+        ):
             times, values = readings_until(batch, name, model, checks[-1][1].end)
             stops = times.searchsorted([-math.inf, *(window.end for _, window in checks)]).tolist()
             slices = zip(checks, pairwise(stops), strict=True)
@@ -171,7 +237,7 @@ def _learn_window(study: Study, replays: Mapping[int, _Replay]) -> tuple[Process
             placed[name] = positions, track.deviations - study.table.values[number, level]
         return placed
 
-    placed = dict(zip(sample, study.for_each(sample, latest_slices), strict=True))
+    placed = dict(zip(chosen, study.sample.for_each(chosen, latest_slices), strict=True))
     noises, profiles = {}, {i: dict[str, Profile]() for i in replays}
     for name, model in process.sensors.items():
         known = {i: own[name] for i, own in placed.items() if np.isfinite(own[name][1]).any()}
@@ -192,13 +258,15 @@ def _learn_window(study: Study, replays: Mapping[int, _Replay]) -> tuple[Process
     least = np.array([_least_sizes(model) for model in process.sensors.values()])
 
     def highest(number: int) -> Floats:
-        batch, meter = study.batches[number], WindowMeter(process, profiles[number])
+        batch, meter = study.sample.batches[number], WindowMeter(process, profiles[number])
         checks, _, levels = replays[number]
         return np.ravel(
             np.fmax.reduce([least, *(meter.measure(batch, *own, levels) for own in checks)])
         )
 
-    sizes = dict(zip(study.kept, study.for_each(study.kept, highest), strict=True))
+    sizes = dict(
+        zip(study.sample.kept, study.sample.for_each(study.sample.kept, highest), strict=True)
+    )
     floors, plans = tuning.WINDOW_LEAST_SD * np.median(list(sizes.values()), axis=0), []
     for row, (name, model) in enumerate(process.sensors.items()):
         for column, kind in enumerate(WINDOW_KINDS, row * len(WINDOW_KINDS)):
@@ -208,12 +276,9 @@ def _learn_window(study: Study, replays: Mapping[int, _Replay]) -> tuple[Process
             if (weight := tuning.WINDOW_WEIGHTS[kind]) and not is_blind:
                 plans.append(Plan(kind, name, [column], [floors[column]], weight, upward=True))
 
-    def learn(numbers: list[int]) -> tuple[list[Scorer], list[float]]:
-        table = Table.of(np.array([sizes[i] for i in numbers]))
-        scorer, scores = learn_scorer(plans, table, tuning.DEGREES_OF_FREEDOM)
-        return [scorer], [own.total for own in scores]
-
-    return process, _learn_look(study, learn, tuning.WINDOW_BUDGET)
+    keys: list[Key] = [(name, kind, 0) for name in process.sensors for kind in WINDOW_KINDS]
+    table, phases = Table.of(np.array(list(sizes.values()))), tuple(process.timeline.phases)
+    return process, _Charts(Member(list(sizes), table, plans, keys, phases))
 
 
 def _least_deviation(model: SensorModel) -> float:

@@ -22,7 +22,7 @@ from monitor.method.auto import tuning
 from monitor.method.reference import Stored
 
 _LARGEST_T2 = 1e200  # It keeps sums finite.
-_ROOT_CHI2 = 7 / 9  # The mean cube root of chi-squared on one degree of freedom.
+ROOT_CHI2 = 7 / 9  # The mean cube root of chi-squared on one degree of freedom.
 
 
 class Chart(Stored):
@@ -38,6 +38,7 @@ class Chart(Stored):
     upward: bool = False  # Only a rise counts.
     lenient: bool = False  # A feature that could not be measured is taken to be as expected.
     subject: int | None = None  # The column that it sets against the others, if it does that.
+    diagonal: bool = False  # The whitener's one row is its diagonal.
 
 
 class Scores(NamedTuple):
@@ -101,7 +102,7 @@ class Scorer(Stored):
         return t2
 
     def neg_log_p(self, t2: Floats) -> Floats:
-        return _neg_log_p(self.z(t2), self.degrees_of_freedom)
+        return neg_log_p_of(self.z(t2), self.degrees_of_freedom)
 
     def z(self, t2: Floats) -> Floats:
         return np.asarray((np.cbrt(t2) - self.arrays.root_mean) / self.arrays.root_sd)
@@ -135,15 +136,16 @@ class _Arrays:
         self.index = {(chart.sensor, chart.kind): i for i, chart in enumerate(charts)}
         pairs = [(i, chart.subject) for i, chart in enumerate(charts) if chart.subject is not None]
         self.subjects = np.array(pairs, int).reshape(-1, 2).T
-        heights = [len(chart.whitener) for chart in charts]
+        matrices = [np.diag(c.whitener[0]) if c.diagonal else np.array(c.whitener) for c in charts]
+        heights = [len(matrix) for matrix in matrices]
         self.starts = np.cumsum([0, *heights[:-1]])
         self.least = np.repeat([0.0 if chart.upward else -np.inf for chart in charts], heights)
         self.lenient = np.zeros(self.mean.size, bool)
         self.lenient[[column for c in charts if c.lenient for column in c.columns]] = True
         self.whitener = sparse.csr_array(
             (
-                np.concatenate([np.ravel(chart.whitener) for chart in charts]),
-                np.concatenate([chart.columns * len(chart.whitener) for chart in charts]),
+                np.concatenate([matrix.ravel() for matrix in matrices]),
+                np.concatenate([c.columns * rows for c, rows in zip(charts, heights, strict=True)]),
                 np.cumsum([0, *np.repeat([len(chart.columns) for chart in charts], heights)]),
             ),
             shape=(sum(heights), self.mean.size),
@@ -151,13 +153,13 @@ class _Arrays:
         # Each feature's standard deviation as its chart has it, which is never 0, and the same
         # given the chart's other features. Both are infinite for a feature that no chart has.
         self.scale, self.conditional_scale = np.full((2, self.mean.size), np.inf)
-        for chart in charts:
-            if len(chart.whitener) == len(chart.columns):
-                self.scale[chart.columns] = np.linalg.norm(np.linalg.inv(chart.whitener), axis=1)
-                self.conditional_scale[chart.columns] = 1 / np.linalg.norm(chart.whitener, axis=0)
+        for chart, matrix in zip(charts, matrices, strict=True):
+            if len(matrix) == len(chart.columns):
+                self.scale[chart.columns] = np.linalg.norm(np.linalg.inv(matrix), axis=1)
+                self.conditional_scale[chart.columns] = 1 / np.linalg.norm(matrix, axis=0)
 
 
-def _neg_log_p(z: Floats, degrees_of_freedom: int) -> Floats:
+def neg_log_p_of(z: Floats, degrees_of_freedom: int) -> Floats:
     """Student's t keeps one wild chart from swamping the scale. A chart not drawn has 0."""
     return np.asarray(np.fmax(-np.log(special.stdtr(degrees_of_freedom, -np.minimum(z, 1e12))), 0))
 
@@ -206,7 +208,8 @@ class Table(NamedTuple):
 
 def is_measurable(features: Floats) -> bool:
     """Whether enough of the good batches have all of a chart's features."""
-    return bool(np.isfinite(features).all(axis=1).sum() >= max(6, len(features) / 2))
+    least = max(min(6, len(features) - 1), len(features) / 2, 2)
+    return bool(np.isfinite(features).all(axis=1).sum() >= least)
 
 
 def learn_scorer(
@@ -238,29 +241,15 @@ def learn_scorer(
         if not is_measurable(deviations):
             continue
         whitener, white = _cross_fit(plan, deviations, scale[:, columns], followed[columns], folds)
-        white = np.maximum(white, 0.0) if plan.upward else white
-        for sensor, subject, rows, weight in _charts_of(plan):
-            t2.append(np.minimum((white[:, rows] ** 2).sum(axis=1), _LARGEST_T2))
-            root_mean, root_sd, own_z = _standardise(np.cbrt(t2[-1]), rows.stop - rows.start)
+        for part in parts_of(plan):
+            t2.append(part.t2(white))
+            root_mean, root_sd, own_z = _standardise(np.cbrt(t2[-1]), part.dimensions)
             z.append(own_z)
-            charts.append(
-                Chart(
-                    kind=plan.kind,
-                    sensor=sensor,
-                    columns=columns,
-                    whitener=_rounded(whitener[rows]).tolist(),
-                    weight=weight,
-                    root_mean=root_mean,
-                    root_sd=root_sd,
-                    upward=plan.upward,
-                    lenient=plan.lenient,
-                    subject=subject,
-                )
-            )
+            charts.append(part.chart(whitener[part.rows], root_mean, root_sd))
     scorer = Scorer(
         mean=mean.tolist(), sd=sd.tolist(), charts=charts, degrees_of_freedom=degrees_of_freedom
     )
-    neg_log_p = _neg_log_p(np.transpose(z), degrees_of_freedom)
+    neg_log_p = neg_log_p_of(np.transpose(z), degrees_of_freedom)
     totals = soft_maximum(neg_log_p, scorer.arrays.weights).tolist()
     rows_of = table.values, mean + table.shift, table.precision, np.transpose(t2), neg_log_p, totals
     return scorer, [Scores(*row) for row in zip(*rows_of, strict=True)]
@@ -272,12 +261,46 @@ def _rounded(matrix: Floats) -> Floats:
     return np.asarray(np.rint(matrix * power) / power)
 
 
-def _charts_of(plan: Plan) -> Iterator[tuple[str | None, int | None, slice, float]]:
-    """Each one's sensor and subject, its rows of the whitener, and its weight."""
+class Part(NamedTuple):
+    """One of a plan's charts, with its rows of the plan's whitener."""
+
+    plan: Plan
+    sensor: str | None
+    subject: int | None
+    rows: slice
+    weight: float
+
+    @property
+    def dimensions(self) -> int:
+        return int(self.rows.stop - self.rows.start)
+
+    def t2(self, white: Floats) -> Floats:
+        """From a row of whitened features for each batch."""
+        own = white[:, self.rows].clip(0.0 if self.plan.upward else -1e100, 1e100)
+        return np.asarray(np.minimum((own**2).sum(axis=1), _LARGEST_T2))
+
+    def chart(self, whitener: Floats, root_mean: float, root_sd: float) -> Chart:
+        """A whitener with one axis is a diagonal."""
+        return Chart(
+            kind=self.plan.kind,
+            sensor=self.sensor,
+            columns=list(self.plan.columns),
+            whitener=_rounded(np.atleast_2d(whitener)).tolist(),
+            weight=self.weight,
+            root_mean=root_mean,
+            root_sd=root_sd,
+            upward=self.plan.upward,
+            lenient=self.plan.lenient,
+            subject=self.subject,
+            diagonal=whitener.ndim == 1,
+        )
+
+
+def parts_of(plan: Plan) -> Iterator[Part]:
     d = len(plan.columns)
     for j, name in enumerate(plan.members):
-        yield name, plan.columns[j], slice(d + j, d + j + 1), plan.weight / 2 / d
-    yield plan.sensor, None, slice(0, d), plan.weight / (2 if plan.members else 1)
+        yield Part(plan, name, plan.columns[j], slice(d + j, d + j + 1), plan.weight / 2 / d)
+    yield Part(plan, plan.sensor, None, slice(0, d), plan.weight / (2 if plan.members else 1))
 
 
 def _cross_fit(
@@ -314,13 +337,18 @@ def whiteners(plan: Plan, samples: Floats, counts: Floats) -> Floats:
     is_full = plan.covariance == "full" and tuning.BATCHES_A_FEATURE * d <= counts.min()
     shrinkage = np.full_like(n, 1e-6) if is_full else _shrinkage(z, correlation, n)
     correlation[:, diagonal, diagonal] += np.square(plan.floor) / sd[:, 0] ** 2
-    shrunk = (1 - shrinkage) * correlation + shrinkage * np.eye(d)
+    return np.asarray(inverse_root(plan, correlation, shrinkage) / sd)
+
+
+def inverse_root(plan: Plan, correlation: Floats, shrinkage: Floats | float) -> Floats:
+    """The whitener of standardised features, over the last two axes."""
+    shrunk = (1 - shrinkage) * correlation + shrinkage * np.eye(correlation.shape[-1])
     root = np.tril(np.linalg.inv(np.linalg.cholesky(shrunk)))
     if plan.members:
-        precision = root.swapaxes(1, 2) @ root
-        given_others = precision / np.sqrt(precision[:, diagonal, diagonal])[..., None]
-        root = np.concatenate([root, given_others], axis=1)
-    return np.asarray(root / sd)
+        precision = root.swapaxes(-1, -2) @ root
+        given_others = precision / np.sqrt(precision.diagonal(0, -1, -2))[..., None]
+        root = np.concatenate([root, given_others], axis=-2)
+    return np.asarray(root)
 
 
 def _shrinkage(z: Floats, correlation: Floats, n: Floats) -> Floats:
@@ -334,6 +362,12 @@ def _shrinkage(z: Floats, correlation: Floats, n: Floats) -> Floats:
     return np.where(signal > 1e-12, ratio, 1.0)[:, None, None]
 
 
+def least_variation(dimensions: int) -> float:
+    """The coefficient of variation of the cube root of chi-squared."""
+    k = 2 / (9 * dimensions)
+    return float(np.sqrt(k) / (1 - k))
+
+
 def _standardise(roots: Floats, dimensions: int) -> tuple[float, float, Floats]:
     """The mean and standard deviation of the cube roots, and each root's z among the others.
 
@@ -342,15 +376,14 @@ def _standardise(roots: Floats, dimensions: int) -> tuple[float, float, Floats]:
     known = roots[np.isfinite(roots)]
     n, mean = known.size, known.mean()
     squares, deviations = ((known - mean) ** 2).sum(), roots - mean
-    k = 2 / (9 * dimensions)
-    least = np.sqrt(k) / (1 - k)  # The coefficient of variation for chi-squared.
+    least = least_variation(dimensions)
     # The others were whitened with this batch in the covariance, which made their T2 smaller by
     # its leverage. A new batch would not do that, so it is undone.
     leverage = 1 - n / (n + np.minimum(roots**3, 1e3))
     undone = np.cbrt((dimensions - np.nanmean(leverage)) / (dimensions - leverage))
-    means = np.maximum(undone * (mean - deviations / (n - 1)), _ROOT_CHI2)
+    means = np.maximum(undone * (mean - deviations / (n - 1)), ROOT_CHI2)
     sds = undone * np.sqrt(np.maximum(squares - deviations**2 * n / (n - 1), 0.0) / (n - 2))
-    root_mean = max(float(mean), _ROOT_CHI2)
+    root_mean = max(float(mean), ROOT_CHI2)
     root_sd = float(max(np.sqrt(squares / (n - 1)), least * root_mean))
     return root_mean, root_sd, (roots - means) / np.maximum(sds, least * means)
 

@@ -31,6 +31,9 @@ WARP_LAG = 2  # Readings. Ablation: a running batch's newest ones are placed too
 # A sensor that is off by over 2 sd throughout is tried without that offset, at a price a reading.
 WARP_OFFSET_ROUNDS, WARP_LEAST_OFFSET, WARP_OFFSET_PRICE = 2, 2.0, 0.5
 WARP_FEWEST_READINGS = 15
+# A rare recipe is warped only if its largest relative is, which needs so many batches. If each
+# decides for itself, a quarter of the batches of D in `benchmarks.products` alarm.
+WARP_FEWEST_BATCHES = 9
 WARP_TRIAL_ROUNDS, WARP_FINAL_ROUNDS = 4, 2
 WARP_CLEAR_COURSE = 0.5  # A sensor guides the warp if its course is this large beside its misfit.
 WARP_LEAST_GAIN = 1.5  # Warping must cut the sensors' log misfits by this much in all.
@@ -132,6 +135,17 @@ SCATTER_GROWTH, MOST_SCATTER_GROWTH, SCATTER_WEIGHT = 0.5, 10.0, 0.1
 # In sd of the history. Ablation: it costs the real data in time order nothing, and without
 # it a creep never alarms.
 WANDER_LIMIT = 8.0
+
+# Several recipes. `benchmarks.products` judges these.
+
+FEWEST_OF_A_RECIPE = 3
+ENOUGH_OF_A_RECIPE = 30  # With fewer batches, a recipe that has relatives borrows from them.
+BORROWING_SIZES = (3, 4, 6, 10, 18)  # A borrower is calibrated for the largest that it reaches.
+BORROWED_WEIGHT = 10  # Degrees of freedom that the relatives' variance counts for.
+BORROWED_MARGIN = 1.3  # Times the variance, as a recipe is less like its relatives than they are.
+BORROWED_LEAST_SPREAD = 0.7  # Of the readings' spread, for a level or a part of the shape.
+BORROWED_SHRINKAGE = 0.1  # Of the relatives' correlations.
+CARRIED_MARK_ERROR = 0.25  # The share by which a change to a unit may differ between recipes.
 
 # Drift.
 

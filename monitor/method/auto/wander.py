@@ -1,11 +1,14 @@
 """Learning from a history which charts wander or differ between units, how fast and how far."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 from scipy import ndimage, sparse, special
+from scipy.sparse.linalg import spsolve
 
 from monitor.batch import Batch, Floats, Mask
 from monitor.method.auto import tuning
@@ -21,10 +24,11 @@ from monitor.method.auto.baseline import (
 from monitor.method.auto.features import KINDS, Layout
 from monitor.method.auto.scoring import Plan, Table
 
+Rows = NDArray[np.int64]
 _DIFFUSE = 1e6  # The variance for a unit of which nothing is known.
 
 
-class _Candidate(NamedTuple):
+class Candidate(NamedTuple):
     """A chart's own features, and the least standard deviation of each."""
 
     columns: list[int]
@@ -40,19 +44,24 @@ class _Run(NamedTuple):
     ends: dict[str, tuple[Floats, Floats]]
 
 
-def learn_wander(
-    batches: Sequence[Batch], table: Table, layout: Layout, plans: Sequence[Plan]
-) -> tuple[Wander, Table, Floats]:
-    """The model, the table set against each batch's baseline, and the followed features' centres.
+class Wandering(NamedTuple):
+    """A model, a table set against each batch's baseline, and the followed features' centres."""
 
-    The batches are in the order that they were made. With no `plans`, nothing is followed.
-    """
+    wander: Wander
+    table: Table
+    centres: Floats
+
+
+def learn_wander(
+    batches: Sequence[Batch], table: Table, candidates: Sequence[Candidate], spacing: float | None
+) -> Wandering:
+    """The batches are in the order that they were made."""
     units, values = [batch.unit for batch in batches], table.values
-    candidates, centres = _candidates(layout, plans), np.full(values.shape[1], np.nan)
+    centres = np.full(values.shape[1], np.nan)
     gains = _choose_gains(values, units, candidates) if candidates else {}
     if not gains:
         nothing = UnitStart(shift=[], variance=[], start=None)
-        return Wander(units=dict.fromkeys(units, nothing)), table, centres
+        return Wandering(Wander(units=dict.fromkeys(units, nothing)), table, centres)
     groups = _find_groups(values, units, candidates)
     by_group = {groups[i]: max(gains[j] for j in gains if groups[j] == groups[i]) for i in gains}
     chosen = [i for i, group in enumerate(groups) if group in by_group]
@@ -74,7 +83,6 @@ def learn_wander(
     cap = group_maximum(np.fmax(2 * within / one_step, 1.0), group)
     new_unit = group_maximum(np.fmax(2 * np.nanmean(x**2, axis=0) / one_step, 1.0), group)
 
-    spacing = _spacing(batches)
     run = _filter(x, units, gain, _gaps(batches, spacing), cap, new_unit)
     usual_jump = 1 + tuning.JUMP_DEVIATIONS * np.sqrt(gain)
     followed = [
@@ -97,16 +105,129 @@ def learn_wander(
     shift, precision = table.shift.copy(), table.precision.copy()
     shift[:, columns], precision[:, columns] = run.shift, precision[:, columns] / run.variance
     wander = Wander(followed=followed, units=starts, spacing=spacing)
-    return wander, Table(values, shift, precision), centres
+    return Wandering(wander, Table(values, shift, precision), centres)
 
 
-def _candidates(layout: Layout, plans: Sequence[Plan]) -> list[_Candidate]:
-    blocks: dict[tuple[str | None, str], _Candidate] = {}
+class Recipe(NamedTuple):
+    """One recipe's part of a history. `numbers` are its batches' places in that."""
+
+    numbers: Sequence[int]
+    table: Table
+    kept: Sequence[int]  # The rows that are not outliers.
+    layout: Layout
+    candidates: Sequence[Candidate]
+
+
+def learn_shared_wander(history: Sequence[Batch], recipes: Sequence[Recipe]) -> list[Wandering]:
+    """For each recipe. Levels, noises and durations follow one baseline for each unit, whatever it
+    makes. Shapes and dynamics do not correspond between recipes, so each has its own."""
+    numbers = sorted(number for recipe in recipes for number in recipe.numbers)
+    batches, rows = (
+        [history[i] for i in numbers],
+        [np.searchsorted(numbers, r.numbers) for r in recipes],
+    )
+    floors, counts = dict[str, list[float]](), Counter[str]()
+    for recipe in recipes:
+        floor = {j: f for c in recipe.candidates for j, f in zip(c.columns, c.floor, strict=True)}
+        for name, column in recipe.layout.shared.items():
+            if column in floor:
+                floors.setdefault(name, []).append(floor[column])
+                counts[name] += len(recipe.numbers)
+    least = max(tuning.FEWEST_BATCHES, len(batches) / 10)
+    names = [name for name in floors if counts[name] >= least]
+    candidates = [
+        Candidate([j], [float(np.median(floors[name]))], name.startswith("level"))
+        for j, name in enumerate(names)
+    ]
+    x, is_kept = np.full((len(batches), len(names)), np.nan), np.zeros(len(batches), bool)
+    of_row, columns = np.zeros(len(batches), np.int64), []
+    for number, (recipe, own) in enumerate(zip(recipes, rows, strict=True)):
+        shared, charted = recipe.layout.shared, {j for c in recipe.candidates for j in c.columns}
+        columns.append({j: shared[n] for j, n in enumerate(names) if shared.get(n) in charted})
+        for j, column in columns[-1].items():
+            x[own, j] = recipe.table.values[:, column]
+        of_row[own], is_kept[own[list(recipe.kept)]] = number, True
+    units, spacing, gains = [b.unit for b in batches], spacing_of(batches), np.zeros(len(names))
+    for _ in range(2):  # The recipes' means depend on the gains, and the gains on the means.
+        centred = x.copy()
+        for j, gain in enumerate(gains):
+            known = np.where(is_kept, x[:, j], np.nan)
+            centred[:, j] -= recipe_means(known, of_row, units, gain)[of_row]
+        joint = learn_wander(batches, Table.of(centred), candidates, spacing)
+        gains[joint.wander.columns] = [chart.gain for chart in joint.wander.followed]
+    return [
+        _joined(joint, own_rows, own_columns, recipe, [history[i] for i in recipe.numbers], spacing)
+        for recipe, own_rows, own_columns in zip(recipes, rows, columns, strict=True)
+    ]
+
+
+def recipe_means(x: Floats, recipes: Rows, units: Sequence[str], gain: float) -> Floats:
+    """Each recipe's mean m, told apart from the baseline b of the unit at the time.
+
+    It minimises  sum of (x - m - b)^2 / (1 - g)  +  sum of (b - the unit's b before)^2 / g^2,
+    which is the local level model's smoother with a regressor for each recipe.
+    """
+    count, known, gain = x.size, np.flatnonzero(np.isfinite(x)), min(max(gain, 1e-3), 0.9)
+    by_unit = np.argsort(units, kind="stable")
+    follows = np.array(units)[by_unit[1:]] == np.array(units)[by_unit[:-1]]
+    identity = sparse.eye_array(count + recipes.max() + 1, format="csr")
+    observed = identity[known] + identity[count + recipes[known]]
+    steps = identity[by_unit[1:][follows]] - identity[by_unit[:-1][follows]]
+    # What only one recipe and one unit have in common is taken to be the recipe's.
+    ridge = sparse.diags_array(np.where(np.arange(identity.shape[0]) < count, 1e-4, 1e-9))
+    normal = observed.T @ observed + (1 - gain) / gain**2 * steps.T @ steps + ridge
+    return np.asarray(spsolve(normal.tocsc(), observed.T @ x[known])[count:])
+
+
+def _joined(
+    joint: Wandering, rows: Rows, columns: Mapping[int, int], recipe: Recipe,
+    batches: Sequence[Batch], spacing: float | None,
+) -> Wandering:  # fmt: skip
+    """The units' baselines in a recipe's own `columns`, after what it learns for the others."""
+    taken, others = set(columns.values()), []
+    for c in recipe.candidates if len(batches) >= tuning.ENOUGH_OF_A_RECIPE else ():
+        if left := {j: f for j, f in zip(c.columns, c.floor, strict=True) if j not in taken}:
+            others.append(Candidate(list(left), list(left.values()), c.is_level))
+    own, table, centres = learn_wander(batches, recipe.table, others, spacing)
+    shift, precision = table.shift.copy(), table.precision.copy()
+    followed, places, kept = list(own.followed), [], list(recipe.kept)
+    for place, chart in enumerate(joint.wander.followed):
+        if (column := columns.get(j := chart.columns[0])) is not None:
+            shift[:, column] = joint.table.shift[rows, j]
+            precision[:, column] *= joint.table.precision[rows, j]
+            errors = np.ma.masked_invalid((table.values - shift)[kept, column])
+            centres[column] = np.ma.average(errors, weights=precision[kept, column])
+            moved = {"columns": [column], "group": len(others) + chart.group}
+            followed.append(chart.model_copy(update=moved))
+            places.append(place)
+    sizes = [len(chart.columns) for chart in own.followed]
+    gain, cap, unknown = (
+        np.repeat([getattr(chart, field) for chart in own.followed], sizes)
+        for field in ("gain", "variance_cap", "new_unit_variance")
+    )
+    starts = {}
+    for unit, end in joint.wander.units.items():
+        start = own.units.get(unit) or UnitStart(
+            shift=[0.0] * sum(sizes), variance=unknown.tolist(), start=None
+        )
+        gap = batches_between(start.start, end.start, spacing)
+        starts[unit] = UnitStart(
+            shift=start.shift + [end.shift[place] for place in places],
+            variance=predict_variance(np.array(start.variance), gain, cap, gap).tolist()
+            + [end.variance[place] for place in places],
+            start=start.start if end.start is None else end.start,
+        )
+    wander = Wander(followed=followed, units=starts, spacing=spacing)
+    return Wandering(wander, Table(table.values, shift, precision), centres)
+
+
+def candidates_in(layout: Layout, plans: Sequence[Plan]) -> list[Candidate]:
+    blocks: dict[tuple[str | None, str], Candidate] = {}
     for plan in plans:
         for column, floor in zip(plan.columns, plan.floor, strict=True):
             sensor, kind, _ = layout.features[column]
             if kind == plan.kind and KINDS[kind].wanders:
-                own = blocks.setdefault((sensor, kind), _Candidate([], [], kind == "level"))
+                own = blocks.setdefault((sensor, kind), Candidate([], [], kind == "level"))
                 own.columns.append(column)
                 own.floor.append(floor)
     return list(blocks.values())
@@ -130,7 +251,7 @@ def _filter(
 
 
 def _choose_gains(
-    values: Floats, units: list[str], candidates: Sequence[_Candidate]
+    values: Floats, units: list[str], candidates: Sequence[Candidate]
 ) -> dict[int, float]:
     """By candidate, its gain, if a likelihood ratio test finds that following it predicts better.
 
@@ -192,7 +313,7 @@ def _normal_scores(x: Floats, floor: Sequence[float]) -> Floats:
     return np.where(varies & np.isfinite(x), special.ndtri(ranks / (count + 1)), np.nan)
 
 
-def _find_groups(values: Floats, units: list[str], candidates: Sequence[_Candidate]) -> list[int]:
+def _find_groups(values: Floats, units: list[str], candidates: Sequence[Candidate]) -> list[int]:
     """A number for each candidate, which levels that change in step have in common.
 
     They are charted against one another, so their baselines must move alike or they would part.
@@ -229,13 +350,13 @@ def _centred(x: Floats) -> Floats:
     return np.asarray(x - np.nansum(x, axis=0) / np.isfinite(x).sum(axis=0).clip(1))
 
 
-def _spacing(batches: Sequence[Batch]) -> float | None:
+def spacing_of(batches: Sequence[Batch]) -> float | None:
     """None if the batches have no clock, or each has one of its own."""
     latest, steps = dict[str, float](), []
     for batch in batches:
         steps += [batch.span[0] - latest[batch.unit]] if batch.unit in latest else []
         latest[batch.unit] = batch.span[0]
-    usual = float(np.median(steps))
+    usual = float(np.median(steps or [0.0]))
     if batches[0].ordinal or usual <= np.median([batch.duration for batch in batches]) / 2:
         return None
     return 1.5 * usual  # Batches come unevenly, and that is no pause.

@@ -59,11 +59,12 @@ class Progress:
     def _show_events(self, status: DaemonStatus, units: dict[str, UnitStatus]) -> None:
         for event in self.events:
             if isinstance(event, Verdict):
-                status.verdicts[event.status] += 1
-                units[event.unit].verdict = event
+                status.verdicts[event.state] += 1
+                if event.exempt != "ignored":
+                    units[event.unit].verdict = event
             if event.is_alarm:
                 status.alarms[event.kind] += 1
-            if event.state != "in_control":
+            if not event.is_routine:
                 about = {"unit": event.unit, "batch": event.batch, "summary": event.summary}
                 log.warning(event.state, extra=about)
 

@@ -45,4 +45,4 @@ def _encoded_verdict(verdict: Verdict) -> bytes:
 def _encoded_traces(verdict: Verdict, traces: dict[str, Trace]) -> bytes:
     blamed = {cause.sensor for cause in verdict.causes}
     names = sorted(traces, key=lambda name: name not in blamed)[:_MOST_SENSORS]
-    return msgspec.msgpack.encode(Traces(1, {name: traces[name] for name in names}))
+    return msgspec.msgpack.encode(Traces(1, {name: traces[name] for name in names}, verdict.recipe))

@@ -19,9 +19,11 @@ log = logging.getLogger(__name__)
 class References:
     """Owns the judge, and the part of the status that tells of references."""
 
-    def __init__(self, files: Sequence[ReferenceFile], status: DaemonStatus) -> None:
+    def __init__(
+        self, files: Sequence[ReferenceFile], status: DaemonStatus, ignored: Sequence[str] = ()
+    ) -> None:
         """Raises `InputError` for a bad file: at the start there is no old one to keep."""
-        self._files, self._status = files, status
+        self._files, self._status, self._ignored = files, status, ignored
         self._versions = {file.path: _version_of(file.path) for file in files}
         self._loaded = {path: (_load(path), version) for path, version in self._versions.items()}
         self._failed: set[Path] = set()
@@ -56,7 +58,9 @@ class References:
         return changed
 
     def _install(self) -> None:
-        self.judge = Judge([Route(self._loaded[f.path][0], f.unit, f.recipe) for f in self._files])
+        self.judge = Judge(
+            [Route(self._loaded[f.path][0], f.unit, f.recipe) for f in self._files], self._ignored
+        )
         self._status.references = tuple(
             ReferenceStatus(path.name, reference.hash, version[0] / 1e9)
             for path, (reference, version) in self._loaded.items()

@@ -91,7 +91,9 @@ def _check(job: CheckDue | SilenceDue, inputs: Inputs) -> Outcome:
 def _judge(sealed: BatchSnapshot, inputs: Inputs) -> Outcome:
     judge, memories, failure = inputs.judge, inputs.memories, inputs.failure
     if failure or sealed.start == math.inf:
-        return Outcome([_unscored(sealed, failure or "it ended with no readings")], memories)
+        verdict = _unscored(sealed, failure or "it ended with no readings")
+        verdict.exempt = "ignored" if judge.ignores(sealed.unit, sealed.recipe) else None
+        return Outcome([verdict], memories)
     batch = inputs.renames.applied_to(to_batch(sealed))
     # Checks that its end overtook are made now, so that a backlog gives the same warnings.
     points = ALL_POINTS[sealed.checks_done :]

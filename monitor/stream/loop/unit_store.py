@@ -59,7 +59,7 @@ class UnitStore:
         history = self._histories.get(unit, _NO_HISTORY)
         signals = dict(history.signals)
         for event in outcome.events:
-            if event.state != "in_control":
+            if not event.is_routine:
                 signals[cast(SignalKind, event.state)] = _signal_of(event, stamp)
         self._histories[unit] = replace(history, memories=outcome.memories, signals=signals)
         self._bookmarks[unit] = outcome.bookmark
@@ -122,6 +122,7 @@ class UnitStore:
 
 
 def _signal_of(event: Event, stamp: KafkaTime) -> Signal:
-    if not event.causes:
-        return Signal(stamp, event.id, None, None)
-    return Signal(stamp, event.id, event.causes[0].sensor, event.causes[0].chart)
+    sensor, chart = (
+        (event.causes[0].sensor, event.causes[0].chart) if event.causes else (None, None)
+    )
+    return Signal(stamp, event.id, sensor, chart, event.recipe)

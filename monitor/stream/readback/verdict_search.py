@@ -22,6 +22,7 @@ class Judged(msgspec.Struct):
     batch: str
     status: str
     summary: str
+    recipe: str | None = None
 
 
 def find_verdict(cluster: Cluster, topics: Topics, unit: str, batch: str) -> Judged:

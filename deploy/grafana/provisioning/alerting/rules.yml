@@ -17,12 +17,13 @@ groups:
         to: 0
       model:
         refId: A
-        expr: bottomk by (job, unit, sensor, chart) (1, (min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="alarm"})[15m:5s]))
-          or (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
-          * 0 + time())) and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
-          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
-          <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[6h]
-          offset 15m)))))
+        expr: bottomk by (job, unit, sensor, chart, recipe) (1, (min by (job, unit, sensor, chart, recipe,
+          page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="alarm"})[15m:5s]))
+          or (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
+          * 0 + time())) and ((max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
+          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
+          <= on (job, unit, sensor, chart, recipe) group_left () max by (job, unit, sensor, chart, recipe)
+          (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[6h] offset 15m)))))
         instant: true
         range: false
     - refId: B
@@ -40,8 +41,8 @@ groups:
     labels:
       severity: critical
     annotations:
-      summary: 'A batch on {{ .Labels.unit }} is abnormal: {{ .Labels.chart }}{{ if .Labels.sensor }}
-        of {{ .Labels.sensor }}{{ end }}'
+      summary: 'A batch{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }} on {{ .Labels.unit }}
+        is abnormal: {{ .Labels.chart }}{{ if .Labels.sensor }} of {{ .Labels.sensor }}{{ end }}'
       page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/latest?kind=alarm&unit={{ urlquery .Labels.unit
         }}'
       runbook: docs/alerts.md#batchalarm
@@ -58,12 +59,13 @@ groups:
         to: 0
       model:
         refId: A
-        expr: bottomk by (job, unit, sensor, chart) (1, (min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="early_warning"})[15m:5s]))
-          or (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
-          * 0 + time())) and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
-          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
-          <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[6h]
-          offset 15m)))))
+        expr: bottomk by (job, unit, sensor, chart, recipe) (1, (min by (job, unit, sensor, chart, recipe,
+          page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="early_warning"})[15m:5s]))
+          or (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
+          * 0 + time())) and ((max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
+          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
+          <= on (job, unit, sensor, chart, recipe) group_left () max by (job, unit, sensor, chart, recipe)
+          (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[6h] offset 15m)))))
         instant: true
         range: false
     - refId: B
@@ -81,8 +83,8 @@ groups:
     labels:
       severity: warning
     annotations:
-      summary: 'The running batch on {{ .Labels.unit }} looks wrong: {{ .Labels.chart }}{{ if .Labels.sensor
-        }} of {{ .Labels.sensor }}{{ end }}'
+      summary: 'The running batch{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }} on {{ .Labels.unit
+        }} looks wrong: {{ .Labels.chart }}{{ if .Labels.sensor }} of {{ .Labels.sensor }}{{ end }}'
       page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/latest?kind=early_warning&unit={{ urlquery
         .Labels.unit }}'
       runbook: docs/alerts.md#batchearlywarning
@@ -99,12 +101,13 @@ groups:
         to: 0
       model:
         refId: A
-        expr: bottomk by (job, unit, sensor, chart) (1, (min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="drift"})[15m:5s]))
-          or (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
-          * 0 + time())) and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
-          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
-          <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[6h]
-          offset 15m)))))
+        expr: bottomk by (job, unit, sensor, chart, recipe) (1, (min by (job, unit, sensor, chart, recipe,
+          page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="drift"})[15m:5s]))
+          or (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
+          * 0 + time())) and ((max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
+          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
+          <= on (job, unit, sensor, chart, recipe) group_left () max by (job, unit, sensor, chart, recipe)
+          (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[6h] offset 15m)))))
         instant: true
         range: false
     - refId: B
@@ -122,8 +125,8 @@ groups:
     labels:
       severity: warning
     annotations:
-      summary: 'Batches on {{ .Labels.unit }} are drifting: {{ .Labels.chart }}{{ if .Labels.sensor }}
-        of {{ .Labels.sensor }}{{ end }}'
+      summary: 'Batches{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }} on {{ .Labels.unit }}
+        are drifting: {{ .Labels.chart }}{{ if .Labels.sensor }} of {{ .Labels.sensor }}{{ end }}'
       page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/latest?kind=drift&unit={{ urlquery .Labels.unit
         }}'
       runbook: docs/alerts.md#batchdrift
@@ -140,12 +143,13 @@ groups:
         to: 0
       model:
         refId: A
-        expr: bottomk by (job, unit, sensor, chart) (1, (min by (job, unit, sensor, chart, page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="unscored"})[15m:5s]))
-          or (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
-          * 0 + time())) and ((max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
-          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
-          <= on (job, unit, sensor, chart) group_left () max by (job, unit, sensor, chart) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[6h]
-          offset 15m)))))
+        expr: bottomk by (job, unit, sensor, chart, recipe) (1, (min by (job, unit, sensor, chart, recipe,
+          page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="unscored"})[15m:5s]))
+          or (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
+          * 0 + time())) and ((max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
+          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
+          <= on (job, unit, sensor, chart, recipe) group_left () max by (job, unit, sensor, chart, recipe)
+          (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[6h] offset 15m)))))
         instant: true
         range: false
     - refId: B
@@ -163,7 +167,8 @@ groups:
     labels:
       severity: warning
     annotations:
-      summary: A batch on {{ .Labels.unit }} could not be scored
+      summary: A batch{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }} on {{ .Labels.unit }} could
+        not be scored
       page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/latest?kind=unscored&unit={{ urlquery .Labels.unit
         }}'
       runbook: docs/alerts.md#batchunscored
