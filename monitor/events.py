@@ -97,6 +97,7 @@ class BaselineReport(msgspec.Struct, kw_only=True):
     summary: str
     distances: list[Distance] = []  # The furthest first.
     limit: float  # The distance at which it stops following.
+    marked: float = 0.0  # The furthest that marks have moved it.
 
 
 class _Event(msgspec.Struct, kw_only=True, tag_field="kind"):
@@ -204,6 +205,13 @@ class Drift(_Event, kw_only=True, tag="drift"):
 Event = Verdict | EarlyWarning | Drift
 
 
+def checked_note(note: str | None) -> str | None:
+    """Raises `InputError`."""
+    if len(note or "") > LONGEST_NOTE:
+        raise InputError(f"a note has at most {LONGEST_NOTE} characters; shorten it")
+    return (note or "").strip().encode(errors="replace").decode() or None
+
+
 class Mark(msgspec.Struct, kw_only=True, tag_field="kind", tag="mark"):
     """A person's finding on a judged batch. `id` is its verdict's."""
 
@@ -219,11 +227,8 @@ class Mark(msgspec.Struct, kw_only=True, tag_field="kind", tag="mark"):
         """Raises `InputError`."""
         if word not in ("good", "bad"):
             raise InputError(f"{word!r} is no mark; say good or bad")
-        if len(note or "") > LONGEST_NOTE:
-            raise InputError(f"a note has at most {LONGEST_NOTE} characters; shorten it")
-        note = (note or "").strip().encode(errors="replace").decode() or None
         finding: Literal["good", "bad"] = "good" if word == "good" else "bad"
-        return cls(id=verdict_id, unit=unit, batch=batch, mark=finding, note=note)
+        return cls(id=verdict_id, unit=unit, batch=batch, mark=finding, note=checked_note(note))
 
 
 class Reject(msgspec.Struct, kw_only=True, tag_field="kind", tag="reject"):

@@ -1,6 +1,6 @@
 """Which reference judges a batch, and the events that follow. Shared by files and the daemon."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from monitor.batch import Batch, CheckPlan, Concerns, matches, plain_name
-from monitor.events import Drift, EarlyWarning, Event, RunningBatch, Trace, Verdict
+from monitor.events import Drift, EarlyWarning, Event, Exemption, RunningBatch, Trace, Verdict
 from monitor.method import episodes, wording
 from monitor.method.memory import NEW_UNIT, UnitMemory
 from monitor.method.reference import ALL_POINTS, Checked, Reference
@@ -36,30 +36,61 @@ class Conclusion(NamedTuple):
 
 
 class Judge:
-    def __init__(self, routes: Sequence[Route], ignored: Sequence[str] = ()) -> None:
-        """`ignored` has globs of the recipes to pass over."""
-        self.routes, self._ignored = tuple(routes), tuple(ignored)
+    """`ignored` has globs of the recipes to pass over.
+
+    With `progress`, it is learning. A batch that no reference was learned for is then not judged,
+    and that function says how far learning has come.
+    """
+
+    def __init__(
+        self,
+        routes: Sequence[Route],
+        ignored: Sequence[str] = (),
+        progress: "Callable[[Batch, Judge], str] | None" = None,
+    ) -> None:
+        self.routes, self._ignored, self._progress = tuple(routes), tuple(ignored), progress
+        self._by_key = {route.reference.memory_key: route.reference for route in self.routes}
         self._routes_with: dict[str, list[Route]] = {}
         for route in self.routes:
             for name in route.reference.sensor_names:
                 self._routes_with.setdefault(plain_name(name), []).append(route)
 
-    def reference_for(self, unit: str, recipe: str | None) -> Reference | None:
-        """Of the routes that match, the first that has a model for it, or else the last."""
-        found = self._routed(unit, recipe)
-        if not found or self.ignores(unit, recipe):
+    def reference_for(
+        self, unit: str, recipe: str | None, sensors: Collection[str] | None = None,
+        memories: Container[str] = (),
+    ) -> Reference | None:  # fmt: skip
+        """Of the routes that match, the first that has a model for it, or else the last.
+
+        While it is learning, a new unit with other `sensors` waits for a model of its own.
+        """
+        routes = self._routes_for(unit, recipe)
+        if not routes or self.ignores(unit, recipe):
             return None
-        return next((own for own in found[:-1] if own.covers(unit, recipe)), found[-1])
+        found = [route.reference for route in routes]
+        if not self._progress:
+            return next((own for own in found[:-1] if own.covers(unit, recipe)), found[-1])
+        if own := next((own for own in found if own.was_made_on(unit, recipe)), None):
+            return own
+        for route, own in zip(routes, found, strict=True):
+            if own.covers(unit, recipe) and (route.recipe or own.is_for(recipe)):
+                is_known = sensors is None or own.memory_key in memories
+                if is_known or _has_most(sensors or (), own.watched(unit, recipe)):
+                    return own
+        return None
+
+    def has_reference_like(self, sensors: Collection[str]) -> bool:
+        """Whether any reference has most of these sensors."""
+        return any(_has_most(route.reference.sensor_names, sensors) for route in self.routes)
 
     def ignores(self, unit: str, recipe: str | None) -> bool:
         return recipe is not None and (
             matches(recipe, self._ignored)
-            or any(matches(recipe, own.ignored) for own in self._routed(unit, recipe)[:1])
+            or any(matches(recipe, own.reference.ignored) for own in self._routes_for(unit, recipe))
         )
 
-    def _routed(self, unit: str, recipe: str | None) -> list[Reference]:
+    def _routes_for(self, unit: str, recipe: str | None) -> list[Route]:
         return [
-            route.reference
+            route
             for route in self.routes
             if fnmatchcase(unit, route.unit)
             and (route.recipe is None or matches(recipe, [route.recipe]))
@@ -86,7 +117,7 @@ class Judge:
         bookmark: object = None,
     ) -> Checked:
         """The first warning of each concern that it has not been `warned` of."""
-        reference = self.reference_for(batch.unit, batch.recipe)
+        reference = self.reference_for(batch.unit, batch.recipe, batch.sensors, memories)
         if reference is None:
             return Checked([])
         return reference.check(batch, points, _memory(reference, memories), warned, bookmark)
@@ -94,41 +125,42 @@ class Judge:
     def check_silence(
         self, batch: Batch, memories: Memories, seconds: float, expects_end: bool
     ) -> EarlyWarning | None:
-        reference = self.reference_for(batch.unit, batch.recipe)
+        reference = self.reference_for(batch.unit, batch.recipe, batch.sensors, memories)
         if reference is None:
             return None
         return reference.check_silence(batch, seconds, expects_end, _memory(reference, memories))
 
     def with_marks(self, memories: Memories, is_good: Mapping[str, bool]) -> Memories:
         """A unit's memories in the light of its marks, which go by verdict id."""
-        references = {route.reference.hash: route.reference for route in self.routes}
         return {
             key: own.with_marks(own.migrated(memory), is_good)
-            if (own := references.get(key))
+            if (own := self._by_key.get(key))
             else memory
             for key, memory in memories.items()
         }
 
     def conclude(self, batch: Batch, memories: Memories) -> Conclusion:
         """The verdict, then a drift event if this batch shows one. It updates `memories`."""
-        reference = self.reference_for(batch.unit, batch.recipe)
+        reference = self.reference_for(batch.unit, batch.recipe, batch.sensors, memories)
         if self.ignores(batch.unit, batch.recipe):
-            return Conclusion([ignored(batch)], lambda: plain_view(batch).traces)
+            return _exempt(batch, "ignored", f"recipe {batch.recipe} is ignored")
+        if reference is None and self._progress:
+            return _exempt(batch, "learning", self._progress(batch, self))
         if reference is None:
             recipe = "no recipe" if batch.recipe is None else f"recipe {batch.recipe!r}"
             reason = f"no reference is set for unit {batch.unit!r} with {recipe}"
             verdict = Verdict.of(batch, reason=f"{reason}; add one under [[references]]")
             return Conclusion([verdict], dict)
-        for replaced in memories.keys() - {route.reference.hash for route in self.routes}:
+        for replaced in memories.keys() - self._by_key.keys():
             del memories[replaced]
         step = reference.follow(batch, _memory(reference, memories))
         streak = episodes.continued(step.memory.streak, step.verdict, reference.takes_marks)
         unwatched = _with_unwatched(step.memory.unwatched, batch, reference, step.verdict)
-        memories[reference.hash] = replace(step.memory, streak=streak, unwatched=unwatched)
+        memories[reference.memory_key] = replace(step.memory, streak=streak, unwatched=unwatched)
         return Conclusion([step.verdict, step.drift] if step.drift else [step.verdict], step.draw)
 
     def view(self, batch: Batch, memories: Memories) -> RunningBatch:
-        reference = self.reference_for(batch.unit, batch.recipe)
+        reference = self.reference_for(batch.unit, batch.recipe, batch.sensors, memories)
         return (
             reference.view(batch, _memory(reference, memories)) if reference else plain_view(batch)
         )
@@ -155,10 +187,15 @@ class Judge:
             yield batch, Conclusion([*warnings, *events], draw)
 
 
-def ignored(batch: Batch) -> Verdict:
-    verdict = Verdict.of(batch, reason=f"recipe {batch.recipe} is ignored")
-    verdict.exempt = "ignored"
-    return verdict
+def _exempt(batch: Batch, exemption: Exemption, reason: str) -> Conclusion:
+    verdict = Verdict.of(batch, reason=reason)
+    verdict.exempt, verdict.summary = exemption, reason
+    return Conclusion([verdict], lambda: plain_view(batch).traces)
+
+
+def _has_most(names: Collection[str], wanted: Collection[str]) -> bool:
+    present = set(map(plain_name, names))
+    return 2 * sum(plain_name(name) in present for name in wanted) > len(wanted)
 
 
 def _with_unwatched(
@@ -178,7 +215,7 @@ def _with_unwatched(
 
 
 def _memory(reference: Reference, memories: Memories) -> UnitMemory:
-    return reference.migrated(memories.get(reference.hash, NEW_UNIT))
+    return reference.migrated(memories.get(reference.memory_key, NEW_UNIT))
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import msgspec
 
 from monitor.events import Event, Mark, RunningBatch, Trace, Verdict
 from monitor.problems import Problems
+from monitor.shelf import Choice, Shelf
 
 SignalKind = Literal["alarm", "early_warning", "drift", "unscored"]
 
@@ -63,6 +64,14 @@ class ReferenceStatus:
     modified: float
 
 
+class Learning(NamedTuple):
+    """With `--learn`: the kept references, how far each wait has come, and why any fit failed."""
+
+    shelf: Shelf = Shelf()
+    waits: Sequence[str] = ()
+    problems: Sequence[str] = ()
+
+
 @dataclass
 class DaemonStatus:
     kafka_up: bool = False
@@ -73,6 +82,7 @@ class DaemonStatus:
     homes: Mapping[str, Home] = field(default_factory=dict)  # Of the units that have moved.
     references: tuple[ReferenceStatus, ...] = ()
     reload_ok: bool = True
+    learning: Learning | None = None
     readings: int = 0
     idle_readings: int = 0  # Those that fell between batches.
     split_units: int = 0  # Units with a recent batch on more than one partition.
@@ -130,3 +140,5 @@ class Archive(Protocol):
         """By verdict id, as of the last call of `recent`."""
 
     def write_mark(self, mark: Mark) -> None: ...
+
+    def write_choice(self, choice: Choice) -> None: ...

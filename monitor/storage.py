@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,6 +16,8 @@ from monitor.options import Options
 if TYPE_CHECKING:
     from monitor.method.reference import Reference
 
+_FIX = "make one with `batchmon fit`"
+
 
 class ReferenceFile(Options):
     """A reference and the batches it is for. Patterns are globs; no recipe takes any."""
@@ -26,15 +29,21 @@ class ReferenceFile(Options):
 
 def load_reference(path: str | os.PathLike[str]) -> "Reference":
     """Open a file that `save_reference` or `batchmon fit` wrote."""
-    fix = "make one with `batchmon fit`"
     try:
-        content = json.loads(Path(path).read_bytes())
+        text = Path(path).read_bytes()
     except OSError as error:
-        raise InputError(f"cannot read the reference {path}: {error.strerror}; {fix}") from None
+        raise InputError(f"cannot read the reference {path}: {error.strerror}; {_FIX}") from None
+    return parse_reference(text, path)
+
+
+def parse_reference(text: str | bytes, path: object) -> "Reference":
+    """Errors call it by its `path`."""
+    try:
+        content = json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"the reference {path} is not JSON ({error}); {fix}") from None
+        raise InputError(f"the reference {path} is not JSON ({error}); {_FIX}") from None
     if not isinstance(content, dict) or content.get("format") != "batchmon-reference":
-        raise InputError(f"{path} is not a batchmon reference; {fix}")
+        raise InputError(f"{path} is not a batchmon reference; {_FIX}")
     read = _reader(content)
     if read is None:
         raise InputError(
@@ -47,13 +56,25 @@ def load_reference(path: str | os.PathLike[str]) -> "Reference":
         first = error.errors()[0]
         where = ".".join(map(str, first["loc"]))
         raise InputError(
-            f"the reference {path} is damaged ({where}: {first['msg']}); restore it or {fix}"
+            f"the reference {path} is damaged ({where}: {first['msg']}); restore it or {_FIX}"
         ) from None
 
 
 def save_reference(reference: "Reference", path: str | os.PathLike[str]) -> None:
     """A daemon that reloads the file meanwhile sees the old reference or the new, never half."""
     write_whole(Path(path), reference.to_json() + "\n")
+
+
+def keep_old(path: Path, name: str) -> Path:
+    """Copy a file that is about to be replaced to one beside it, with this in its name."""
+    kept = path.with_name(f"{path.stem}.{name}{path.suffix}")
+    try:
+        shutil.copy2(path, kept)
+    except OSError as error:
+        raise InputError(
+            f"cannot keep {path} as {kept}: {error.strerror}; choose another path"
+        ) from None
+    return kept
 
 
 def write_whole(path: Path, text: str) -> None:

@@ -13,11 +13,13 @@ from pathlib import Path
 from benchmarks.datasets import header, row
 from benchmarks.faults.brokers import Brokers
 from benchmarks.faults.months import LEAST_MONTHS, age_plant
-from benchmarks.faults.plants import WORKLOADS, fit_references, run_plant
+from benchmarks.faults.plants import LEARNING, WORKLOADS, fit_references, run_plant
 from deploy.broker.local import NEWEST, Node
 from tests.support.aging import BROKER_SETTINGS
 
-_RUNS = list(product(WORKLOADS, ("kafka-python", "confluent")))
+_CLIENTS = "kafka-python", "confluent"
+_AGED = list(product(WORKLOADS, _CLIENTS))
+_RUNS = [*_AGED, *product([LEARNING], _CLIENTS)]
 _CALM_SECONDS = 60  # Between one broker's return and the loss of the next.
 _Outcomes = list[Future[Counter[str]]]
 
@@ -46,7 +48,7 @@ def _disturb(folder: Path, faults: int, seed: int) -> None:
     each, lost_brokers = -(-faults // len(_RUNS)), 0
     with closing(Brokers(folder)) as brokers:
         brokers.start()
-        with _plants(run_plant, brokers.address, folder, each, seed) as outcomes:
+        with _plants(_RUNS, run_plant, brokers.address, folder, each, seed) as outcomes:
             while wait(outcomes, _CALM_SECONDS).not_done:
                 brokers.lose_one()
                 lost_brokers += 1
@@ -57,7 +59,7 @@ def _age(folder: Path, months: int, version: str, seed: int) -> None:
     node = Node(folder / "aging", version=version, settings=BROKER_SETTINGS)
     try:
         node.start()
-        with _plants(age_plant, node.address, folder, months, seed) as outcomes:
+        with _plants(_AGED, age_plant, node.address, folder, months, seed) as outcomes:
             wait(outcomes)
     finally:
         node.kill()
@@ -66,18 +68,23 @@ def _age(folder: Path, months: int, version: str, seed: int) -> None:
 
 @contextmanager
 def _plants(
-    run: Callable[..., Counter[str]], address: str, folder: Path, length: int, seed: int
+    runs: list[tuple[str, str]],
+    run: Callable[..., Counter[str]],
+    address: str,
+    folder: Path,
+    length: int,
+    seed: int,
 ) -> Iterator[_Outcomes]:
     """Each kind of plant with each client, side by side."""
-    with ProcessPoolExecutor(len(_RUNS), get_context("spawn")) as pool:
+    with ProcessPoolExecutor(len(runs), get_context("spawn")) as pool:
         yield [
             pool.submit(run, address, folder, *own, length, seed + number)
-            for number, own in enumerate(_RUNS)
+            for number, own in enumerate(runs)
         ]
 
 
 def _report(title: str, outcomes: _Outcomes) -> None:
-    named = zip(map(", ".join, _RUNS), outcomes, strict=True)
+    named = zip(map(", ".join, _RUNS[: len(outcomes)]), outcomes, strict=True)
     counts = {name: own.result() for name, own in named if not own.exception()}
     header(title, "Count", *counts)
     for name in sorted(sum(counts.values(), Counter())):

@@ -9,11 +9,12 @@ from monitor import fit, load_reference, save_reference
 from monitor.stream.transport import Unavailable
 from producers.plant import Fault
 from tests.support import gateway
-from tests.support.faults import HISTORY, PLANT, GatewayWorkload, Workload
+from tests.support.faults import HISTORY, PLANT, GatewayWorkload, LearningWorkload, Workload
 from tests.support.rig import Rig, until
 from tests.support.wandering import walk
 
 WORKLOADS = {"ids": Workload, "gateway": GatewayWorkload}
+LEARNING = "learning"  # It needs no reference, and its history grows, so it is not aged.
 _PARTITIONS = 4
 
 
@@ -32,12 +33,14 @@ def run_plant(
 ) -> Counter[str]:
     """Counts the faults, and the events that came through them."""
     with closing(Rig(address, folder, folder / f"{name}.json", _PARTITIONS, client)) as rig:
-        plant = WORKLOADS[name](rig, int(ROUNDS_A_FAULT * faults) + 10, seed, wanders=True)
+        plant = (WORKLOADS | {LEARNING: LearningWorkload})[name](
+            rig, int(ROUNDS_A_FAULT * faults) + 10, seed, wanders=True
+        )
         until(lambda: _is_marked(plant), what="Kafka to take the marks")
         Disturber(plant).run(faults)
         events = plant.finish(seconds=600)
         rig.quiet = True
-    assert events["changed by marks"], "the marks made no difference"
+    assert events["judged after learning" if name == LEARNING else "changed by marks"]
     return Counter(plant.counts + events)
 
 

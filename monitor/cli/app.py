@@ -13,6 +13,7 @@ from monitor.cli.demo import demo
 from monitor.cli.fit import fit
 from monitor.cli.inspect import inspect
 from monitor.cli.mark import mark
+from monitor.cli.references import references
 from monitor.cli.replay import replay
 from monitor.cli.run import run
 from monitor.cli.score import score
@@ -20,7 +21,7 @@ from monitor.cli.simulate import simulate
 from monitor.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (fit, score, run, mark, inspect, replay, simulate, demo):
+for command in (fit, score, run, mark, references, inspect, replay, simulate, demo):
     app.command()(command)
 
 

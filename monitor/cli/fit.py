@@ -1,5 +1,6 @@
 """`batchmon fit`."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,13 +11,14 @@ from monitor.cli.flags import Flag, with_settings
 from monitor.errors import InputError
 
 if TYPE_CHECKING:
+    from monitor.batch import Batch
     from monitor.cli.settings import Settings
     from monitor.method.fit_result import FitResult
 
 _OWN = [
     Flag("output", Path, "Where to write the reference.", "REF.json", ("-o", "--output")),
     Flag("method", str, "auto (the default; needs no settings) or paper.", "NAME"),
-    Flag("alpha", float, "The chance that a good batch alarms. Default 0.01.", "CHANCE"),
+    flags.ALPHA,
     Flag("order", str, "The ARMA order. Default: chosen for you, or 1,1 for paper.", "V,W"),
     Flag("intercept", bool, "Whether the model has phi0.", None, ("--intercept/--no-intercept",)),
     Flag("coefficients", str, "Those to chart, or `significant`. Default all.", "phi1,..."),
@@ -24,6 +26,7 @@ _OWN = [
     Flag("marks", Path, "A table of batch and mark. Bad batches are left out.", "FILE"),
     Flag("fixed", bool, "Keep the reference fixed: follow no wander, and judge all units alike."),
     Flag("keep_outliers", bool, "Learn from gross outliers too, instead of setting them aside."),
+    Flag("include_alarms", bool, "With --bootstrap, also learn from alarms that have no mark."),
     *flags.CHOICE,
     flags.REPORT,
 ]
@@ -40,7 +43,7 @@ def fit(
     from monitor.cli import history, marks, terminal, wiring
     from monitor.method import fitting
     from monitor.method.fit_result import Finding
-    from monitor.storage import save_reference, write_whole
+    from monitor.storage import write_whole
     from monitor.stream.transport import Denied
 
     if settings.output is None:
@@ -57,35 +60,84 @@ def fit(
         terminal.tell(f"Warning: the marks in Kafka were not read: {error}", "yellow")
         is_good = {}
     is_good |= marks.in_file(settings, intake.batches)
-    bad = [batch for batch in intake.batches if is_good.get(batch.id) is False]
-    kept = [batch for batch in intake.batches if is_good.get(batch.id, True)]
-    # A name that only a bad batch has needs no excluding, and would be refused as unknown.
-    gone = {batch.name for batch in bad} - {batch.name for batch in kept}
-    chosen = settings.coefficients
+    reasons = {own: "marked bad" for own, good in is_good.items() if not good}
+    reasons |= _unanswered_alarms(settings, intake.batches, is_good, bool(files))
+    kept = [batch for batch in intake.batches if batch.id not in reasons]
+    left_out = [batch for batch in intake.batches if batch.id in reasons]
+    # A name that only such a batch has needs no excluding, and would be refused as unknown.
+    gone = {batch.name for batch in left_out} - {batch.name for batch in kept}
     with terminal.progress("Learning") as advance:
         result = fitting.fit(
             kept,
-            method=settings.method,
-            alpha=settings.alpha,
-            order=settings.order,
-            intercept=settings.intercept,
-            coefficients="significant" if chosen == ("significant",) else chosen,
             exclude=set(settings.exclude) - gone,
-            fixed=settings.fixed,
-            keep_outliers=settings.keep_outliers,
             ignore_recipes=settings.ignore_recipe,
             progress=advance,
+            **settings.fit_options,
         )
-    result.left_out[:0] = [Finding(unit=b.unit, batch=b.name, why="marked bad") for b in bad]
-    save_reference(result.reference, settings.output)
+    result.left_out[:0] = [Finding(unit=b.unit, batch=b.name, why=reasons[b.id]) for b in left_out]
+    told = _save(result, settings.output, intake.batches, is_good)
     _show_findings(result)
     _show_residual_tests(result)
-    terminal.say(f"Wrote {settings.output} (reference {result.reference.hash}).")
+    for line in told:
+        terminal.say(line, "yellow" if line.startswith("Warning") else "")
     if settings.report:
         from monitor.observe.report import fit_report
 
         write_whole(settings.report, fit_report(result, intake.batches, intake.notes))
         terminal.say(f"Wrote {settings.report}.")
+
+
+def _unanswered_alarms(
+    settings: "Settings", batches: Sequence["Batch"], is_good: Mapping[str, bool], from_files: bool
+) -> dict[str, str]:
+    """By id, why each is left out. A fault that is learned from becomes normal."""
+    from monitor.cli import marks, terminal
+    from monitor.stream.transport import Denied
+
+    try:
+        alarms = {} if settings.include_alarms else marks.alarms_in_topic(settings, batches)
+    except (ConnectionError, Denied) as error:
+        if not from_files:
+            raise InputError(
+                f"cannot tell which batches alarmed: {error}; --include-alarms goes without"
+            ) from None
+        terminal.tell(f"Warning: the alarms in Kafka were not read: {error}", "yellow")
+        return {}
+    found = [batch for batch in batches if batch.id in alarms and batch.id not in is_good]
+    if found:
+        terminal.say(
+            f"{len(found)} batches alarmed and are not marked good, so they are left out: "
+            f"{', '.join(batch.name for batch in found)}. --include-alarms keeps them."
+        )
+    return {batch.id: f"it alarmed: {alarms[batch.id]}" for batch in found}
+
+
+def _save(
+    result: "FitResult", path: Path, batches: Sequence["Batch"], is_good: Mapping[str, bool]
+) -> list[str]:
+    """Any file that it replaces is kept beside it. Returns what to say."""
+    import hashlib
+
+    from monitor.judge import Judge, Route
+    from monitor.learning.comparison import compare, descended, lines_of
+    from monitor.storage import keep_old, load_reference, save_reference
+
+    new, told = result.reference, []
+    if path.is_file() and path.stat().st_size:
+        try:
+            old = load_reference(path)
+        except InputError:
+            old = None
+        if not old or old.hash != new.hash:
+            name = old.hash if old else hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+            told.append(f"The file that it replaces is kept as {keep_old(path, name)}.")
+            if old:
+                told += lines_of(
+                    compare(Judge([Route(old)]), new, batches, is_good, result.verdicts)
+                )
+        new = descended(new, [old]) if old else new
+    save_reference(new, path)
+    return [*told, f"Wrote {path} (reference {new.hash})."]
 
 
 def _show_findings(result: "FitResult") -> None:

@@ -27,6 +27,7 @@ REFERENCE = Flag(
     "A reference from `batchmon fit`. Repeat as UNIT=FILE, with globs, for several.",
     "REF.json",
 )
+ALPHA = Flag("alpha", float, "The chance that a good batch alarms. Default 0.01.", "CHANCE")
 IGNORE_RECIPE = Flag(
     "ignore_recipe", list[str], "Runs such as cleaning, to neither learn nor judge.", "GLOB"
 )

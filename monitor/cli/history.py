@@ -41,12 +41,15 @@ def from_files(
 
 
 def from_files_or_topic(
-    settings: Settings, files: Sequence[Path] | None, last: int | None = None
+    settings: Settings,
+    files: Sequence[Path] | None,
+    last: int | None = None,
+    knows: Knows | None = None,
 ) -> Intake:
     """With `last`, it is only a look: at the topic's last messages, or at any table."""
     if files:
-        return from_files(settings, files, needs_batches=last is None)
-    return _from_topic(settings, last)
+        return from_files(settings, files, needs_batches=last is None, knows=knows)
+    return _from_topic(settings, last, knows)
 
 
 def chosen(intake: Intake, settings: Settings) -> Intake:
@@ -64,7 +67,7 @@ def chosen(intake: Intake, settings: Settings) -> Intake:
     return intake
 
 
-def _from_topic(settings: Settings, last: int | None) -> Intake:
+def _from_topic(settings: Settings, last: int | None, knows: Knows | None) -> Intake:
     from monitor.stream.readback.input_batches import Stretch, read_history
 
     if not settings.bootstrap:
@@ -72,7 +75,7 @@ def _from_topic(settings: Settings, last: int | None) -> Intake:
     since, until = (_moment(text, settings.timezone) for text in (settings.since, settings.until))
     listed = read_batch_list(settings, notes := list[str]())
     with closing(cluster_of(settings)) as cluster, progress("Reading the topic") as advance:
-        wanted = decoders_of(settings), settings.rules, Stretch(since, until, last)
+        wanted = decoders_of(settings, knows), settings.rules, Stretch(since, until, last)
         intake = read_history(
             cluster, *wanted, regroup=settings.regroup, batch_list=listed, progress=advance
         )

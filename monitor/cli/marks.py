@@ -1,5 +1,6 @@
-"""The marks that `fit` and `score` go by."""
+"""The marks and alarms that `fit` and `score` go by."""
 
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
 
@@ -10,6 +11,7 @@ from monitor.cli.wiring import cluster_of, topics_of
 from monitor.errors import InputError
 from monitor.ingest.files.marks import TableMark, match_marks, read_marks
 from monitor.stream.marks import MarkTable
+from monitor.stream.readback.verdict_search import all_alarms
 
 
 def in_file(settings: Settings, batches: Sequence[Batch]) -> dict[str, bool]:
@@ -42,3 +44,19 @@ def in_topic(settings: Settings, batches: Sequence[Batch]) -> dict[str, bool]:
     ]
     by_id = {own: marks[own].mark == "good" for own in ids & marks.keys()}
     return match_marks(others, batches).is_good | by_id
+
+
+def alarms_in_topic(settings: Settings, batches: Sequence[Batch]) -> dict[str, str]:
+    """By its `id`, the cause of each batch on which the daemon alarmed, matched as a mark is."""
+    if not settings.bootstrap:
+        return {}
+    with closing(cluster_of(settings)) as cluster:
+        alarms = all_alarms(cluster, topics_of(settings))
+    names = Counter((batch.unit, batch.name) for batch in batches)
+    by_name = {(own.unit, own.batch): own for own in alarms.values()}
+    found = (
+        (batch, alarms.get(batch.id) or (names[key] == 1 and by_name.get(key)))
+        for batch in batches
+        for key in [(batch.unit, batch.name)]
+    )
+    return {batch.id: alarm.summary for batch, alarm in found if alarm}

@@ -10,6 +10,15 @@ if TYPE_CHECKING:
 
 _OWN = [
     flags.REFERENCE,
+    Flag("learn", bool, "Learn references from the stream, for all that no file covers."),
+    Flag(
+        "learning.first_batches",
+        int,
+        "Good batches for the first fit. Default 30.",
+        "N",
+        ("--learn-batches",),
+    ),
+    flags.ALPHA,
     flags.IGNORE_RECIPE,
     flags.HTTP,
     flags.REGROUP,
@@ -50,6 +59,6 @@ def run(settings: "Settings") -> None:
             signal.signal(hang_up, lambda *_: running.references.ask_for_reload())
         logging.getLogger("monitor").info("listening", extra={"url": running.server.url})
         gc.freeze()  # What has been loaded stays, so no collection need look at it again.
-        with serving.regrouping(settings, running, stop):
+        with serving.in_background(settings, running, stop):
             running.daemon.run(stop)
     logging.getLogger("monitor").info("stopped")

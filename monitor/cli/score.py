@@ -9,6 +9,7 @@ import typer
 
 from monitor.cli import flags
 from monitor.cli.flags import Flag, with_settings
+from monitor.errors import InputError
 
 if TYPE_CHECKING:
     from monitor.cli.settings import Settings
@@ -24,12 +25,12 @@ _OWN = [
 ]
 
 
-@with_settings(("Options", _OWN), flags.FILES, flags.BATCHES)
+@with_settings(("Options", _OWN), flags.FILES, flags.BATCHES, flags.KAFKA, flags.STRETCH)
 def score(
     settings: "Settings",
-    files: Annotated[list[Path], typer.Argument(help="Files or folders of batches.")],
+    files: Annotated[list[Path] | None, typer.Argument(help="Files or folders of batches.")] = None,
 ) -> None:
-    """Judge the batches in files, exactly as the daemon would."""
+    """Judge batches in files or in the topic's history, as the daemon would. Publishes nothing."""
     import msgspec
 
     from monitor.cli import history, marks, terminal, wiring
@@ -38,22 +39,24 @@ def score(
     from monitor.storage import load_reference, write_whole
     from monitor.trial import trial_lines
 
-    references = settings.reference_files
+    if not (references := settings.reference_files):
+        raise InputError("give a reference with --reference; `batchmon fit` makes one")
     routes = [Route(load_reference(file.path), file.unit, file.recipe) for file in references]
     judge = Judge(routes, settings.ignore_recipe)
     inputs = [
-        *files,
+        *(files or []),
         *(file.path for file in references),
         *filter(None, [settings.marks, settings.batch_list]),
     ]
     wiring.refuse_overwriting(inputs, settings.report, settings.alarms)
     # A column that a reference has learned is a sensor, even if it looks like a counter.
     known = (name for route in routes for name in route.reference.sensor_names)
-    intake = history.from_files(
+    intake = history.from_files_or_topic(
         settings.model_copy(update={"keep": (*settings.keep, *known)}), files, knows=judge.knows
     )
     intake = history.chosen(intake, settings)
-    is_good = marks.in_file(settings, intake.batches)
+    is_good = {} if files else marks.in_topic(settings, intake.batches)
+    is_good |= marks.in_file(settings, intake.batches)
     events: list[Event] = []
     if settings.report:
         from monitor.observe.report import WorstTraces, score_report
@@ -81,7 +84,7 @@ def score(
             settings.report, score_report(events, intake.batches, judge, intake.notes, drawn)
         )
         terminal.tell(f"Wrote {settings.report}.")
-    for line in trial_lines(events, is_good) if settings.marks else ():
+    for line in trial_lines(events, is_good) if settings.marks or is_good else ():
         (terminal.tell if settings.json_lines else terminal.say)(line)
     if settings.fail_on_alarm and counts["alarm"]:
         raise typer.Exit(1)

@@ -1,4 +1,4 @@
-"""Puts a daemon together, with its page and its regrouper."""
+"""Puts a daemon together, with its page and its other threads."""
 
 import threading
 from collections.abc import Iterator
@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from monitor.cli.settings import Settings
 from monitor.cli.wiring import cluster_of, decoders_of, topics_of
+from monitor.errors import InputError
+from monitor.method.fitting import check_options
 from monitor.observe.access import Access
 from monitor.observe.metrics import metrics_for
 from monitor.observe.page import Page
@@ -15,12 +17,14 @@ from monitor.observe.server import Server
 from monitor.status import DaemonStatus
 from monitor.stream.clients.options import addresses
 from monitor.stream.loop.daemon import Daemon
+from monitor.stream.loop.librarian import Lessons, Librarian
 from monitor.stream.loop.references import References
 from monitor.stream.loop.setup import Pace, Setup
 from monitor.stream.readback.recent_events import RecentEvents
 from monitor.stream.regroup.messages import RegroupedDecoder
 from monitor.stream.regroup.regrouper import Regrouper
 from monitor.stream.system_clock import SystemClock
+from monitor.stream.topics import Topics
 from monitor.stream.transport import Cluster
 
 
@@ -39,7 +43,12 @@ def started(settings: Settings, cluster: Cluster, pages_cluster: Cluster) -> Ite
 
     status, topics = DaemonStatus(), topics_of(settings)
     address = addresses(settings.http)[0]
-    references = References(settings.reference_files, status, settings.ignore_recipe)
+    if not (settings.reference_files or settings.learn):
+        raise InputError(
+            "give a reference with --reference, which `batchmon fit` makes, or --learn to learn one"
+        )
+    librarian = _librarian(settings, topics, status) if settings.learn else None
+    references = References(settings.reference_files, status, settings.ignore_recipe, librarian)
     decoders = decoders_of(settings, lambda unit, sensor: references.judge.knows(unit, sensor))
     access = Access(address[0], settings.page_hosts, settings.token)
     archive = RecentEvents(pages_cluster, topics)
@@ -59,21 +68,29 @@ def started(settings: Settings, cluster: Cluster, pages_cluster: Cluster) -> Ite
         server.server_close()
 
 
-@contextmanager
-def regrouping(settings: Settings, running: Running, stop: threading.Event) -> Iterator[None]:
-    """Runs the regrouper beside the daemon, if it is wanted. If either fails, both stop."""
+def _librarian(settings: Settings, topics: Topics, status: DaemonStatus) -> Librarian:
+    if settings.method != "auto":
+        raise InputError("--learn uses the method auto; fit a paper reference by hand")
+    check_options(settings.method, settings.alpha)
+    lessons = Lessons(settings.learning, settings.fit_options)
+    return Librarian(cluster_of(settings), topics, lessons, status, SystemClock())
 
-    if not settings.regroup:
-        yield
-        return
-    setup, status = running.setup, running.server.status
-    shared = setup.topics, setup.decoders, setup.clock, status, settings.stall_timeout
-    regrouper = Regrouper(cluster_of(settings), *shared)
-    with ThreadPoolExecutor(1, "regroup") as pool:
-        outcome = pool.submit(regrouper.run, stop)
-        outcome.add_done_callback(lambda _: stop.set())
+
+@contextmanager
+def in_background(settings: Settings, running: Running, stop: threading.Event) -> Iterator[None]:
+    """Runs the regrouper and the librarian beside the daemon, if wanted. If any fails, all stop."""
+    setup, status, librarian = running.setup, running.server.status, running.references.librarian
+    runs = [librarian.run] if librarian else []
+    if settings.regroup:
+        shared = setup.topics, setup.decoders, setup.clock, status, settings.stall_timeout
+        runs.append(Regrouper(cluster_of(settings), *shared).run)
+    with ThreadPoolExecutor(2, "background") as pool:
+        outcomes = [pool.submit(run, stop) for run in runs]
+        for outcome in outcomes:
+            outcome.add_done_callback(lambda _: stop.set())
         try:
             yield
         finally:
             stop.set()
-        outcome.result()
+        for outcome in outcomes:
+            outcome.result()

@@ -13,7 +13,7 @@ from monitor.errors import InputError
 from monitor.ingest.files.options import FileOptions
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.registry import RegistryOptions
-from monitor.limits import Limits
+from monitor.limits import LearningOptions, Limits
 from monitor.options import explained
 from monitor.secret_files import read_secret
 from monitor.storage import ReferenceFile
@@ -36,6 +36,7 @@ class Settings(FileOptions):
     ignore_recipe: tuple[str, ...] = ()
     fixed: bool = False
     keep_outliers: bool = False
+    include_alarms: bool = False
     since: str | None = None
     until: str | None = None
     output: Path | None = None
@@ -58,6 +59,7 @@ class Settings(FileOptions):
     page_token_file: Path | None = None
     page_hosts: tuple[str, ...] = ()
     regroup: bool = False
+    learn: bool = False
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     grace: float = Field(Rules.grace, ge=0)
     idle_timeout: float = Field(Rules.idle_timeout, gt=0)
@@ -73,6 +75,7 @@ class Settings(FileOptions):
     kafka: KafkaOptions = KafkaOptions()
     registry: RegistryOptions = RegistryOptions()
     limits: Limits = Limits()
+    learning: LearningOptions = LearningOptions()
 
     @field_validator(
         "order", "coefficients", "exclude", "ignore", "keep", "missing", "page_hosts", mode="before"
@@ -111,14 +114,21 @@ class Settings(FileOptions):
         return token
 
     @property
+    def fit_options(self) -> dict[str, Any]:
+        """Those of `fit` that have been set."""
+        names = {"method", "alpha", "order", "intercept", "coefficients", "fixed", "keep_outliers"}
+        options = {name: getattr(self, name) for name in names & self.model_fields_set}
+        return options | (
+            {"coefficients": "significant"} if self.coefficients == ("significant",) else {}
+        )
+
+    @property
     def reference_files(self) -> list[ReferenceFile]:
         """Those for some units or recipes come before one for all."""
         files = list(self.references)
         for text in self.reference:
             unit, _, path = text.rpartition("=") if not Path(text).exists() else ("", "", text)
             files.append(ReferenceFile(path=Path(path), unit=unit or "*"))
-        if not files:
-            raise InputError("give a reference with --reference; `batchmon fit` makes one")
         return sorted(files, key=lambda file: file.unit == "*" and file.recipe is None)
 
 

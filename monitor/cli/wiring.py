@@ -1,5 +1,6 @@
 """From settings to the parts that several commands need."""
 
+import getpass
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from pathlib import Path
@@ -19,7 +20,7 @@ Knows = Callable[[str, str], bool]  # Whether a unit's references have a sensor 
 
 
 def topics_of(settings: Settings) -> Topics:
-    return Topics.named(settings.prefix, settings.topics, settings.regroup)
+    return Topics.named(settings.prefix, settings.topics, settings.regroup, settings.learn)
 
 
 def cluster_of(settings: Settings) -> Cluster:
@@ -59,6 +60,14 @@ def refuse_overwriting(inputs: Iterable[Path], *outputs: Path | None) -> None:
         if output.resolve() in taken:
             raise InputError(f"writing {output} would replace another file in use; rename it")
         taken.add(output.resolve())
+
+
+def user() -> str:
+    """Who is running the command. A container's user may have no name."""
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):
+        return "unknown"
 
 
 def send(cluster: Cluster, topics: Topics, readings: Iterable[Reading]) -> int:

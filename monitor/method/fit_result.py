@@ -92,6 +92,7 @@ class FitResult:
     set_aside: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    unsteady: list[str] = field(default_factory=list)  # The warnings that its history is unfit.
     models: list[ModelSummary] = field(default_factory=list)  # If there are several.
     # By verdict id, the worst batches over the baseline of their own time, if that differs.
     traces: dict[str, dict[str, Trace]] = field(default_factory=dict)

@@ -40,10 +40,7 @@ def fit(
     cleaning, which an "auto" reference then passes over too.
     Raises `InputError` with the fix.
     """
-    if method not in ("auto", "paper"):
-        raise InputError(f"there is no method {method!r}: use auto or paper")
-    if not 1e-9 <= alpha <= 0.5:
-        raise InputError(f"alpha is a chance from 1e-9 to 0.5, such as 0.01, not {alpha}")
+    check_options(method, alpha)
     if isinstance(coefficients, str) and coefficients != "significant":
         raise InputError("give coefficients as a list of names, or as 'significant'")
     batches, excluded = list(batches), set(exclude)
@@ -91,6 +88,13 @@ def fit(
     ]
     cut = [Finding(unit=b.unit, batch=b.name, why=why) for b, why in partial.items()]
     return replace(result, left_out=chosen + cut + result.left_out)
+
+
+def check_options(method: str, alpha: float) -> None:
+    if method not in ("auto", "paper"):
+        raise InputError(f"there is no method {method!r}: use auto or paper")
+    if not 1e-9 <= alpha <= 0.5:
+        raise InputError(f"alpha is a chance from 1e-9 to 0.5, such as 0.01, not {alpha}")
 
 
 def _of_mixed_recipes(batches: Sequence[Batch]) -> list[str]:

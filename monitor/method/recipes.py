@@ -31,7 +31,7 @@ class Group:
         A few batches may differ by chance or by a fault, so they must have mostly other sensors.
         """
         if min(len(self.numbers), len(other.numbers)) < tuning.FEWEST_OF_A_RECIPE:
-            return not _mostly_alike(self.usual("sensor"), other.usual("sensor"))
+            return not mostly_alike(self.usual("sensor"), other.usual("sensor"))
         shares = ((self.share(name), other.share(name)) for name in self.names | other.names)
         return any(max(own) >= tuning.MOSTLY and min(own) < 1 - tuning.MOSTLY for own in shares)
 
@@ -73,7 +73,7 @@ def families(groups: Sequence[Group]) -> list[list[Group]]:
         members, units, sensors = [group], set(group.units), {own := group.usual("sensor")}
         apart = []
         for family in found:
-            if family[1] & group.units or any(_mostly_alike(own, other) for other in family[2]):
+            if family[1] & group.units or any(mostly_alike(own, other) for other in family[2]):
                 members, units, sensors = (
                     family[0] + members,
                     units | family[1],
@@ -89,5 +89,5 @@ def _largest_first(groups: Iterable[Group]) -> list[Group]:
     return sorted(groups, key=lambda group: (-len(group.numbers), group.numbers[0]))
 
 
-def _mostly_alike(one: frozenset[str], other: frozenset[str]) -> bool:
+def mostly_alike(one: frozenset[str], other: frozenset[str]) -> bool:
     return 2 * len(one & other) > len(one | other)

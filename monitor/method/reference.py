@@ -2,12 +2,12 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import ClassVar, Literal, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
 
 from monitor.batch import Batch, CheckPlan, Concerns, Doubt, plain_name
 from monitor.events import Cause, Drift, EarlyWarning, RunningBatch, Trace, Verdict
@@ -17,12 +17,39 @@ from monitor.method.renaming import renaming_notes, respelled_phases
 from monitor.method.views import plain_view
 
 ALL_POINTS = range(1 << 30)  # Of any check plan.
+_ID_LENGTH = 10
 
 
 class Stored(BaseModel):
     """A part of a reference file."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Origin(Stored):
+    """Each sensor's level and its standard deviation, in a recipe's first reference."""
+
+    recipe: str | None
+    units: list[str]
+    levels: dict[str, tuple[float, PositiveFloat]]
+
+
+class Provenance(Stored):
+    """It bears on no verdict, so it is no part of a reference's hash."""
+
+    batches: list[str]  # The starts of the ids of those that it learned from.
+    origins: list[Origin] = []  # If it has replaced another reference.
+
+    @classmethod
+    def of(cls, ids: Iterable[str]) -> "Provenance":
+        return cls(batches=[own[:_ID_LENGTH] for own in ids])
+
+
+class Learned(NamedTuple):
+    """One of a reference's models: what it is of, in words, and from how many batches."""
+
+    name: str
+    batches: int
 
 
 class Step(NamedTuple):
@@ -50,12 +77,41 @@ class Reference(Stored, ABC):
     version: Literal[1, 2, 3, 4] = 1  # The oldest format that holds it.
     alpha: float = Field(gt=0, lt=1)
     ignored: list[str] = []  # Globs of the recipes that it was told to pass over.
+    provenance: Provenance | None = None
 
     @cached_property
     def hash(self) -> str:
         # Defaults are left out so that a field added later does not rename stored references.
-        content = self.model_dump_json(exclude_defaults=True)
+        content = self.model_dump_json(exclude_defaults=True, exclude={"provenance"})
         return hashlib.sha256(content.encode()).hexdigest()[:16]
+
+    @property
+    def memory_key(self) -> str:
+        """Under which a unit's memory is kept."""
+        return self.hash
+
+    def has_learned(self, batch: Batch) -> bool:
+        return batch.id[:_ID_LENGTH] in self._learned
+
+    @cached_property
+    def _learned(self) -> frozenset[str]:
+        return frozenset(self.provenance.batches if self.provenance else ())
+
+    def origins(self) -> list[Origin]:
+        """Where the levels were in the first of the references that it descends from."""
+        return self.provenance.origins if self.provenance else []
+
+    def learned_from(self, unit: str, recipe: str | None) -> Learned | None:
+        """The model for such a batch, unless that was learned from another recipe."""
+        return None
+
+    def was_made_on(self, unit: str, recipe: str | None) -> bool:
+        """Whether its history had this very unit, with this recipe."""
+        return False
+
+    def is_for(self, recipe: str | None) -> bool:
+        """False if it would judge the recipe only for want of a better model."""
+        return True
 
     def to_json(self) -> str:
         """One that was loaded is written as it was read, without the fields of later versions."""

@@ -46,3 +46,9 @@ def listed(names: list[str], most: int = 3) -> str:
 def partly_seen(doubts: Iterable[Doubt]) -> str:
     reasons = " and ".join(dict.fromkeys(doubt.reason for doubt in doubts))
     return f"a partial batch: {reasons}"
+
+
+def model_name(recipe: str | None, units: list[str]) -> str:
+    if recipe is None:
+        return f"unit {listed(units)}" if units else "all batches"
+    return f"recipe {recipe} on {listed(units)}"

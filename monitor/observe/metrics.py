@@ -9,7 +9,7 @@ from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from monitor.events import Exemption, Status
-from monitor.status import DaemonStatus, UnitStatus
+from monitor.status import DaemonStatus, Learning, UnitStatus
 
 OTHER_UNITS = "(other units)"
 _REASONS = ("malformed", "invalid", "time", "no_batch", "late", "limit", "internal")
@@ -86,7 +86,7 @@ class _Collector:
 
     def _service(self) -> Iterator[Metric]:
         s = self._status
-        partitions = dict(s.partitions)
+        partitions, learning = dict(s.partitions), s.learning or Learning()
         for name, text, value in (
             (
                 "open_batches",
@@ -101,6 +101,12 @@ class _Collector:
             ("kafka_up", "1 if Kafka answers.", s.kafka_up),
             ("ready", "1 if in the group, restored and not stalled.", s.ready),
             ("split_units", "Units whose readings arrive on several partitions.", s.split_units),
+            (
+                "reference_proposed",
+                "1 while a proposal waits for a person.",
+                bool(learning.shelf.proposal),
+            ),
+            ("learning_problems", "Fits that gave nothing to use.", len(learning.problems)),
             ("reference_reload_success", "0 while a reference's file is bad.", s.reload_ok),
         ):
             yield _gauge(name, text, "", [(value,)])

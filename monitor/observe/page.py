@@ -1,16 +1,19 @@
 """The daemon's page: what each address shows, and the marking of batches."""
 
+import time
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from monitor.errors import InputError
-from monitor.events import Mark, Verdict
+from monitor.events import Mark, Verdict, checked_note
 from monitor.observe import board
 from monitor.observe.board import Row
 from monitor.observe.export import verdicts_csv
 from monitor.observe.rendering import render, sensors_by_blame
-from monitor.status import Archive, DaemonStatus
+from monitor.shelf import START, Choice, checked_name
+from monitor.status import Archive, DaemonStatus, Learning
 
+FORMS = ("/mark", "/use", "/export")
 _ROWS = 50
 _UNITS, _UNITS_DRAWN = 500, 24
 _SYMPTOMS = 10
@@ -31,6 +34,8 @@ class Page:
         self._status, self._archive, self._allows_marks = status, archive, allows_marks
 
     def get(self, path: str, query: Mapping[str, str]) -> Reply:
+        if path == "/references":
+            return self._render("references.html", title="References", start=START)
         if path not in ("/", "/unit", "/batch", "/latest", "/search", "/verdicts.csv"):
             return self.notice(404, "There is no such page.")
         try:
@@ -50,21 +55,36 @@ class Page:
             return Reply(200, verdicts_csv(found), "text/csv", download)
         return self._search(found, wanted) if path == "/search" else self._overview(rows)
 
-    def mark(self, verdict_ids: Sequence[str], word: str, note: str) -> Reply:
-        """The caller has checked that this is allowed."""
+    def post(self, path: str, form: Mapping[str, str], ids: Sequence[str]) -> Reply:
+        """To one of the `FORMS`. The caller has checked that this is allowed."""
         try:
-            rows = board.rows_of(self._archive)
-            chosen = [rows[own] for own in verdict_ids if own in rows and rows[own].verdict]
-            if not chosen or len(chosen) < len(verdict_ids):
-                return self.notice(
-                    404, "That batch has no recent verdict; use batchmon mark.", False
+            if path == "/mark":
+                return self._mark(ids, form)
+            shelf, name = (self._status.learning or Learning()).shelf, form.get("hash", "")
+            if path == "/export":
+                file = f'attachment; filename="{shelf.find(name).hash}.json"'
+                return Reply(
+                    200, shelf.text_of(name), "application/json", {"Content-Disposition": file}
                 )
-            for mark in [Mark.of(row.id, row.unit, row.batch, word, note) for row in chosen]:
-                self._archive.write_mark(mark)
+            if not self._status.learning:
+                raise InputError("this instance runs without --learn")
+            name = START if name == START else shelf.find(name).hash
+            by, note = checked_name(form.get("by", "")), checked_note(form.get("note"))
+            self._archive.write_choice(Choice(hash=name, by=by, time=time.time(), note=note))
+            return Reply(303, "", headers={"Location": "references"})
         except InputError as error:
-            return self.notice(400, f"The mark was not recorded: {error}.", False)
+            return self.notice(400, f"That was not done: {error}.", False)
         except ConnectionError:
-            return self.notice(503, "Kafka does not answer. Go back and mark it again.", False)
+            return self.notice(503, "Kafka does not answer. Go back and try again.", False)
+
+    def _mark(self, ids: Sequence[str], form: Mapping[str, str]) -> Reply:
+        rows = board.rows_of(self._archive)
+        chosen = [rows[own] for own in ids if own in rows and rows[own].verdict]
+        if not chosen or len(chosen) < len(ids):
+            return self.notice(404, "That batch has no recent verdict; use batchmon mark.", False)
+        word, note = form.get("mark", ""), form.get("note", "")
+        for mark in [Mark.of(row.id, row.unit, row.batch, word, note) for row in chosen]:
+            self._archive.write_mark(mark)
         return Reply(303, "", headers={"Location": _link(chosen[0])})
 
     def notice(self, code: int, text: str, refreshes: bool = True) -> Reply:
@@ -128,9 +148,15 @@ class Page:
 
     def _render(self, template: str, **values: object) -> Reply:
         symptoms = [unit.symptom for unit in self._status.units().values() if unit.symptom]
+        learning = self._status.learning
         shared = {
             "status": self._status,
-            "problems": [*self._status.problems.texts(), *symptoms[:_SYMPTOMS]],
+            "learning": learning,
+            "problems": [
+                *self._status.problems.texts(),
+                *(learning.problems if learning else ()),
+                *symptoms[:_SYMPTOMS],
+            ],
             "link": _link,
             "allows_marks": self._allows_marks,
             "refreshes": True,

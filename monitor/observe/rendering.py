@@ -78,6 +78,7 @@ _environment.filters.update(
     moment=_moment,
     span=wording.span,
     amount=wording.amount,
+    change=wording.change,
     blamed_first=_blamed_first,
     chance=lambda p: "" if p is None else "< 1e-09" if p < 1e-9 else f"{p:.2g}",
     share=lambda share: "" if share is None else f"{share:.0%}",

@@ -15,7 +15,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 
 from monitor.errors import InputError
 from monitor.observe.access import Access, is_loopback
-from monitor.observe.page import Page, Reply
+from monitor.observe.page import FORMS, Page, Reply
 from monitor.status import DaemonStatus
 
 log = logging.getLogger(__name__)
@@ -72,14 +72,14 @@ class Server(ThreadingHTTPServer):
             return _PAGE_OFF
         if refusal := self._for_another_host(headers):
             return refusal
-        if target != "/mark":
-            return Reply(405, "only /mark takes a form\n", _TEXT, {"Allow": "GET, HEAD"})
+        if target not in FORMS:
+            return Reply(405, "this address takes no form\n", _TEXT, {"Allow": "GET, HEAD"})
         fields = parse_qsl(body.decode(errors="replace"))
         form = dict(fields)
         if why := self.access.refusal_to_mark(headers, form.get("token", "")):
             return self.page.notice(403, why, refreshes=False)
         ids = [value for name, value in fields if name == "id"]
-        return self.page.mark(ids, form.get("mark", ""), form.get("note", ""))
+        return self.page.post(target, form, ids)
 
     def _for_another_host(self, headers: Headers) -> Reply | None:
         if is_loopback(str(self.server_address[0])) and not self.access.is_own_host(headers):

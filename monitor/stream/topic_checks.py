@@ -41,7 +41,7 @@ def check_own_topics(cluster: Cluster, topics: Topics) -> list[str]:
         elif _expires(settings):
             raise Denied(
                 f"the topic {topic} has cleanup.policy={settings['cleanup.policy']}, so Kafka "
-                "would delete parts of open batches; set cleanup.policy=compact on it"
+                "would delete what batchmon keeps there; set cleanup.policy=compact on it"
             )
     if topics.regrouped and _is_compacted(cluster.settings(topics.regrouped) or {}):
         raise Denied(f"the topic {topics.regrouped} is compacted; set cleanup.policy=delete on it")

@@ -36,6 +36,8 @@ class TopicOptions(Options):
     marks: str | None = None
     regrouped: str | None = None
     regroup: str | None = None
+    history: str | None = None
+    references: str | None = None
     partitions: int = Field(6, ge=1)
 
     @field_validator("readings", mode="before")
@@ -58,15 +60,25 @@ class Topics:
     units: str
     live: str
     marks: str
+    history: str
+    references: str
     partitions: int
+    learns: bool = False  # Only then are the history and the references made.
     # With --regroup: the copy of the input, and how far the copying has come.
     regrouped: str | None = None
     regroup: str | None = None
 
     @classmethod
-    def named(cls, prefix: str, options: TopicOptions | None = None, regroup: bool = False) -> Self:
+    def named(
+        cls,
+        prefix: str,
+        options: TopicOptions | None = None,
+        regroup: bool = False,
+        learns: bool = False,
+    ) -> Self:
         options = options or TopicOptions()
         own = ["verdicts", "alarms", "rejects", "state", "traces", "units", "live", "marks"]
+        own += ["history", "references"]
         own += ["regrouped", "regroup"] if regroup else []
         names = {kind: getattr(options, kind) or f"{prefix}.{kind}" for kind in own}
         readings = options.readings or (f"{prefix}.readings",)
@@ -76,11 +88,18 @@ class Topics:
                 raise InputError(f"{name!r} is no topic name: use letters, digits, '.', '_', '-'")
             if every.count(name) > 1:
                 raise InputError(f"the topic {name} is named twice: give each its own")
-        return cls(group=prefix, readings=readings, partitions=options.partitions, **names)
+        return cls(
+            group=prefix, readings=readings, partitions=options.partitions, learns=learns, **names
+        )
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        return self.verdicts, self.alarms, self.rejects, self.traces, self.state, self.units
+        published = self.verdicts, self.alarms, self.rejects, self.traces
+        return *published, self.state, self.units, *self._of_learning
+
+    @property
+    def _of_learning(self) -> tuple[str, ...]:
+        return (self.history, self.references) if self.learns else ()
 
     @property
     def own(self) -> tuple[str, ...]:
@@ -89,7 +108,7 @@ class Topics:
 
     @property
     def compacted(self) -> tuple[str, ...]:
-        return self.state, self.units, *filter(None, [self.regroup])
+        return self.state, self.units, *self._of_learning, *filter(None, [self.regroup])
 
     @property
     def consumed(self) -> tuple[str, ...]:
@@ -120,7 +139,8 @@ class Topics:
             )
             partitions = cluster.partitions(self.regrouped)
         cluster.ensure(self.state, partitions, _COMPACTED)
-        cluster.ensure(self.units, 1, _COMPACTED)
+        for topic in (self.units, *self._of_learning):
+            cluster.ensure(topic, 1, _COMPACTED)
         for topic in (self.verdicts, self.alarms, self.rejects, self.traces):
             cluster.ensure(topic, 1, _KEPT)
         if self.regroup:  # Last, since the regrouper starts when it sees this one.

@@ -37,10 +37,10 @@ def test_a_warp_is_used_only_where_it_helps():
 
 
 def test_good_batches_of_uneven_length_keep_the_budget():
-    reactors = [Reactor(seed=seed) for seed in range(3)]
+    reactors = [Reactor(seed=seed) for seed in range(6)]
     runs = [score_run(learned(r).reference, map(r.batch, range(60, 260))) for r in reactors]
     assert np.mean([v.status != "in_control" for run in runs for v in run.verdicts]) <= 0.02
-    assert sum(len(run.early_warnings) for run in runs) / 600 <= 0.02
+    assert sum(len(run.early_warnings) for run in runs) / 1200 <= 0.02
 
 
 @pytest.mark.parametrize("reactor", [REACTOR, Reactor(tagged=True), Reactor(spread=0)], ids=str)

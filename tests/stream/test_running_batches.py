@@ -148,7 +148,7 @@ def test_an_overrun_of_a_silent_batch_on_a_broker_comes_once_across_a_kill(rig, 
     quick = replace(PLANT, period=0.05)
     rig.reference = tmp_path / "quick.json"
     save_reference(fit(map(quick.batch, range(40))).reference, rig.reference)
-    daemon, readings = rig.start().ready(), list(readings_of(quick.batch(100), "values"))
+    daemon, readings = rig.start().ready(), list(readings_of(quick.batch(101), "values"))
     rig.send(readings[:40])
     (overrun,) = rig.events("alarms", 1)
     assert (overrun["kind"], overrun["causes"][0]["chart"]) == ("early_warning", "duration")

@@ -4,8 +4,11 @@ import random
 import signal
 import time
 from collections import Counter
+from contextlib import closing
 from itertools import groupby, zip_longest
 
+from monitor.learning.history import unpacked
+from monitor.stream.library import Library
 from monitor.stream.transport import Record
 from producers.plant import FAULTS, Fault, Plant
 from producers.replay import readings_of
@@ -196,3 +199,42 @@ class GatewayWorkload(Workload):
         self.rig.send_records(
             Record(topic, row.unit.encode(), row.encoded()) for scene in scenes for row in scene
         )
+
+
+class LearningWorkload(Workload):
+    """From no reference. When the first is taken up is a matter of timing, so its verdicts are
+    checked against the reference that they name."""
+
+    flags = ("--learn", "--learn-batches", "12")
+    _LAST_ROUNDS = 2  # They wait for the fit.
+
+    def _faults(self, unit, turn):
+        return super()._faults(unit, turn) if turn > 4 else []
+
+    def start(self, **options):
+        return super().start(reference=None, learning__kept_batches=10**6, **options)
+
+    def finish(self, seconds=120):
+        rig, held = self.rig, self._LAST_ROUNDS * self.round_size
+        self._send(self.unsent[:-held])
+        with closing(Library(rig.cluster, rig.topics)) as library:
+            until(lambda: rig.cluster.partitions(rig.topics.references), seconds)
+            until(lambda: library.catch_up() or library.shelf.additions, seconds, "the first fit")
+            time.sleep(3)  # For every instance to take it up.
+            self._send(self.unsent[-held:])
+            rig.events("verdicts", len(self.batches), seconds)
+            time.sleep(1)  # A duplicate would come after.
+            library.catch_up()
+            kept = library.read_batches(library.entries.values())
+        (learned,), verdicts = library.shelf.additions, rig.events("verdicts")
+        assert sorted(v["id"] for v in verdicts) == sorted(batch.id for batch in self.batches)
+        good = {v["id"] for v in verdicts if v["status"] != "alarm"}
+        assert good <= kept.keys() and all(unpacked(own).id == key for key, own in kept.items())
+        (path := rig.folder / f"{rig.prefix}.json").write_text(library.shelf.text_of(learned))
+        found = {v["id"]: v for v in verdicts if v["exempt"] != "learning"}
+        for unit in UNITS:
+            is_judged = [batch.id in found for batch in self.batches if batch.unit == unit]
+            assert is_judged == sorted(is_judged), "a unit went back to learning"
+        expected = expected_events(path, [b for b in self.batches if b.id in found], self._is_good)
+        assert found == {key: own for key, own in expected.items() if own["kind"] == "verdict"}
+        return Counter({"verdict": len(verdicts), "judged after learning": len(found)})

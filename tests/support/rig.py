@@ -171,6 +171,7 @@ class Rig:
             "topics__partitions": self.topics.partitions,
             **env,
         }
+        settings = {key: value for key, value in settings.items() if value is not None}
         env = (
             os.environ | self._env | {f"BATCHMON_{k.upper()}": str(v) for k, v in settings.items()}
         )

@@ -117,6 +117,7 @@ def baseline_report(layout: Layout, baselines: BaselineFilter, update: Update) -
         summary=_ACTIONS[update.action],
         distances=[Distance(sensor=s, chart=kind, distance=d) for (s, kind), d in furthest.items()],
         limit=tuning.WANDER_LIMIT,
+        marked=round(float((np.abs(update.after.marked) / baselines.history_sd).max()), 2),
     )
 
 

@@ -31,6 +31,7 @@ from monitor.method.fit_result import (
     SensorChecks,
 )
 from monitor.method.recipes import Group
+from monitor.method.reference import Provenance
 
 _DRAWN = 30  # The worst batches, for a report.
 
@@ -69,9 +70,12 @@ def learn(
         for i in group.numbers:
             history[i] = without_strays(history[i], timeline)
     learned = [own for family in families for own in _learn_family(history, family, options, meter)]
+    provenance = Provenance.of(batches[i].id for own in learned for i in own.group.numbers)
     by_recipe = len({group.recipe for group in groups}) > 1
     if len(learned) == 1 and not by_recipe:
-        only = AutoReference(**_fields(learned[0], options), ignored=list(options.ignored))
+        only = AutoReference(
+            **_fields(learned[0], options), ignored=list(options.ignored), provenance=provenance
+        )
         result = _result(only, learned, [only])
         return replace(result, left_out=left_out, notes=remarks.notes(only))
     models = [
@@ -88,6 +92,7 @@ def learn(
         method="auto",
         alpha=options.alpha,
         ignored=list(options.ignored),
+        provenance=provenance,
         models=models,
         by_recipe=by_recipe,
     )
@@ -141,8 +146,7 @@ def _usable(
 
 
 def _name(group: Group) -> str:
-    units = wording.listed(sorted(group.units))
-    return f"unit {units}" if group.recipe is None else f"recipe {group.recipe} on {units}"
+    return wording.model_name(group.recipe, sorted(group.units))
 
 
 def _learn_family(
@@ -244,6 +248,7 @@ def _result(
     """Each batch's verdict, by a scorer that was learned without it, and what was odd."""
     verdicts: dict[int, Verdict] = {}
     set_aside, warnings, checks = list[Finding](), list[str](), dict[str, SensorChecks]()
+    unsteady: list[str] = []
     worst: list[tuple[float, int, int]] = []
     for place, (own, model) in enumerate(zip(learned, models, strict=True)):
         sample, judged = own.study.sample, _verdicts(own.study, model)
@@ -255,7 +260,8 @@ def _result(
             for i in own.study.set_aside
         ]
         recurring = [sample.batches[i].name for i in own.recurring]
-        said = remarks.warnings(model, sample.table.values[sample.kept], aside, recurring)
+        unsteady += (said := remarks.unsteadiness(model, sample.table.values[sample.kept]))
+        said += remarks.warnings(model, aside, recurring)
         own_checks = {name: sensor.checks for name, sensor in sample.process.sensors.items()}
         for name, count in sorted(count_sensors(sample.batches).items()):
             if name not in own_checks:
@@ -276,6 +282,7 @@ def _result(
         sensors=checks,
         set_aside=set_aside,
         warnings=warnings,
+        unsteady=unsteady,
         traces=traces,
     )
 

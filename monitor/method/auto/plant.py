@@ -8,7 +8,7 @@ from typing import ClassVar, Literal, Self
 
 import numpy as np
 from msgspec.structs import replace
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from monitor.batch import Batch, CheckPlan, Concerns, Floats, plain_name
 from monitor.events import Cause, EarlyWarning, RunningBatch, Trace, Verdict
@@ -18,7 +18,7 @@ from monitor.method.auto.changeover import SharedBaselineFilter
 from monitor.method.auto.explain import Explanation
 from monitor.method.auto.reference import AutoReference
 from monitor.method.memory import NEW_UNIT, DriftState, UnitMemory
-from monitor.method.reference import Checked, Reference, Step
+from monitor.method.reference import Checked, Learned, Origin, Reference, Step
 from monitor.method.views import plain_view
 
 _DRIFT_CHARTS = 20  # A unit keeps those of the recipes that it made last.
@@ -27,11 +27,15 @@ _MUCH_BETTER = 100.0  # Times the p-value.
 
 
 class RecipeModel(AutoReference):
-    """One recipe on one kind of unit. `number` is its place in the reference."""
+    """One recipe on one kind of unit. `number` names it in a unit's memory."""
 
     number: int
     units: list[str]  # That made its batches.
     borrows: bool = False
+
+    @property
+    def made_on(self) -> list[str]:
+        return self.units
 
     def has_unit(self, unit: str) -> bool:
         return unit in self.units
@@ -73,11 +77,13 @@ class PlantReference(Reference):
     method: Literal["auto"]
     models: list[RecipeModel] = Field(min_length=1)
     by_recipe: bool
+    # If other references share its baselines, their memory's key and all of their models.
+    _kin: tuple[str, dict[int, RecipeModel]] | None = PrivateAttr(None)
 
     @model_validator(mode="after")
     def _numbers_agree(self) -> Self:
-        if [model.number for model in self.models] != list(range(len(self.models))):
-            raise ValueError("its models are not numbered in order")
+        if len({model.number for model in self.models}) < len(self.models):
+            raise ValueError("two of its models have one number")
         return self
 
     @cached_property
@@ -94,6 +100,27 @@ class PlantReference(Reference):
 
     def covers(self, unit: str, recipe: str | None) -> bool:
         return bool(self._candidates(unit, recipe))
+
+    def was_made_on(self, unit: str, recipe: str | None) -> bool:
+        named = self._by_recipe.get(self._spelling(recipe), []) if self.by_recipe else self.models
+        return any(unit in model.units for model in named)
+
+    def learned_from(self, unit: str, recipe: str | None) -> Learned | None:
+        model = self._only(unit, recipe)
+        return Learned(model.name, model.batches) if model else None
+
+    def origins(self) -> list[Origin]:
+        return super().origins() or [model.origin for model in self.models]
+
+    @property
+    def memory_key(self) -> str:
+        return self._kin[0] if self._kin else self.hash
+
+    def beside(self, key: str, models: dict[int, RecipeModel]) -> "PlantReference":
+        """A copy whose units' memories are shared with other references."""
+        copy = self.model_copy()
+        copy._kin = key, models
+        return copy
 
     def score(self, batch: Batch) -> Verdict:
         return self.follow(batch, NEW_UNIT).verdict
@@ -166,7 +193,7 @@ class PlantReference(Reference):
         return Step(verdict, drift, replace(after, drift=DriftState(), drifts=drifts), draw)
 
     def _filter(self, number: int) -> BaselineFilter:
-        return self.models[number].baselines
+        return (self._kin[1][number] if self._kin else self.models[self._places[number]]).baselines
 
     def _of_unknown(self, batch: Batch, memory: UnitMemory) -> Verdict:
         is_elsewhere = self._spelling(batch.recipe) in self._by_recipe
@@ -232,7 +259,7 @@ class PlantReference(Reference):
             if name in sensors and np.isfinite(values := sensors[name].values).any():
                 observed[column] = np.nanmean(values.clip(-1e100, 1e100))
         observed[-1] = math.log1p(batch.duration)
-        means, sds = self._signatures[:, [model.number for model in candidates]]
+        means, sds = self._signatures[:, [self._places[model.number] for model in candidates]]
         terms = 2 * np.log1p(np.abs(observed - means) / sds)
         distances = np.nansum(terms, axis=1) + _ABSENT * (
             np.isnan(means) != np.isnan(observed)
@@ -244,16 +271,20 @@ class PlantReference(Reference):
         """Means and standard deviations, by model, of each sensor and then of the log duration."""
         columns = {name: column for column, name in enumerate(self.sensor_names)}
         table = np.full((2, len(self.models), len(columns) + 1), np.nan)
-        for model in self.models:
+        for place, model in enumerate(self.models):
             sds, process = model.scorer.sd, model.process
             for (name, sensor), level in zip(
                 process.sensors.items(), model.layout.levels, strict=True
             ):
                 least = sensor.usual_spread / 10
-                table[:, model.number, columns[name]] = sensor.mean, max(sds[level], least)
+                table[:, place, columns[name]] = sensor.mean, max(sds[level], least)
             sd = max(sds[model.layout.column(None, "duration")], 0.01)
-            table[:, model.number, -1] = math.log1p(process.timeline.duration), sd
+            table[:, place, -1] = math.log1p(process.timeline.duration), sd
         return table
+
+    @cached_property
+    def _places(self) -> dict[int, int]:
+        return {model.number: place for place, model in enumerate(self.models)}
 
     @cached_property
     def _by_recipe(self) -> dict[str | None, list[RecipeModel]]:
@@ -273,6 +304,50 @@ class PlantReference(Reference):
     @cached_property
     def _spellings(self) -> dict[str, str]:
         return {plain_name(name): name for name in self._by_recipe if name is not None}
+
+
+def as_layer(reference: Reference, targets: Sequence[Batch], first: int) -> PlantReference | None:
+    """A new fit, for use beside other references: it judges only the recipes that it learned.
+
+    It keeps the models of the `targets`, if there are any, and numbers them from `first`.
+    """
+    if isinstance(reference, PlantReference):
+        models, by_recipe = reference.models, reference.by_recipe
+    else:
+        assert isinstance(reference, AutoReference)
+        fields = {name: getattr(reference, name) for name in AutoReference.model_fields}
+        fields |= {"provenance": None, "number": 0, "units": reference.made_on}
+        models, by_recipe = [RecipeModel(**fields)], False
+    cells = {(b.unit, b.recipe) for b in targets} | {
+        (b.unit, None) for b in targets if not by_recipe
+    }
+    kept = [m for m in models if not cells or any((unit, m.recipe) in cells for unit in m.units)]
+    if not kept:
+        return None
+    return PlantReference(
+        version=4,
+        method="auto",
+        alpha=reference.alpha,
+        provenance=reference.provenance,
+        models=[
+            RecipeModel(
+                **{name: getattr(own, name) for name in RecipeModel.model_fields}
+                | {"number": number}
+            )
+            for number, own in enumerate(kept, first)
+        ],
+        by_recipe=by_recipe or kept[0].recipe is not None,
+    )
+
+
+def sharing_baselines(references: Sequence[Reference]) -> dict[str, Reference]:
+    """By hash, copies of those that can keep one baseline for a unit, under the first one's key."""
+    plants, models = [], dict[int, RecipeModel]()
+    for own in references:
+        if isinstance(own, PlantReference) and not any(m.number in models for m in own.models):
+            plants.append(own)
+            models |= {model.number: model for model in own.models}
+    return {own.hash: own.beside(plants[0].hash, models) for own in plants}
 
 
 def _suits(model: RecipeModel, of_unit: Sequence[RecipeModel]) -> bool:

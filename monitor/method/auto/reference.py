@@ -7,7 +7,7 @@ from typing import ClassVar, Literal, NamedTuple, Self
 from msgspec.structs import replace
 from pydantic import Field, model_validator
 
-from monitor.batch import Batch, CheckPlan, Concerns, Doubt, Floats
+from monitor.batch import Batch, CheckPlan, Concerns, Doubt, Floats, plain_name
 from monitor.events import BaselineAction, Drift, EarlyWarning, RunningBatch, Trace, Verdict
 from monitor.method import wording
 from monitor.method.auto.baseline import (
@@ -28,7 +28,7 @@ from monitor.method.auto.running import Finding, RunningChecks, RunningModel, Tr
 from monitor.method.auto.scoring import Calibration, Scorer, Scores
 from monitor.method.auto.triage import Gap, Triage, is_clock_step, without_strays
 from monitor.method.memory import NEW_UNIT, Downsampling, Entry, UnitMemory
-from monitor.method.reference import ALL_POINTS, Checked, Reference, Step
+from monitor.method.reference import ALL_POINTS, Checked, Learned, Origin, Reference, Step
 from monitor.method.renaming import renaming_notes
 from monitor.method.views import MOST_VIEWED, outline_of
 from monitor.method.whole_seconds import cut_times
@@ -138,6 +138,36 @@ class AutoReference(Reference):
     def with_marks(self, memory: UnitMemory, is_good: Mapping[str, bool]) -> UnitMemory:
         return remarked(memory, is_good, lambda _: self.baselines)
 
+    def is_for(self, recipe: str | None) -> bool:
+        return None in (recipe, self.recipe) or plain_name(recipe or "") == plain_name(
+            self.recipe or ""
+        )
+
+    def was_made_on(self, unit: str, recipe: str | None) -> bool:
+        return unit in self.wander.units and self.is_for(recipe)
+
+    def learned_from(self, unit: str, recipe: str | None) -> Learned | None:
+        return Learned(self.name, self.batches) if self.is_for(recipe) else None
+
+    def origins(self) -> list[Origin]:
+        return super().origins() or [self.origin]
+
+    @property
+    def made_on(self) -> list[str]:
+        return sorted(self.wander.units)
+
+    @property
+    def name(self) -> str:
+        return wording.model_name(self.recipe, self.made_on)
+
+    @property
+    def origin(self) -> Origin:
+        means = self.scorer.arrays.mean[self.layout.levels].tolist()
+        sds = self.baselines.history_sd[self.layout.levels].clip(max=1e300).tolist()
+        rows = zip(self.process.sensors.items(), means, sds, strict=True)
+        levels = {name: (sensor.mean + mean, sd) for (name, sensor), mean, sd in rows}
+        return Origin(recipe=self.recipe, units=self.made_on, levels=levels)
+
     def has_unit(self, unit: str) -> bool:
         """Whether it was learned from batches of this unit."""
         return not self.wander.units or unit in self.wander.units
@@ -235,11 +265,7 @@ class AutoReference(Reference):
                 judged = self._judge_part(sent, batch, list(sent.doubts), triage, memory)
         if batch is not on_clock:
             judged.verdict.noting("a reading whose time is far from all the others was left out")
-        if (
-            judged.verdict.causes
-            and None not in (self.recipe, sent.recipe)
-            and self.recipe != sent.recipe
-        ):
+        if judged.verdict.causes and not self.is_for(sent.recipe):
             judged.verdict.noting(f"the reference was learned from recipe {self.recipe}")
         self.with_notes(judged.verdict, sent)
         return judged

@@ -75,11 +75,8 @@ def _how_it_watches(reference: AutoReference) -> list[str]:
     return said
 
 
-def warnings(
-    reference: AutoReference, values: Floats, set_aside: list[Finding], recurring: list[str]
-) -> list[str]:
-    """`values` has the features of the batches that were learned from, in order."""
-    said = _unsteadiness(reference, values)
+def warnings(reference: AutoReference, set_aside: list[Finding], recurring: list[str]) -> list[str]:
+    said = []
     if compressed := [name for name, own in reference.process.samplings.items() if own.compressed]:
         said.append(
             f"the history of {wording.listed(compressed, _MOST_NAMED)} lies on straight lines, as "
@@ -128,8 +125,11 @@ def _named(reference: AutoReference, followed: list[Followed]) -> str:
     )
 
 
-def _unsteadiness(reference: AutoReference, values: Floats) -> list[str]:
-    """Signs that levels, noises or the duration, where they are not followed, are not steady."""
+def unsteadiness(reference: AutoReference, values: Floats) -> list[str]:
+    """Signs that levels, noises or the duration, where they are not followed, are not steady.
+
+    `values` has the features of the batches that were learned from, in order.
+    """
     arrays, followed, measures = reference.scorer.arrays, set(reference.wander.columns), {}
     for column, (sensor, kind, number) in enumerate(reference.layout.features):
         x = values[np.isfinite(values[:, column]), column]

@@ -26,8 +26,8 @@ function prepare() {
     const format = FORMATS[element.dataset.style || "whole"];
     element.textContent = format.format(new Date(1000 * element.dataset.moment));
   }
-  for (const field of document.querySelectorAll("[name=token]")) {
-    field.value = field.defaultValue = sessionStorage.getItem("token") || "";
+  for (const field of document.querySelectorAll("[name=token], [name=by]")) {
+    field.value = field.defaultValue = sessionStorage.getItem(field.name) || "";
   }
 }
 
@@ -101,7 +101,9 @@ for (const end of ["pointerup", "pointercancel", "contextmenu"]) {
   document.addEventListener(end, () => (isPressed = false));
 }
 document.addEventListener("submit", ({ target }) => {
-  if (target.elements.token) sessionStorage.setItem("token", target.elements.token.value);
+  for (const name of ["token", "by"]) {
+    if (target.elements[name]) sessionStorage.setItem(name, target.elements[name].value);
+  }
 });
 prepare();
 if ("live" in document.body.dataset) setTimeout(refresh, REFRESH_MS);

@@ -142,7 +142,7 @@ class Daemon:
         self._undergo(DaemonEvent.BACK_WITH_TASKS if has_tasks else DaemonEvent.BACK_WITHOUT_TASKS)
 
     def _join(self) -> None:
-        if self._kafka.member.joined:
+        if self._kafka.member.joined and self._setup.references.are_current():
             self._prepare()
             shared = self._setup, self._kafka, self._executor, self._status
             self._assignment = Assignment(self._owned, *shared, self._previous)

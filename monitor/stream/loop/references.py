@@ -12,6 +12,7 @@ from monitor.judge import Judge, Route
 from monitor.method.reference import Reference
 from monitor.status import DaemonStatus, ReferenceStatus
 from monitor.storage import ReferenceFile, load_reference
+from monitor.stream.loop.librarian import Layers, Librarian
 
 log = logging.getLogger(__name__)
 
@@ -20,10 +21,12 @@ class References:
     """Owns the judge, and the part of the status that tells of references."""
 
     def __init__(
-        self, files: Sequence[ReferenceFile], status: DaemonStatus, ignored: Sequence[str] = ()
-    ) -> None:
+        self, files: Sequence[ReferenceFile], status: DaemonStatus, ignored: Sequence[str] = (),
+        librarian: Librarian | None = None,
+    ) -> None:  # fmt: skip
         """Raises `InputError` for a bad file: at the start there is no old one to keep."""
-        self._files, self._status, self._ignored = files, status, ignored
+        self._files, self._status, self._ignored, self.librarian = files, status, ignored, librarian
+        self._layers, self._asking = librarian.layers if librarian else Layers(), 0
         self._versions = {file.path: _version_of(file.path) for file in files}
         self._loaded = {path: (_load(path), version) for path, version in self._versions.items()}
         self._failed: set[Path] = set()
@@ -52,19 +55,42 @@ class References:
                     self._failed.discard(path)
                     changed = True
                     log.info("reference loaded", extra={"hash": self._loaded[path][0].hash})
+        if changed and self._layers.chosen:
+            log.warning("the reference that a person chose comes first; see `batchmon references`")
+        if self.librarian and (layers := self.librarian.layers) is not self._layers:
+            self._layers, changed = layers, True
         if changed:
             self._install()
         self._status.reload_ok = not self._failed
         return changed
 
+    def are_current(self) -> bool:
+        """Whether the kept references have been read since this was last true.
+
+        An instance that takes partitions over must not judge by older ones than it took them from.
+        """
+        if not self.librarian:
+            return True
+        self._asking = self._asking or self.librarian.ask()
+        if not self.librarian.has_answered(self._asking):
+            return False
+        self._asking = 0
+        self.refresh()
+        return True
+
     def _install(self) -> None:
-        self.judge = Judge(
-            [Route(self._loaded[f.path][0], f.unit, f.recipe) for f in self._files], self._ignored
+        files = [Route(self._loaded[f.path][0], f.unit, f.recipe) for f in self._files]
+        progress = self.librarian.progress if self.librarian else None
+        self.judge = Judge(self._layers.around(files), self._ignored, progress)
+        self._status.references = (
+            *(
+                ReferenceStatus(path.name, reference.hash, version[0] / 1e9)
+                for path, (reference, version) in self._loaded.items()
+            ),
+            *(ReferenceStatus("(learned)", *own) for own in self._layers.made.items()),
         )
-        self._status.references = tuple(
-            ReferenceStatus(path.name, reference.hash, version[0] / 1e9)
-            for path, (reference, version) in self._loaded.items()
-        )
+        if self.librarian:
+            self.librarian.in_use = self._layers, self.judge
 
 
 def _version_of(path: Path) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from monitor.batch import Batch, Concerns, Trajectory
 from monitor.clocks import Clock
 from monitor.events import EarlyWarning, Event, Trace, Verdict
 from monitor.judge import Judge, Memories
+from monitor.learning.history import Entry, packed
 from monitor.method.reference import ALL_POINTS
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,7 @@ class Inputs(NamedTuple):
     failure: str | None  # Why the batch cannot be scored, if it cannot.
     is_good: Mapping[str, bool]  # The unit's marks, by verdict id.
     bookmark: object  # From the batch's last check, if this process made it.
+    kept_bytes: int = 0  # The most that a batch may take in the history, if one is kept.
 
 
 class Outcome(NamedTuple):
@@ -41,6 +43,7 @@ class Outcome(NamedTuple):
     seconds: float = 0.0
     clock_jumps: tuple[float, ...] = ()  # Steps forward, which only the reference can tell.
     bookmark: object = None
+    kept: tuple[Entry, bytes] | None = None  # For the history.
 
     @property
     def warned(self) -> Concerns:
@@ -107,7 +110,24 @@ def _judge(sealed: BatchSnapshot, inputs: Inputs) -> Outcome:
     traces = {}
     with beside_the_verdict("drawing", sealed):
         traces = conclusion.draw()
-    return Outcome(events, updated, traces, clock_jumps=jumps)
+    kept = None
+    with beside_the_verdict("keeping it in the history", sealed):
+        kept = _kept(batch, cast(Verdict, conclusion.events[0]), inputs.kept_bytes)
+    return Outcome(events, updated, traces, clock_jumps=jumps, kept=kept)
+
+
+def _kept(batch: Batch, verdict: Verdict, most: int) -> tuple[Entry, bytes] | None:
+    if not most or verdict.exempt == "ignored":
+        return None
+    # A byte for each reading is less than it will take, and spares packing a huge batch.
+    size = sum(own.values.size for own in batch.sensors.values())
+    if size <= most and (size := len(content := packed(batch))) <= most:
+        return Entry.of(batch, verdict, size), content
+    if verdict.exempt:
+        fix = "raise learning.kept_bytes, or fit a reference by hand"
+        verdict.exempt, verdict.reason = None, f"it is too large to learn from; {fix}"
+        verdict.summary = f"not scored: {verdict.reason}"
+    return None
 
 
 def _unscored(sealed: BatchSnapshot, reason: str) -> Verdict:

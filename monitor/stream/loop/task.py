@@ -18,6 +18,7 @@ from monitor.clocks import Instant, KafkaTime, SteadyTime
 from monitor.ingest.messages.decoder import Decoded, internal_fault
 from monitor.ingest.messages.message import Message
 from monitor.reading import Reading
+from monitor.stream.library import history_records
 from monitor.stream.loop import publishing
 from monitor.stream.loop.handover import Handover, Move, Standbys
 from monitor.stream.loop.job_queue import JobQueue
@@ -78,6 +79,7 @@ class PartitionTask:
         self._marks, self._has_live_topic = shared.marks, shared.has_live_topic
         self._views = LiveViews(self._assembler, self._units, setup)
         self._unsent: list[Record] = []
+        self._kept_bytes = 0  # Of those, for the history.
         self._progress = Progress()
         self._unposted = set(self._units.heard)  # Units that the directory may not know.
         self._standbys = shared.standbys
@@ -109,7 +111,8 @@ class PartitionTask:
 
     @property
     def unsaved_bytes(self) -> int:
-        return READING_BYTES * self._progress.readings + _RECORD_BYTES * len(self._unsent)
+        unsent = _RECORD_BYTES * len(self._unsent) + self._kept_bytes
+        return READING_BYTES * self._progress.readings + unsent
 
     def next_due(self) -> SteadyTime:
         return self._assembler.next_due()
@@ -152,7 +155,7 @@ class PartitionTask:
     def take_checkpoint(self) -> CheckpointPart:
         self._apply(self._assembler.ready())
         self.post_units()
-        records, self._unsent = self._unsent, []
+        records, self._unsent, self._kept_bytes = self._unsent, [], 0
         progress, self._progress = self._progress, self._progress.take_debts()
         progress.units, changes = self._units.save()
         records += changes
@@ -290,11 +293,17 @@ class PartitionTask:
         judge, renames = self._setup.references.judge, self._setup.rules.rename
         unit, units = job.batch.unit, self._units
         is_good, bookmark = self._marks.is_good(unit), units.bookmark(unit)
-        return Inputs(judge, renames, units.memories(unit), failure, is_good, bookmark)
+        librarian = self._setup.references.librarian
+        kept_bytes = librarian.options.batch_bytes if librarian else 0
+        return Inputs(judge, renames, units.memories(unit), failure, is_good, bookmark, kept_bytes)
 
     def _publish(self, job: Job, outcome: Outcome) -> None:
         stamp = self._clock.stamp()
         self._unsent += publishing.event_records(outcome, self._setup.topics, stamp)
+        if outcome.kept and (librarian := self._setup.references.librarian):
+            librarian.note(outcome.kept[0])
+            self._unsent += history_records(*outcome.kept, self._setup.topics)
+            self._kept_bytes += outcome.kept[0].size
         self._units.remember(job.batch.unit, outcome, stamp)
         self._progress.events += outcome.events
         self._progress.clock_steps += [ClockStep(job.batch.unit, s) for s in outcome.clock_jumps]

@@ -10,6 +10,8 @@ import msgspec
 
 from monitor.events import Event, Mark, RunningBatch, Trace, Traces
 from monitor.ingest.messages.message import Message
+from monitor.shelf import Choice
+from monitor.stream.library import write_choice
 from monitor.stream.marks import MarkTable, write_mark
 from monitor.stream.readback.running_batches import RunningBatches
 from monitor.stream.scan import scan
@@ -64,6 +66,10 @@ class RecentEvents:
         with self._lock:
             write_mark(self._cluster, self._topics, mark)
             self._refreshed = -float("inf")
+
+    def write_choice(self, choice: Choice) -> None:
+        with self._lock:
+            write_choice(self._cluster, self._topics, choice)
 
     def traces(self, verdict_id: str) -> dict[str, Trace]:
         stamp = next((at for at, event in self._recent if event.id == verdict_id), None)

@@ -1,4 +1,4 @@
-"""Finds a batch's verdict in the topic, so that a mark can name it by its id."""
+"""Finds verdicts in the topics: one for a mark to name, or the alarms for `fit` to leave out."""
 
 from contextlib import closing, suppress
 from difflib import get_close_matches
@@ -23,6 +23,20 @@ class Judged(msgspec.Struct):
     status: str
     summary: str
     recipe: str | None = None
+
+
+def all_alarms(cluster: Cluster, topics: Topics) -> dict[str, Judged]:
+    """By id, the verdicts that the alarms topic still has."""
+    partitions, found = partitions_of(cluster, topics.alarms), {}
+    if not partitions:
+        return {}
+    bounds = cluster.first_offsets(partitions), cluster.end_offsets(partitions)
+    with closing(cluster.reader()) as reader:
+        for message in scan(reader, *bounds):
+            with suppress(msgspec.MsgspecError):  # Other events have no status.
+                verdict = msgspec.json.decode(message.value or b"", type=Judged)
+                found[verdict.id] = verdict
+    return found
 
 
 def find_verdict(cluster: Cluster, topics: Topics, unit: str, batch: str) -> Judged:
