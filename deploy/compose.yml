@@ -6,7 +6,6 @@ x-batchmon: &batchmon
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  volumes: ["references:/data"]
 
 services:
   kafka:
@@ -33,29 +32,24 @@ services:
       timeout: 20s
       retries: 12
 
-  fit:
-    <<: *batchmon
-    entrypoint: [sh, -c]
-    command: ["batchmon simulate --batches 100 -o /tmp/good.csv && batchmon fit /tmp/good.csv -o plant.json"]
-    healthcheck: { disable: true }
-
   batchmon:
     <<: *batchmon
     restart: unless-stopped
-    command: [run, --reference, plant.json, --bootstrap, "kafka:19092"]
+    command: [run, --learn, --bootstrap, "kafka:19092"]
     ports: ["127.0.0.1:9464:9464"]
     depends_on:
-      fit: { condition: service_completed_successfully }
+      kafka: { condition: service_healthy }
 
   simulator:
     <<: *batchmon
     entrypoint: [sh, -c]
     # Numbered from the clock, so that a second start does not send the same batches again.
+    # Faults are rare enough to leave the 30 batches that are learned from clean.
     command:
       - >-
-        exec batchmon simulate --bootstrap kafka:19092 --units 2 --batches 2000 --speed 20
+        exec batchmon simulate --bootstrap kafka:19092 --units 2 --recipes 2 --batches 2000 --speed 20
         --first $$(( ($$(date +%s) - 1767225600) / 15 )) --start-now
-        --fault-every 9 --fault dynamics --fault level:ph --fault stuck:pressure
+        --fault-every 31 --fault dynamics --fault level:ph --fault stuck:pressure
     healthcheck: { disable: true }
     depends_on:
       kafka: { condition: service_healthy }
@@ -79,4 +73,4 @@ services:
       - ./grafana/dashboards:/etc/grafana/dashboards:ro
       - grafana:/var/lib/grafana
 
-volumes: { kafka: {}, references: {}, prometheus: {}, grafana: {} }
+volumes: { kafka: {}, prometheus: {}, grafana: {} }

@@ -1,5 +1,6 @@
-# First: kubectl create configmap batchmon --from-file=batchmon.toml --from-file=reference.json
-# A ConfigMap holds 1 MiB. For larger references, mount a volume in its place.
+# First: kubectl create configmap batchmon --from-file=batchmon.toml
+# With `learn = true` in it, the references are kept in Kafka, and no volume is needed. Otherwise add
+# --from-file=reference.json. A ConfigMap holds 1 MiB, so mount a volume for a larger reference.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
