@@ -30,7 +30,7 @@ accuracy: .venv/.installed .cache/rival/.installed
 	$(BIN)/python -m benchmarks.plant_life --rival-python .cache/rival/bin/python
 	$(BIN)/python -m benchmarks.running
 	$(BIN)/python -m benchmarks.cases
-	$(BIN)/python -m benchmarks.products recipes changes polisher
+	$(BIN)/python -m benchmarks.products recipes changes polisher severity
 	$(BIN)/python -m benchmarks.ablation
 	$(BIN)/python -m benchmarks.paper
 	$(BIN)/python -m benchmarks.detection $(ARGS)

@@ -14,7 +14,7 @@ from benchmarks import datasets
 from benchmarks.cases import simple_rule
 from benchmarks.datasets import DATA, header, row
 from benchmarks.jacketed import FAULTS, USUAL, Change, Jacketed
-from benchmarks.trials import SEED, fit_for_verdicts, on_all_cores, shown
+from benchmarks.trials import SEED, Trial, fit_for_verdicts, on_all_cores, shown, shuffled
 from monitor import Batch, Verdict, fit, load_reference, save_reference, score_run
 from monitor.batch import Floats
 from monitor.judge import Judge, Route
@@ -127,6 +127,50 @@ def show_recipes() -> None:
     show("Twelve, with 5 each", np.array(on_all_cores(all_rare, seeds))[:, 0])
 
 
+def _severities(seed: int) -> list[list[bool]]:
+    """Whether each is high: false alarms, false warnings, and the alarms and warnings of faults."""
+    works = Works(seed)
+    reference = fit(works.history()).reference
+    good = [works.make(r, unit) for unit in HEAT_TRANSFER for r in "ABC" for _ in range(60)]
+    faulty = [[works.make(r, "R1", fault)] for r in RECIPES for fault in FAULTS.values()]
+    found = []
+    for runs in ([score_run(reference, good)], [score_run(reference, own) for own in faulty]):
+        found.append([v.severity == "high" for run in runs for v in run.verdicts if v.causes])
+        found.append([own.severity == "high" for run in runs for own in run.early_warnings])
+    return found
+
+
+def _real_severities(trial: Trial) -> list[list[bool]]:
+    reference = fit_for_verdicts(trial.history, 0.05)
+    runs = (score_run(reference, group) for group in trial.groups)
+    return [[v.severity == "high" for v in run.verdicts if v.causes] for run in runs]
+
+
+def show_severity() -> None:
+    header(
+        "Severity: how many are high",
+        "Data",
+        "False alarms",
+        "True alarms",
+        "False warnings",
+        "True warnings",
+    )
+
+    def show(name: str, found: list[list[list[bool]]], order: Sequence[int]) -> None:
+        kinds = ([is_high for own in found for is_high in own[kind]] for kind in order)
+        row(name, *(f"{sum(own)} of {len(own)}" for own in kinds))
+
+    show(
+        "Several recipes, alpha 0.01",
+        on_all_cores(_severities, range(SEED, SEED + SEEDS)),
+        (0, 2, 1, 3),
+    )
+    sets = {"FordA": datasets.ford_a(), "Wafer": datasets.ucr(DATA / "Wafer_TRAIN.tsv")}
+    sets |= {"etch": datasets.etch(), "screw": datasets.good_and_bad("screw")}
+    for name, data in sets.items():
+        show(f"{name}, alpha 0.05", on_all_cores(_real_severities, shuffled(data, 80, 4)), (0, 1))
+
+
 def alarms_after_marks(seed: int, change: Change, changed: str) -> int:
     """`changed` are the recipes that the change bears on. Its first two batches are marked good."""
     works = Works(seed)
@@ -229,6 +273,7 @@ if __name__ == "__main__":
             "recipes": show_recipes,
             "changes": show_changes,
             "polisher": show_polisher,
+            "severity": show_severity,
             "costs": show_costs,
         },
     )

@@ -5,7 +5,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple, Self
@@ -68,6 +68,14 @@ class Doubt(NamedTuple):
     reason: str
 
 
+class SensorFacts(NamedTuple):
+    """What is known of a sensor beside its readings. The last two are in its `unit`."""
+
+    unit: str | None = None
+    tolerance: float | None = None
+    max_drift: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Batch:
     """Everything measured while one unit made one batch.
@@ -91,6 +99,7 @@ class Batch:
     notes: tuple[str, ...] = ()
     whole_seconds: tuple[str, ...] = ()
     sending_time: float | None = None
+    facts: Mapping[str, SensorFacts] = field(default_factory=dict)
 
     @classmethod
     def from_arrays(
@@ -113,6 +122,19 @@ class Batch:
                 )
             trajectories[sensor] = Trajectory.ordered(clock, values)
         return cls(unit, name, trajectories, ordinal=times is None)
+
+    def unit_of(self, sensor: str | None) -> str | None:
+        """Its engineering unit, if that is known."""
+        return self.facts[sensor].unit if sensor and sensor in self.facts else None
+
+    @property
+    def units(self) -> dict[str, str]:
+        return {name: own.unit for name, own in self.facts.items() if own.unit}
+
+    def with_units(self, units: Mapping[str, str]) -> "Batch":
+        """With the engineering units that its source gave, by sensor."""
+        facts = {name: SensorFacts(units[name][:20]) for name in self.sensors if name in units}
+        return replace(self, facts=facts) if facts else self
 
     @property
     def time_unit(self) -> str:

@@ -12,6 +12,7 @@ from monitor.errors import InputError
 LONGEST_NOTE = 1000
 Status = Literal["in_control", "alarm", "unscored"]
 Exemption = Literal["ignored", "learning"]
+Severity = Literal["low", "high"]
 Chart = Literal["dynamics", "noise", "level", "shape", "duration", "sensor_health"]
 
 
@@ -61,6 +62,7 @@ class SensorScore(msgspec.Struct, kw_only=True):
     reason: str | None = None
     level: Measure | None = None
     noise: Measure | None = None
+    measured_in: str | None = None  # The engineering unit of those two.
 
 
 class ChartScore(msgspec.Struct, kw_only=True):
@@ -90,6 +92,7 @@ class Distance(msgspec.Struct, kw_only=True):
     sensor: str | None
     chart: str
     distance: float
+    limit: float | None = None  # At which it stops following.
 
 
 class BaselineReport(msgspec.Struct, kw_only=True):
@@ -154,6 +157,8 @@ class Verdict(_Event, kw_only=True, tag="verdict"):
     charts: list[ChartScore] = []  # The highest, and that one first.
     baseline: BaselineReport | None = None
     exempt: Exemption | None = None  # Why it is `unscored` by design, and raises no alert.
+    severity: Severity | None = None  # Of an alarm.
+    tolerated: list[str] = []  # Sensors that were unusual, but within their tolerances.
 
     def noting(self, *notes: str) -> "Verdict":
         self.notes += notes
@@ -193,6 +198,7 @@ class EarlyWarning(_Event, kw_only=True, tag="early_warning"):
     progress: float
     p_value: float
     about: Concern = "readings"
+    severity: Severity = "low"
 
 
 class Drift(_Event, kw_only=True, tag="drift"):
@@ -221,14 +227,54 @@ class Mark(msgspec.Struct, kw_only=True, tag_field="kind", tag="mark"):
     batch: str
     mark: Literal["good", "bad"]
     note: str | None = None
+    by: str | None = None
+    time: float | None = None  # In epoch seconds.
+
+    @property
+    def key(self) -> str:
+        return self.id
 
     @classmethod
-    def of(cls, verdict_id: str, unit: str, batch: str, word: str, note: str | None) -> "Mark":
+    def of(
+        cls,
+        verdict_id: str,
+        unit: str,
+        batch: str,
+        word: str,
+        note: str | None,
+        by: str | None = None,
+        time: float | None = None,
+    ) -> "Mark":
         """Raises `InputError`."""
         if word not in ("good", "bad"):
             raise InputError(f"{word!r} is no mark; say good or bad")
         finding: Literal["good", "bad"] = "good" if word == "good" else "bad"
-        return cls(id=verdict_id, unit=unit, batch=batch, mark=finding, note=checked_note(note))
+        return cls(
+            id=verdict_id,
+            unit=unit,
+            batch=batch,
+            mark=finding,
+            note=checked_note(note),
+            by=by,
+            time=time,
+        )
+
+
+class Acknowledgement(msgspec.Struct, kw_only=True, tag_field="kind", tag="acknowledgement"):
+    """That a person has seen an alarm or a warning, without yet knowing if the batch was good."""
+
+    schema: int = 1
+    id: str  # Its batch's verdict's.
+    unit: str
+    batch: str
+    about: Literal["alarm", "early_warning"]
+    note: str | None = None
+    by: str
+    time: float
+
+    @property
+    def key(self) -> str:
+        return f"{self.id}-{self.about}"
 
 
 class Reject(msgspec.Struct, kw_only=True, tag_field="kind", tag="reject"):
@@ -256,6 +302,7 @@ class Trace(msgspec.Struct, kw_only=True):
     phases: list[tuple[int, str]] = []
     times: list[float] = []
     time_unit: str = "s"
+    measured_in: str | None = None
 
 
 class Traces(msgspec.Struct):

@@ -2,20 +2,33 @@
 
 from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from dataclasses import replace as replace_fields
 from fnmatch import fnmatchcase
-from typing import NamedTuple
+from functools import lru_cache, partial
+from typing import NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
-from monitor.batch import Batch, CheckPlan, Concerns, matches, plain_name
-from monitor.events import Drift, EarlyWarning, Event, Exemption, RunningBatch, Trace, Verdict
+from monitor.batch import Batch, CheckPlan, Concerns, SensorFacts, matches, plain_name
+from monitor.events import (
+    Drift,
+    EarlyWarning,
+    Event,
+    Exemption,
+    RunningBatch,
+    SensorScore,
+    Trace,
+    Verdict,
+)
 from monitor.method import episodes, wording
 from monitor.method.memory import NEW_UNIT, UnitMemory
 from monitor.method.reference import ALL_POINTS, Checked, Reference
 from monitor.method.views import plain_view
+from monitor.sensor_tables import SensorTables, facts_of, unknown_names
 
 # What is remembered of one unit, by the hash of the reference that each part belongs to.
 Memories = dict[str, UnitMemory]
+_Labelled = TypeVar("_Labelled", dict[str, Trace], dict[str, SensorScore])
 _MOST_UNWATCHED = 1000  # A unit whose sensors' names never repeat must not grow its memory.
 
 
@@ -47,7 +60,12 @@ class Judge:
         routes: Sequence[Route],
         ignored: Sequence[str] = (),
         progress: "Callable[[Batch, Judge], str] | None" = None,
+        sensors: SensorTables | None = None,
     ) -> None:
+        self._tables, self._facts = (
+            sensors or {},
+            lru_cache(1 << 16)(partial(facts_of, sensors or {})),
+        )
         self.routes, self._ignored, self._progress = tuple(routes), tuple(ignored), progress
         self._by_key = {route.reference.memory_key: route.reference for route in self.routes}
         self._routes_with: dict[str, list[Route]] = {}
@@ -120,7 +138,9 @@ class Judge:
         reference = self.reference_for(batch.unit, batch.recipe, batch.sensors, memories)
         if reference is None:
             return Checked([])
-        return reference.check(batch, points, _memory(reference, memories), warned, bookmark)
+        return reference.check(
+            self._informed(batch, reference), points, _memory(reference, memories), warned, bookmark
+        )
 
     def check_silence(
         self, batch: Batch, memories: Memories, seconds: float, expects_end: bool
@@ -153,17 +173,47 @@ class Judge:
             return Conclusion([verdict], dict)
         for replaced in memories.keys() - self._by_key.keys():
             del memories[replaced]
+        batch = self._informed(batch, reference)
         step = reference.follow(batch, _memory(reference, memories))
+        _label(step.verdict.sensors, batch)
         streak = episodes.continued(step.memory.streak, step.verdict, reference.takes_marks)
         unwatched = _with_unwatched(step.memory.unwatched, batch, reference, step.verdict)
         memories[reference.memory_key] = replace(step.memory, streak=streak, unwatched=unwatched)
-        return Conclusion([step.verdict, step.drift] if step.drift else [step.verdict], step.draw)
+        return Conclusion(
+            [step.verdict, step.drift] if step.drift else [step.verdict],
+            lambda: _label(step.draw(), batch),
+        )
 
     def view(self, batch: Batch, memories: Memories) -> RunningBatch:
         reference = self.reference_for(batch.unit, batch.recipe, batch.sensors, memories)
-        return (
+        batch = self._informed(batch, reference)
+        view = (
             reference.view(batch, _memory(reference, memories)) if reference else plain_view(batch)
         )
+        _label(view.traces, batch)
+        return view
+
+    def misnamed_sensors(self) -> list[str]:
+        """What is wrong with `[sensors]`, given these references."""
+        names = {name for route in self.routes for name in route.reference.sensor_names}
+        problems = list(unknown_names(self._tables, names)) if names else []
+        if any(not route.reference.takes_marks for route in self.routes) and any(
+            table.sets_limits for table in self._tables.values()
+        ):
+            problems.append("tolerance and max_drift need a reference from --method auto")
+        return problems
+
+    def _informed(self, batch: Batch, reference: Reference | None) -> Batch:
+        """With what is known of its sensors: by the config, its own source, or the reference."""
+        learned = reference.provenance.units if reference and reference.provenance else {}
+        if not (self._tables or learned or batch.facts):
+            return batch
+        given = {plain_name(name): unit for name, unit in (learned | batch.units).items()}
+        facts = {}
+        for name in reference.watched(batch.unit, batch.recipe) if reference else batch.sensors:
+            own = self._facts(name, batch.unit, batch.recipe) if self._tables else SensorFacts()
+            facts[name] = own if own.unit else own._replace(unit=given.get(plain_name(name)))
+        return replace_fields(batch, facts=facts)
 
     def history(
         self, batches: Iterable[Batch], is_good: Mapping[str, bool] | None = None
@@ -185,6 +235,13 @@ class Judge:
             if is_good and batch.id in is_good:
                 units[batch.unit] = self.with_marks(memories, {batch.id: is_good[batch.id]})
             yield batch, Conclusion([*warnings, *events], draw)
+
+
+def _label(by_sensor: _Labelled, batch: Batch) -> _Labelled:
+    """Give each its sensor's engineering unit."""
+    for name, own in by_sensor.items() if batch.facts else ():
+        own.measured_in = batch.unit_of(name)
+    return by_sensor
 
 
 def _exempt(batch: Batch, exemption: Exemption, reason: str) -> Conclusion:

@@ -32,6 +32,7 @@ class Reading(msgspec.Struct, gc=False, omit_defaults=True):
     recipe: str | None = None
     ordinal: bool = False
     carried: dict[str, float] | None = None  # On a start event: sensors' values from before it.
+    units: dict[str, str] | None = None  # On a start event: sensors' engineering units.
 
     @property
     def sensors(self) -> Collection[str]:

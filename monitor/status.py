@@ -11,11 +11,14 @@ from typing import Literal, NamedTuple, Protocol
 
 import msgspec
 
-from monitor.events import Event, Mark, RunningBatch, Trace, Verdict
+from monitor.events import Acknowledgement, Event, Mark, RunningBatch, Severity, Trace, Verdict
 from monitor.problems import Problems
 from monitor.shelf import Choice, Shelf
 
-SignalKind = Literal["alarm", "early_warning", "drift", "unscored"]
+# The last two are the latest of high severity, which a later faint one must not hide.
+SignalKind = Literal[
+    "alarm", "early_warning", "drift", "unscored", "high alarm", "high early_warning"
+]
 
 
 class Signal(msgspec.Struct):
@@ -26,6 +29,9 @@ class Signal(msgspec.Struct):
     sensor: str | None
     chart: str | None
     recipe: str | None = None
+    batch: str | None = None  # Earlier releases saved none of the last four.
+    summary: str = ""
+    severity: Severity = "low"
 
 
 @dataclass(slots=True)
@@ -130,6 +136,9 @@ class Archive(Protocol):
     def recent(self) -> Sequence[tuple[float, Event]]:
         """(When published, event), oldest first: thousands of verdicts, and of alarms."""
 
+    def reach(self) -> float:
+        """From when `recent` has every verdict, or 0 if it has all that Kafka has."""
+
     def traces(self, verdict_id: str) -> dict[str, Trace]:
         """The trajectories behind a verdict in `recent`; empty once they have expired."""
 
@@ -139,6 +148,9 @@ class Archive(Protocol):
     def marks(self) -> Mapping[str, Mark]:
         """By verdict id, as of the last call of `recent`."""
 
-    def write_mark(self, mark: Mark) -> None: ...
+    def acknowledgements(self) -> Mapping[str, Acknowledgement]:
+        """By their keys, likewise."""
+
+    def write_marks(self, marks: Sequence[Mark | Acknowledgement]) -> None: ...
 
     def write_choice(self, choice: Choice) -> None: ...

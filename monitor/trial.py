@@ -19,6 +19,19 @@ def trial_lines(events: Sequence[Event], is_good: Mapping[str, bool]) -> Iterato
         yield f"Marked but not scored: {wording.listed(unscored, _NAMED)}."
     if missed := [verdict.batch for verdict in bad if verdict.status != "alarm"]:
         yield f"Bad batches that were not found: {wording.listed(missed, _NAMED)}."
+    excused = [v for v in verdicts if v.tolerated and v.status == "in_control"]
+    if excused:
+        spared, lost = (
+            [v.batch for v in excused if is_good.get(v.id) is own] for own in (True, False)
+        )
+        names = f" ({wording.listed(lost, _NAMED)})" * bool(lost)
+        yield (
+            f"Tolerances spared {len(spared)} good batches an alarm, "
+            f"and let {len(lost)} bad ones pass{names}."
+        )
+    if grave := [verdict for verdict in good + bad if verdict.severity == "high"]:
+        true = sum(not is_good[verdict.id] for verdict in grave)
+        yield f"Of {len(grave)} alarms of high severity, {true} were on bad batches."
     warned = {event.batch_id for event in events if isinstance(event, EarlyWarning)}
     if warned:
         counts = (sum(verdict.id in warned for verdict in own) for own in (good, bad))

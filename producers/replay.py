@@ -24,7 +24,13 @@ def readings_of(batch: Batch, form: Form = "auto") -> Iterator[Reading]:
     first, last = (None if at is None else ReadingTime(at) for at in (batch.start, batch.end))
     carried = dict(batch.carried) or None
     yield Reading(
-        batch.unit, batch.name, first, event="start", recipe=batch.recipe, carried=carried
+        batch.unit,
+        batch.name,
+        first,
+        event="start",
+        recipe=batch.recipe,
+        carried=carried,
+        units=batch.units or None,
     )
     starts = [start for start, _ in batch.phases]
     runs = _runs(batch, starts) if form in ("auto", "samples") else None

@@ -7,18 +7,24 @@ DATA_SOURCE = "batchmon-prometheus"
 # Both tools know `.Labels`. `$labels` could be taken for an environment variable.
 _PAGE = '{{ or .Labels.page "http://127.0.0.1:9464" }}'
 _UNIT = "{{ .Labels.unit }}"
-_OF = "{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }}"
-_CAUSE = "{{ .Labels.chart }}{{ if .Labels.sensor }} of {{ .Labels.sensor }}{{ end }}"
+_BATCH = (
+    "Batch {{ .Labels.batch }}{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }} on " + _UNIT
+)
+_CAUSE = "{{ .Labels.cause }}"
 
 
 @dataclass(frozen=True)
 class Alert:
     name: str
-    severity: str
+    severity: str | None  # None if the query gives it.
     query: str
     summary: str
     path: str = "/"
     wait: str = "0s"
+
+    @property
+    def labels(self) -> dict[str, str]:
+        return {"severity": self.severity} if self.severity else {}
 
     @property
     def annotations(self) -> dict[str, str]:
@@ -29,23 +35,24 @@ class Alert:
         }
 
 
-def _event(name: str, severity: str, kind: str, summary: str) -> Alert:
-    """Fires for 15 minutes from when Prometheus first sees a new time of the last event.
+def _event(name: str, kind: str, summary: str) -> Alert:
+    """Fires for 15 minutes from when Prometheus first sees an event. Only `high` is critical.
 
     So it needs no earlier sample, outlasts a restart, and still fires if scrapes were missed.
     A unit may move to an instance with another `page`. That is no new event, so the page is left
     out of the comparison, and the alert stays with the page that showed the event first.
     """
-    series = f'batchmon_last_alarm_timestamp_seconds{{kind="{kind}"}}'
-    event = "job, unit, sensor, chart, recipe"
+    series = f'batchmon_event_timestamp_seconds{{kind="{kind}"}}'
+    event = "job, unit, severity, sensor, chart, recipe, batch, id, cause"
     now = f"max by ({event}, page) (max_over_time({series}[15m]))"
     before = f"max by ({event}) (max_over_time({series}[6h] offset 15m))"
     is_new = f"({now} > time() - 6 * 3600) unless ({now} <= on ({event}) group_left () {before})"
     first_seen = f"min by ({event}, page) (min_over_time(timestamp({series})[15m:5s]))"
     just_seen = f"{now} * 0 + time()"  # A series that is younger than the subquery's step.
     query = f"bottomk by ({event}) (1, ({first_seen} or ({just_seen})) and ({is_new}))"
-    path = f"/latest?kind={kind}&unit={{{{ urlquery .Labels.unit }}}}"
-    return Alert(name, severity, query, summary, path)
+    for ours, theirs in (("high", "critical"), ("low", "warning")):
+        query = f'label_replace({query}, "severity", "{theirs}", "severity", "{ours}")'
+    return Alert(name, None, query, summary, "/batch?id={{ urlquery .Labels.id }}")
 
 
 def _grew(counter: str, by: str) -> str:
@@ -60,15 +67,10 @@ def _grew(counter: str, by: str) -> str:
 
 
 ALERTS = [
-    _event("BatchAlarm", "critical", "alarm", f"A batch{_OF} on {_UNIT} is abnormal: {_CAUSE}"),
-    _event(
-        "BatchEarlyWarning",
-        "warning",
-        "early_warning",
-        f"The running batch{_OF} on {_UNIT} looks wrong: {_CAUSE}",
-    ),
-    _event("BatchDrift", "warning", "drift", f"Batches{_OF} on {_UNIT} are drifting: {_CAUSE}"),
-    _event("BatchUnscored", "warning", "unscored", f"A batch{_OF} on {_UNIT} could not be scored"),
+    _event("BatchAlarm", "alarm", f"{_BATCH} is abnormal: {_CAUSE}"),
+    _event("BatchEarlyWarning", "early_warning", f"{_BATCH} is running, and looks wrong: {_CAUSE}"),
+    _event("BatchDrift", "drift", f"{_BATCH} shows a drift: {_CAUSE}"),
+    _event("BatchUnscored", "unscored", f"{_BATCH} could not be scored: {_CAUSE}"),
     Alert(
         "UnitSilent",
         "warning",
@@ -118,6 +120,14 @@ ALERTS = [
         wait="1m",
     ),
     Alert(
+        "ReferenceNeedsReview",
+        "warning",
+        "max by (job, page) (batchmon_reference_proposed + batchmon_learning_problems) > 0",
+        "A new reference is proposed, or a fit gave nothing to use",
+        "/references",
+        wait="10m",
+    ),
+    Alert(
         "BatchmonDown",
         "critical",
         'up{job="batchmon"} == 0 or batchmon_ready == 0 or absent(up{job="batchmon"})',
@@ -133,7 +143,7 @@ def prometheus_rules() -> dict[str, Any]:
             "alert": alert.name,
             "expr": alert.query,
             "for": alert.wait,
-            "labels": {"severity": alert.severity},
+            "labels": alert.labels,
             "annotations": alert.annotations,
         }
         for alert in ALERTS
@@ -156,7 +166,7 @@ def grafana_rules() -> dict[str, Any]:
             "for": alert.wait,
             "noDataState": "OK",
             "execErrState": "Error",
-            "labels": {"severity": alert.severity},
+            "labels": alert.labels,
             "annotations": alert.annotations,
             "notification_settings": {"receiver": "batchmon"},
         }

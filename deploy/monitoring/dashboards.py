@@ -25,9 +25,8 @@ def process() -> Any:
         "Status by unit",
         (f"max by (unit) (batchmon_unit_status{_UNIT})", "{{unit}}"),
     )
-    alarms = (
-        f"max by (unit, recipe, kind, sensor, chart) (batchmon_last_alarm_timestamp_seconds{_UNIT})"
-    )
+    labels = "unit, batch, recipe, kind, severity, cause"
+    alarms = f"max by ({labels}) (batchmon_event_timestamp_seconds{_UNIT})"
     return (
         _dashboard(
             "process", "Each point is a unit's last batch. The daemon's page has every batch."

@@ -34,6 +34,7 @@ class Renames(Options):
             sensors=dict(sorted(sensors.items())),
             phases=tuple((time, self._phase(name)) for time, name in batch.phases),
             carried={self.sensor(name): batch.carried[name] for name in by_age},
+            facts={self.sensor(name): own for name, own in batch.facts.items()},
             whole_seconds=tuple(map(self.sensor, batch.whole_seconds)),
         )
 

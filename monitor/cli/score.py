@@ -42,7 +42,9 @@ def score(
     if not (references := settings.reference_files):
         raise InputError("give a reference with --reference; `batchmon fit` makes one")
     routes = [Route(load_reference(file.path), file.unit, file.recipe) for file in references]
-    judge = Judge(routes, settings.ignore_recipe)
+    judge = Judge(routes, settings.ignore_recipe, sensors=settings.sensors)
+    if problems := judge.misnamed_sensors():
+        raise InputError("; ".join(problems))
     inputs = [
         *(files or []),
         *(file.path for file in references),
@@ -79,12 +81,13 @@ def score(
     if settings.alarms:
         alarms = [event for event in events if event.is_alarm]
         write_whole(settings.alarms, msgspec.json.Encoder().encode_lines(alarms).decode())
+    trial = list(trial_lines(events, is_good)) if settings.marks or is_good else []
     if settings.report:
         write_whole(
-            settings.report, score_report(events, intake.batches, judge, intake.notes, drawn)
+            settings.report, score_report(events, intake.batches, judge, intake.notes, drawn, trial)
         )
         terminal.tell(f"Wrote {settings.report}.")
-    for line in trial_lines(events, is_good) if settings.marks or is_good else ():
+    for line in trial:
         (terminal.tell if settings.json_lines else terminal.say)(line)
     if settings.fail_on_alarm and counts["alarm"]:
         raise typer.Exit(1)

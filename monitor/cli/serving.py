@@ -48,7 +48,9 @@ def started(settings: Settings, cluster: Cluster, pages_cluster: Cluster) -> Ite
             "give a reference with --reference, which `batchmon fit` makes, or --learn to learn one"
         )
     librarian = _librarian(settings, topics, status) if settings.learn else None
-    references = References(settings.reference_files, status, settings.ignore_recipe, librarian)
+    references = References(
+        settings.reference_files, status, settings.ignore_recipe, librarian, settings.sensors
+    )
     decoders = decoders_of(settings, lambda unit, sensor: references.judge.knows(unit, sensor))
     access = Access(address[0], settings.page_hosts, settings.token)
     archive = RecentEvents(pages_cluster, topics)

@@ -16,6 +16,7 @@ from monitor.ingest.messages.registry import RegistryOptions
 from monitor.limits import LearningOptions, Limits
 from monitor.options import explained
 from monitor.secret_files import read_secret
+from monitor.sensor_tables import SensorTable
 from monitor.storage import ReferenceFile
 from monitor.stream.clients.options import KafkaOptions
 from monitor.stream.topics import TopicOptions
@@ -69,6 +70,7 @@ class Settings(FileOptions):
 
     batches: BatchRule = BatchRule()
     rename: Renames = Renames()
+    sensors: dict[str, SensorTable] = {}
     mapping: Mapping | None = None
     mappings: dict[str, Mapping] = {}
     topics: TopicOptions = TopicOptions()

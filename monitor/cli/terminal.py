@@ -47,6 +47,7 @@ def show_event(event: "Event") -> None:
     who = event.batch if event.unit == "default" else f"{event.unit} {event.batch}"
     who += f" ({event.recipe})" if event.recipe else ""
     summary = event.summary.removeprefix("in control").lstrip("; ")
+    summary += " (high severity)" * (getattr(event, "severity", None) == "high")
     line = f"{who:<12} {state.replace('_', ' '):<14}{summary}".rstrip()
     say(line, _STYLES.get(state, "yellow"))
 

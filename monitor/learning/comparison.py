@@ -8,7 +8,7 @@ from monitor.events import Verdict
 from monitor.judge import Judge, Route
 from monitor.method import wording
 from monitor.method.auto import tuning
-from monitor.method.reference import Origin, Provenance, Reference
+from monitor.method.reference import Origin, Reference
 from monitor.shelf import Change, Comparison, Moved
 
 _RECENT = 100  # Batches. Any that are marked bad are added.
@@ -24,7 +24,7 @@ def descended(new: Reference, old: Sequence[Reference]) -> Reference:
     for origin in (own for reference in (*old, new) for own in reference.origins()):
         if not _origin_of(origins, origin.recipe, origin.units, origin.levels):
             origins.append(origin)
-    provenance = Provenance(batches=new.provenance.batches, origins=origins)
+    provenance = new.provenance.model_copy(update={"origins": origins})
     return new.model_copy(update={"provenance": provenance})
 
 

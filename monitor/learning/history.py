@@ -79,6 +79,7 @@ class _Stored(msgspec.Struct):
     notes: tuple[str, ...]
     whole_seconds: tuple[str, ...]
     sending_time: float | None
+    units: dict[str, str]
     version: Literal[1] = 1
 
 
@@ -92,7 +93,15 @@ def packed(batch: Batch) -> bytes:
         for name, own in batch.sensors.items()
     }
     plain = {name: getattr(batch, name) for name in _PLAIN_FIELDS}
-    stored = _Stored(batch.unit, batch.name, [*clocks], sensors, carried={**batch.carried}, **plain)
+    stored = _Stored(
+        batch.unit,
+        batch.name,
+        [*clocks],
+        sensors,
+        carried={**batch.carried},
+        units=batch.units,
+        **plain,
+    )
     return zlib.compress(msgspec.msgpack.encode(stored, enc_hook=float), 1)
 
 
@@ -104,7 +113,9 @@ def unpacked(content: bytes) -> Batch:
         for name, (clock, values) in stored.sensors.items()
     }
     plain = {name: getattr(stored, name) for name in _PLAIN_FIELDS}
-    return Batch(stored.unit, stored.name, sensors, carried=stored.carried, **plain)
+    return Batch(stored.unit, stored.name, sensors, carried=stored.carried, **plain).with_units(
+        stored.units
+    )
 
 
 class Wait(NamedTuple):

@@ -38,7 +38,13 @@ class Places(NamedTuple):
 
 
 def worst_stretch(
-    sensor: str, band: Band, times: Floats, values: Floats, places: Places, shift: float = 0.0
+    sensor: str,
+    band: Band,
+    times: Floats,
+    values: Floats,
+    places: Places,
+    shift: float = 0.0,
+    unit: str | None = None,
 ) -> list[Departure]:
     """The stretch furthest outside the band, wherever it may belong, if that is grossly far.
 
@@ -56,18 +62,19 @@ def worst_stretch(
         level = float(np.median(own))
         nearest = float(np.clip(level, low, high))
         z = BAND_SDS + abs(level - nearest) / float(band.sds()[steps].max())
-        found.append(Departure(z, _cause(sensor, nearest, level)))
+        found.append(Departure(z, _cause(sensor, nearest, level, unit)))
     worst = max(found, key=lambda departure: departure.z, default=None)
     return [worst] if worst and worst.z > GROSS else []
 
 
-def _cause(sensor: str, nearest: float, level: float) -> Cause:
+def _cause(sensor: str, nearest: float, level: float, unit: str | None) -> Cause:
     side = "above" if level > nearest else "below"
+    amount = wording.amount(level - nearest, unit)
     return Cause(
         sensor=sensor,
         chart="level",
         direction="up" if level > nearest else "down",
         expected=nearest,
         observed=level,
-        summary=f"{sensor}: ran {wording.amount(level - nearest)} {side} the band of good batches",
+        summary=f"{sensor}: ran {amount} {side} the band of good batches",
     )

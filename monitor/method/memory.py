@@ -44,6 +44,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True):
     alarmed: bool
     is_good: bool = False  # By its mark.
     model: int = 0
+    max_drifts: dict[str, float] = {}
 
 
 class Journal(msgspec.Struct, frozen=True):

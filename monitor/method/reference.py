@@ -1,8 +1,10 @@
 """What every learned reference offers, whichever method learned it."""
 
 import hashlib
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import ClassVar, Literal, NamedTuple
@@ -10,7 +12,7 @@ from typing import ClassVar, Literal, NamedTuple
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
 
 from monitor.batch import Batch, CheckPlan, Concerns, Doubt, plain_name
-from monitor.events import Cause, Drift, EarlyWarning, RunningBatch, Trace, Verdict
+from monitor.events import Cause, Drift, EarlyWarning, RunningBatch, Severity, Trace, Verdict
 from monitor.method import released, wording
 from monitor.method.memory import NEW_UNIT, UnitMemory
 from monitor.method.renaming import renaming_notes, respelled_phases
@@ -18,6 +20,8 @@ from monitor.method.views import plain_view
 
 ALL_POINTS = range(1 << 30)  # Of any check plan.
 _ID_LENGTH = 10
+# Of alpha, and in standard deviations. "Severity" in `benchmarks.products` judges them.
+_HIGH_SHARE, _HIGH_SIZE = 0.05, 5.0
 
 
 class Stored(BaseModel):
@@ -38,11 +42,15 @@ class Provenance(Stored):
     """It bears on no verdict, so it is no part of a reference's hash."""
 
     batches: list[str]  # The starts of the ids of those that it learned from.
+    units: dict[str, str] = {}  # The engineering units that they gave, by sensor.
     origins: list[Origin] = []  # If it has replaced another reference.
 
     @classmethod
-    def of(cls, ids: Iterable[str]) -> "Provenance":
-        return cls(batches=[own[:_ID_LENGTH] for own in ids])
+    def of(cls, batches: Sequence[Batch]) -> "Provenance":
+        given = {pair for batch in batches for pair in batch.units.items()}
+        counts = Counter(name for name, _ in given)  # Two kinds of unit may disagree.
+        units = {name: unit for name, unit in sorted(given) if counts[name] == 1}
+        return cls(batches=[batch.id[:_ID_LENGTH] for batch in batches], units=units)
 
 
 class Learned(NamedTuple):
@@ -202,6 +210,7 @@ class Reference(Stored, ABC):
             batch,
             sensors={spelled(name): own for name, own in batch.sensors.items()},
             carried={spelled(name): value for name, value in batch.carried.items()},
+            facts={spelled(name): own for name, own in batch.facts.items()},
             whole_seconds=tuple(map(spelled, batch.whole_seconds)),
         )
 
@@ -212,11 +221,18 @@ class Reference(Stored, ABC):
         p_value: float | None = None,
         causes: Sequence[Cause] = (),
         reason: str | None = None,
+        size: float = math.inf,
     ) -> Verdict:
         """An alarm if there are causes, else `unscored` if there is a reason."""
         verdict = Verdict.of(batch, p_value=p_value, causes=causes, reason=reason)
         verdict.reference, verdict.alpha = self.hash, self.alpha
+        verdict.severity = self.severity(p_value or 0.0, size) if causes else None
         return verdict
+
+    def severity(self, p_value: float, size: float) -> Severity:
+        """High if it is both rare and large. `size` is its highest chart's, in deviations."""
+        is_rare = p_value < _HIGH_SHARE * self.alpha
+        return "high" if is_rare and size > _HIGH_SIZE else "low"
 
     def partial_verdict(
         self, batch: Batch, doubts: Sequence[Doubt], found: Sequence[tuple[float, Cause]]

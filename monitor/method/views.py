@@ -7,6 +7,7 @@ from monitor.events import RunningBatch, Trace
 
 MOST_VIEWED = 24  # Sensors, which is as many as a page draws.
 _STEPS = 120
+_CLEARLY_OUTSIDE = 1.5  # Times the band's half width.
 
 
 def plain_view(batch: Batch) -> RunningBatch:
@@ -17,6 +18,27 @@ def plain_view(batch: Batch) -> RunningBatch:
         times, values = (own.times[shown] - start).tolist(), own.values[shown].tolist()
         view.traces[name] = Trace(values=values, times=times, time_unit=view.time_unit)
     return view
+
+
+def most_telling(traces: dict[str, Trace]) -> dict[str, Trace]:
+    """Those that are outside their bands first, and then those whose course says the most."""
+
+    def rank(name: str) -> tuple[float, float]:
+        values, low, high = (
+            np.array(own, float)
+            for own in (traces[name].values, traces[name].low, traces[name].high)
+        )
+        middle, half = (
+            (low + high) / 2,
+            np.maximum((high - low) / 2, np.median(high - low) / 2 + 1e-100),
+        )
+        beyond = (
+            np.nan_to_num(np.abs(values - middle) / half).clip(_CLEARLY_OUTSIDE, 1e6)
+            - _CLEARLY_OUTSIDE
+        )
+        return -float(beyond.sum()), -float(np.ptp(middle) / (half.mean() + np.ptp(middle) * 1e-3))
+
+    return {name: traces[name] for name in sorted(traces, key=rank)[:MOST_VIEWED]}
 
 
 def outline_of(batch: Batch) -> RunningBatch:

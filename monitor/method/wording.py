@@ -8,17 +8,23 @@ from monitor.batch import Doubt
 _LONGEST_IN_SECONDS, _LONGEST_IN_MINUTES = 600.0, 7200.0
 
 
-def change(before: float, after: float) -> str:
+def change(before: float, after: float, unit: str | None = None) -> str:
     """Such as "rose from 0.20 to 0.58", with digits enough to show the difference."""
     step = abs(after - before)
     decimals = max(0, 1 - math.floor(math.log10(step))) if 0 < step < math.inf else 2
     plain = decimals <= 8 and max(abs(before), abs(after)) < 1e12
     form = f".{decimals}f" if plain else ".9g"
-    return f"{'rose' if after > before else 'fell'} from {before:{form}} to {after:{form}}"
+    way = "rose" if after > before else "fell"
+    return f"{way} from {before:{form}} to {after:{form}}{suffix(unit)}"
 
 
-def amount(value: float) -> str:
-    return f"{abs(value):.0f}" if 1000 <= abs(value) < 1e12 else f"{abs(value):.3g}"
+def amount(value: float, unit: str | None = None) -> str:
+    return f"{abs(value):{'.0f' if 1000 <= abs(value) < 1e12 else '.3g'}}{suffix(unit)}"
+
+
+def suffix(unit: str | None) -> str:
+    """An engineering unit, to follow a number."""
+    return f" {unit}" if unit else ""
 
 
 def span(time: float, unit: str = "s") -> str:

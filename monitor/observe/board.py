@@ -1,14 +1,40 @@
 """Events gathered into what a shift looks at: a row for each batch, and a card for each unit."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import takewhile
 
-from monitor.events import Cause, Drift, EarlyWarning, Episode, Mark, RunningBatch, Verdict
+from monitor.events import (
+    Acknowledgement,
+    Cause,
+    Drift,
+    EarlyWarning,
+    Episode,
+    Mark,
+    RunningBatch,
+    Severity,
+    Verdict,
+)
 from monitor.observe.axes import is_moment
 from monitor.status import Archive, UnitStatus
 
 STRIP_LENGTH = 15
-_LATE_ALARMS = 5  # An alarm with no mark keeps its unit in view for so many batches.
+_LATE_ALARMS = 5  # A faint alarm that no one has seen keeps its unit in view for so many batches.
+_MOST_LIKE = 5
+# What the first page counts, and filters by.
+STATES = {
+    "attention": "need attention",
+    "high": "high severity",
+    "alarm": "in alarm",
+    "early_warning": "warned of",
+    "drift": "drifting",
+    "unscored": "unscored",
+    "learning": "learning",
+    "running": "running",
+    "idle": "idle",
+}
 
 
 @dataclass
@@ -24,6 +50,7 @@ class Row:
     drift: Drift | None = None
     running: RunningBatch | None = None
     mark: Mark | None = None
+    acknowledgement: Acknowledgement | None = None  # Of its alarm or, until then, its warning.
 
     @property
     def state(self) -> str:
@@ -43,6 +70,65 @@ class Row:
     @property
     def is_unanswered(self) -> bool:
         return self.state == "alarm" and not self.mark
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it has an alarm or a warning that no one has acknowledged or marked."""
+        return self.state in ("alarm", "early_warning") and not (self.mark or self.acknowledgement)
+
+    @property
+    def finding(self) -> str | None:
+        return self.mark.mark if self.mark else None
+
+    @property
+    def severity(self) -> Severity | None:
+        if self.verdict:
+            return self.verdict.severity
+        return (
+            "high"
+            if any(own.severity == "high" for own in self.warnings)
+            else "low"
+            if self.warnings
+            else None
+        )
+
+    @property
+    def concern(self) -> str:
+        """Its state, or the drift that it showed if it was in control."""
+        return "drift" if self.drift and self.state == "in_control" else self.state
+
+    @property
+    def gravity(self) -> tuple[bool, int, float]:
+        """Of two that are high, one that may still be saved is graver. A faint warning is not."""
+        is_high = self.severity == "high"
+        order = (
+            "drift",
+            "unscored",
+            *(("alarm", "early_warning") if is_high else ("early_warning", "alarm")),
+        )
+        events = [self.verdict] if self.verdict else self.warnings
+        return is_high, order.index(self.concern), -min(own.p_value or 1.0 for own in events)
+
+    @property
+    def headline(self) -> str:
+        if self.concern == "drift" and self.drift:
+            return self.drift.summary
+        return (
+            self.verdict.summary
+            if self.verdict
+            else self.warnings[-1].summary
+            if self.warnings
+            else ""
+        )
+
+    @property
+    def first_cause(self) -> str | None:
+        """Its kind, without figures."""
+        if not ((self.verdict and self.verdict.causes) or self.warnings):
+            return None
+        cause = self.causes[0]
+        what = cause.sensor or (f"phase {cause.phase}" if cause.phase else "the batch")
+        return " ".join(filter(None, [f"{what}:", cause.chart.replace("_", " "), cause.direction]))
 
     @property
     def moment(self) -> float:
@@ -81,17 +167,85 @@ class Card:
         is_open = latest and latest.episode and any(row.is_unanswered for row in latest.rows)
         return latest if is_open else None
 
+    @cached_property
+    def open(self) -> list[Row]:
+        """What needs attention, the gravest first. A high alarm does until someone has seen it."""
+        late = len(self.judged) - _LATE_ALARMS
+        rows = [
+            r
+            for n, r in enumerate(self.judged)
+            if r.is_open and (n >= late or r.severity == "high")
+        ]
+        rows += [self.current] if self.current and self.current.is_open else []
+        rows += [r for r in self.judged[-1:] if r.concern in ("unscored", "drift") and not r.mark]
+        return sorted(rows, key=lambda row: row.gravity)[::-1]
+
     @property
-    def urgency(self) -> int:
-        """0 needs no attention. A batch that may still be saved comes first."""
-        last = self.judged[-1] if self.judged else None
-        if self.current and self.current.warnings:
-            return 3
-        if last and last.is_unanswered:
-            return 2
-        is_odd = last and not last.mark and (last.state == "unscored" or last.drift)
-        has_alarm = any(row.is_unanswered for row in self.judged[-_LATE_ALARMS:])
-        return int(bool(is_odd or has_alarm or (self.here and self.here.symptom)))
+    def concern(self) -> Row | None:
+        return self.open[0] if self.open else None
+
+    @property
+    def needs_attention(self) -> bool:
+        return bool(self.open or (self.here and self.here.symptom))
+
+    @property
+    def is_running(self) -> bool:
+        return bool(self.current or (self.here and self.here.open_batch))
+
+    @property
+    def state(self) -> str:
+        return self.concern.concern if self.concern else "running" if self.is_running else "idle"
+
+    @property
+    def recipe(self) -> str | None:
+        latest = self.current or (self.judged[-1] if self.judged else None)
+        return latest.recipe if latest else None
+
+    @cached_property
+    def states(self) -> set[str]:
+        """All of `STATES` that it is in."""
+        states = {"running" if self.is_running else "idle", *(row.concern for row in self.open)}
+        states.update(["attention"] * self.needs_attention)
+        states.update("high" for row in self.open if row.severity == "high")
+        return states | {row.state for row in self.judged[-1:] if row.state == "learning"}
+
+
+def in_order(cards: Iterable[Card]) -> list[Card]:
+    """The gravest first, and then by name, with R2 before R10."""
+
+    def natural(card: Card) -> list[str]:
+        return [
+            part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", card.name)
+        ]
+
+    def gravity(card: Card) -> tuple[object, ...]:
+        return card.concern.gravity if card.concern else (False, -2 + card.needs_attention, 0.0)
+
+    return sorted(sorted(cards, key=natural), key=gravity, reverse=True)
+
+
+def last_good(row: Row, rows: Sequence[Row]) -> Row | None:
+    """The latest before it of its recipe, on its unit if there is one."""
+    good = [
+        own
+        for own in _before(row, rows)
+        if own.recipe == row.recipe and (own.finding or own.state) in ("good", "in_control")
+    ]
+    return next((own for own in good if own.unit == row.unit), next(iter(good), None))
+
+
+def like_alarms(row: Row, rows: Sequence[Row]) -> list[Row]:
+    """Earlier ones with the same kind of first cause. Those that have a note come first."""
+    like = [
+        o for o in _before(row, rows) if o.state == "alarm" and o.first_cause == row.first_cause
+    ]
+    noted = {own.id for own in like if any(x and x.note for x in (own.mark, own.acknowledgement))}
+    return sorted(like, key=lambda own: (own.id not in noted, own.unit != row.unit))[:_MOST_LIKE]
+
+
+def _before(row: Row, rows: Sequence[Row]) -> list[Row]:
+    """The newest first."""
+    return [own for own in takewhile(lambda own: own is not row, rows) if own.verdict][::-1]
 
 
 def rows_of(archive: Archive) -> dict[str, Row]:
@@ -115,6 +269,9 @@ def rows_of(archive: Archive) -> dict[str, Row]:
     for verdict_id, mark in archive.marks().items():
         if verdict_id in rows:
             rows[verdict_id].mark = mark
+    for seen in archive.acknowledgements().values():
+        if seen.id in rows and rows[seen.id].state == seen.about:
+            rows[seen.id].acknowledgement = seen
     return rows
 
 

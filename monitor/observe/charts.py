@@ -51,9 +51,12 @@ def duration_chart(verdicts: Sequence[Verdict], link: Link) -> Markup:
 def sensor_charts(verdicts: Sequence[Verdict], sensor: str, link: Link) -> list[Markup]:
     scores = [verdict.sensors.get(sensor, _NO_SCORE) for verdict in verdicts]
     noises = [score.noise for score in scores]
+    unit = next((score.measured_in for score in scores if score.measured_in), None)
     charts = [
-        _measure_chart(f"{sensor}: level", verdicts, [score.level for score in scores], link),
-        _measure_chart(f"{sensor}: noise (standard deviation)", verdicts, noises, link),
+        _measure_chart(
+            f"{sensor}: level", verdicts, [score.level for score in scores], link, unit=unit
+        ),
+        _measure_chart(f"{sensor}: noise (standard deviation)", verdicts, noises, link, unit=unit),
     ]
     if any(score.t2 is not None for score in scores):
         series = _Series([s.t2 for s in scores], None, [s.t2_limit for s in scores])
@@ -88,13 +91,14 @@ def _measure_chart(
     verdicts: Sequence[Verdict],
     measures: Sequence[Measure | None],
     link: Link,
-    unit: float = 1.0,
+    size: float = 1.0,
+    unit: str | None = None,
 ) -> Markup:
     if not any(measures):
         return Markup()
     rows = [(own.value, own.low, own.high) if own else (None,) * 3 for own in measures]
     return _control_chart(
-        title, verdicts, _Series(*(np.array(rows, float).T / unit).tolist()), link
+        title, verdicts, _Series(*(np.array(rows, float).T / size).tolist()), link, unit=unit
     )
 
 
@@ -104,11 +108,14 @@ def _control_chart(
     series: _Series,
     link: Link,
     alarms: Sequence[bool] | None = None,
+    unit: str | None = None,
 ) -> Markup:
     """One with no lower limit is on a log scale."""
     y, high = np.array(series.values, float), np.array(series.high, float)
     bounds = [high] if series.low is None else [high, np.array(series.low, float)]
-    plot = Plot(title, _axis(verdicts), np.concatenate([y, *bounds]), log=series.low is None)
+    plot = Plot(
+        title, _axis(verdicts), np.concatenate([y, *bounds]), log=series.low is None, unit=unit
+    )
     changes = [i for i in range(1, len(verdicts)) if verdicts[i].recipe != verdicts[i - 1].recipe]
     if any(verdict.recipe for verdict in verdicts) and 0 < len(changes) <= _MOST_CAMPAIGNS:
         plot.divide([(i, verdicts[i].recipe or "") for i in (0, *changes)])

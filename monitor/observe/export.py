@@ -10,7 +10,8 @@ from monitor.observe.axes import is_moment
 from monitor.observe.board import Row
 
 _COLUMNS = (
-    "unit batch status start end p_value summary early_warnings mark note id reference recipe"
+    "unit batch status start end p_value summary early_warnings mark note id reference recipe "
+    "severity marked_by marked_at acknowledged_by acknowledged_at"
 )
 # A spreadsheet that splits on another mark than the comma starts a cell there too, quotes or not.
 _FORMULA_START = re.compile(r"(?:^|(?<=[;,\t\r\n]))(?=[\s\"\x00]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
@@ -27,9 +28,10 @@ def verdicts_csv(rows: Iterable[Row]) -> str:
             cells += ["" if verdict.p_value is None else f"{verdict.p_value:.6g}", verdict.summary]
             cells += [" | ".join(warning.summary for warning in row.warnings)]
             cells += [row.mark.mark, row.mark.note or ""] if row.mark else ["", ""]
-            writer.writerow(
-                map(_as_text, [*cells, row.id, verdict.reference or "", verdict.recipe or ""])
-            )
+            cells += [row.id, verdict.reference or "", verdict.recipe or "", verdict.severity or ""]
+            for answer in (row.mark, row.acknowledgement):
+                cells += [answer.by or "", _time(answer.time)] if answer else ["", ""]
+            writer.writerow(map(_as_text, cells))
     return "\ufeff" + text.getvalue()
 
 

@@ -1,10 +1,12 @@
 """Prometheus metrics, read off the daemon's status at each scrape."""
 
 import platform
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from importlib.metadata import version
 from typing import get_args
 
+from msgspec.structs import replace
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
@@ -14,6 +16,7 @@ from monitor.status import DaemonStatus, Learning, UnitStatus
 OTHER_UNITS = "(other units)"
 _REASONS = ("malformed", "invalid", "time", "no_batch", "late", "limit", "internal")
 _BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 1, 5, 30)
+_EVENT_SECONDS = 6 * 3600  # The rules fire nothing for an older one.
 _CHART_SERIES_PER_UNIT = 50
 
 
@@ -129,20 +132,43 @@ class _Collector:
         self, shown: list[tuple[str, UnitStatus]], hidden: list[tuple[str, UnitStatus]]
     ) -> Iterator[Metric]:
         yield _gauge("hidden_units", "Units beyond the cap on labels.", "", [(len(hidden),)])
-        alarms: list[tuple[object, ...]] = [
-            (name, kind, signal.sensor, signal.chart, signal.recipe, signal.time)
-            for name, unit in shown
-            for kind, signal in unit.signals.items()
-        ]
         # Units beyond the cap share one name, so that their alarms still alert.
-        rest = sorted((s.time, kind) for _, unit in hidden for kind, s in unit.signals.items())
-        latest = {kind: time for time, kind in rest}
-        alarms += [(OTHER_UNITS, kind, "", "", "", time) for kind, time in latest.items()]
+        rest = sorted(
+            (own for _, unit in hidden for own in unit.signals.items()), key=lambda own: own[1].time
+        )
+        signals = [(name, *own) for name, unit in shown for own in unit.signals.items()]
+        signals += [
+            (OTHER_UNITS, kind, replace(own, sensor=None, chart=None))
+            for kind, own in dict(rest).items()
+        ]
         yield _gauge(
             "last_alarm_timestamp_seconds",
             "When the unit last had an alarm, early warning, drift or unscored batch.",
-            "unit kind sensor chart recipe",
-            alarms,
+            "unit kind sensor chart",
+            [(u, kind, s.sensor, s.chart, s.time) for u, kind, s in signals if " " not in kind],
+        )
+        since = time.time() - _EVENT_SECONDS
+        events = {
+            (
+                u,
+                kind.removeprefix("high "),
+                s.severity,
+                s.sensor,
+                s.chart,
+                s.recipe,
+                s.batch,
+                s.id,
+                s.summary,
+                s.time,
+            ): None
+            for u, kind, s in signals
+            if s.batch is not None and s.time > since
+        }
+        yield _gauge(
+            "event_timestamp_seconds",
+            "A unit's latest event of each kind, and its latest of high severity, for six hours.",
+            "unit kind severity sensor chart recipe batch id cause",
+            events,
         )
         yield _gauge(
             "last_reading_timestamp_seconds",

@@ -1,21 +1,24 @@
 """The daemon's page: what each address shows, and the marking of batches."""
 
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
+from monitor.batch import matches
 from monitor.errors import InputError
-from monitor.events import Mark, Verdict, checked_note
+from monitor.events import Acknowledgement, Mark, Verdict, checked_note
 from monitor.observe import board
 from monitor.observe.board import Row
 from monitor.observe.export import verdicts_csv
+from monitor.observe.performance import PERIODS, Performance
 from monitor.observe.rendering import render, sensors_by_blame
 from monitor.shelf import START, Choice, checked_name
 from monitor.status import Archive, DaemonStatus, Learning
 
 FORMS = ("/mark", "/use", "/export")
 _ROWS = 50
-_UNITS, _UNITS_DRAWN = 500, 24
+_UNITS, _UNITS_DRAWN = 2000, 100
 _SYMPTOMS = 10
 _KAFKA_AWAY = "Kafka does not answer. This page will try again."
 
@@ -36,16 +39,28 @@ class Page:
     def get(self, path: str, query: Mapping[str, str]) -> Reply:
         if path == "/references":
             return self._render("references.html", title="References", start=START)
-        if path not in ("/", "/unit", "/batch", "/latest", "/search", "/verdicts.csv"):
+        if path not in (
+            "/",
+            "/unit",
+            "/batch",
+            "/latest",
+            "/search",
+            "/performance",
+            "/verdicts.csv",
+        ):
             return self.notice(404, "There is no such page.")
         try:
             rows = board.rows_of(self._archive)
             if path == "/unit":
                 return self._unit(list(rows.values()), query.get("name", ""), query.get("sensor"))
             if path == "/batch":
-                return self._batch(rows, query.get("id", "").partition("-")[0])
+                return self._batch(
+                    rows, query.get("id", "").partition("-")[0], query.get("over", "").strip()
+                )
             if path == "/latest":
                 return self._latest(rows, query.get("unit", ""), query.get("kind", "alarm"))
+            if path == "/performance":
+                return self._performance(rows, query.get("period", ""))
         except ConnectionError:
             return self.notice(503, _KAFKA_AWAY)
         wanted, unit = query.get("q", "").strip(), query.get("unit")
@@ -53,7 +68,7 @@ class Page:
         if path == "/verdicts.csv":
             download = {"Content-Disposition": 'attachment; filename="verdicts.csv"'}
             return Reply(200, verdicts_csv(found), "text/csv", download)
-        return self._search(found, wanted) if path == "/search" else self._overview(rows)
+        return self._search(found, wanted) if path == "/search" else self._overview(rows, query)
 
     def post(self, path: str, form: Mapping[str, str], ids: Sequence[str]) -> Reply:
         """To one of the `FORMS`. The caller has checked that this is allowed."""
@@ -78,29 +93,87 @@ class Page:
             return self.notice(503, "Kafka does not answer. Go back and try again.", False)
 
     def _mark(self, ids: Sequence[str], form: Mapping[str, str]) -> Reply:
-        rows = board.rows_of(self._archive)
-        chosen = [rows[own] for own in ids if own in rows and rows[own].verdict]
+        rows, word = board.rows_of(self._archive), form.get("mark", "")
+        states = (
+            ("alarm", "early_warning")
+            if word == "seen"
+            else ("in_control", "alarm", "unscored", "learning", "ignored")
+        )
+        chosen = [rows[own] for own in ids if own in rows and rows[own].state in states]
         if not chosen or len(chosen) < len(ids):
-            return self.notice(404, "That batch has no recent verdict; use batchmon mark.", False)
-        word, note = form.get("mark", ""), form.get("note", "")
-        for mark in [Mark.of(row.id, row.unit, row.batch, word, note) for row in chosen]:
-            self._archive.write_mark(mark)
+            what = "alarm to acknowledge" if word == "seen" else "verdict; use batchmon mark"
+            return self.notice(404, f"That batch has no recent {what}.", False)
+        note, by, now = checked_note(form.get("note")), checked_name(form["by"]), time.time()
+        marks: list[Mark | Acknowledgement] = []
+        for row in chosen:
+            if word == "seen":
+                about: Literal["alarm", "early_warning"] = (
+                    "alarm" if row.verdict else "early_warning"
+                )
+                marks.append(
+                    Acknowledgement(
+                        id=row.id,
+                        unit=row.unit,
+                        batch=row.batch,
+                        about=about,
+                        note=note,
+                        by=by,
+                        time=now,
+                    )
+                )
+            else:
+                marks.append(Mark.of(row.id, row.unit, row.batch, word, note, by, now))
+        self._archive.write_marks(marks)
         return Reply(303, "", headers={"Location": _link(chosen[0])})
 
     def notice(self, code: int, text: str, refreshes: bool = True) -> Reply:
         values = {"title": "batchmon", "text": text, "refreshes": refreshes}
         return Reply(code, self._render("notice.html", **values).text)
 
-    def _overview(self, rows: dict[str, Row]) -> Reply:
-        cards = board.cards_of(list(rows.values()), self._status.units()).values()
-        in_order = sorted(cards, key=lambda card: (-card.urgency, card.name))
+    def _overview(self, rows: dict[str, Row], query: Mapping[str, str]) -> Reply:
+        cards = list(board.cards_of(list(rows.values()), self._status.units()).values())
+        chosen = {name: query.get(name, "").strip() for name in ("unit", "recipe", "state")}
+        wanted = chosen["unit"].casefold()
+        here = {
+            card.name: card
+            for card in cards
+            if wanted in card.name.casefold() or matches(card.name.casefold(), [wanted])
+        }
+        among = [card for card in here.values() if chosen["recipe"] in ("", card.recipe)]
+        shown = board.in_order(card for card in among if chosen["state"] in ("", *card.states))
+        names = {card.name for card in (shown if chosen["state"] else here.values())}
+        notable = (r for r in reversed(rows.values()) if r.is_notable and r.unit in names)
         return self._render(
             "overview.html",
-            title="Units",
-            cards=in_order[:_UNITS],
+            title="Plant",
+            total=len(cards),
+            counts=Counter(state for card in among for state in card.states),
+            states=board.STATES,
+            recipes=sorted(
+                {card.recipe for card in cards if card.recipe} | {chosen["recipe"]} - {""}
+            ),
+            chosen=chosen,
+            cards=shown[:_UNITS],
             drawn=_UNITS_DRAWN,
-            more=max(len(in_order) - _UNITS, 0),
-            groups=board.grouped([r for r in reversed(rows.values()) if r.is_notable])[:_ROWS],
+            more=max(len(shown) - _UNITS, 0),
+            groups=board.grouped([r for r in notable if chosen["recipe"] in ("", r.recipe)])[
+                :_ROWS
+            ],
+        )
+
+    def _performance(self, rows: dict[str, Row], period: str) -> Reply:
+        period = period if period in PERIODS else "7d"
+        start, reach = time.time() - PERIODS[period], self._archive.reach()
+        judged = [
+            row for row in rows.values() if row.verdict and row.published >= max(start, reach)
+        ]
+        return self._render(
+            "performance.html",
+            title="How the monitor is doing",
+            own=Performance(judged),
+            periods=PERIODS,
+            period=period,
+            reach=reach if reach > start else None,
         )
 
     def _unit(self, rows: list[Row], name: str, sensor: str | None) -> Reply:
@@ -120,25 +193,35 @@ class Page:
             groups=board.grouped(rows[::-1])[:_ROWS],
         )
 
-    def _batch(self, rows: dict[str, Row], verdict_id: str) -> Reply:
+    def _batch(self, rows: dict[str, Row], verdict_id: str, wanted: str = "") -> Reply:
+        """`wanted` is the id or the name of a batch to lay over it."""
         if (row := rows.get(verdict_id)) is None:
             return self.notice(404, "This batch is not among the recent ones; see the topics.")
-        groups = board.grouped([own for own in reversed(rows.values()) if own.unit == row.unit])
+        every = list(rows.values())
+        groups = board.grouped([own for own in reversed(every) if own.unit == row.unit])
+        named = [o for o in every if o.verdict and wanted.casefold() in (o.id, o.batch.casefold())]
+        over = max(reversed(named), key=lambda own: own.unit == row.unit, default=None)
+        running = row.running.traces if row.running else {}
         return self._render(
             "batch.html",
             title=f"Batch {row.batch}",
             row=row,
             group=next(group for group in groups if any(own is row for own in group.rows)),
-            traces=self._archive.traces(verdict_id) if row.verdict else {},
+            traces=self._archive.traces(verdict_id) if row.verdict else running,
+            last_good=board.last_good(row, every),
+            like=board.like_alarms(row, every),
+            over=over,
+            wanted_over=wanted,
+            others=self._archive.traces(over.id) if over else {},
         )
 
     def _latest(self, rows: dict[str, Row], unit: str, kind: str) -> Reply:
-        """Where an alert leads, since a metric's labels cannot name a batch."""
+        """Where an alert on `batchmon_last_alarm_timestamp_seconds` leads, as it names no batch."""
         for row in reversed(rows.values()):
             events = filter(None, [row.verdict, row.drift, *row.warnings])
             if row.unit == unit and any(event.state == kind for event in events):
                 return self._batch(rows, row.id)
-        return self._overview(rows)
+        return self._overview(rows, {})
 
     def _search(self, found: list[Row], wanted: str) -> Reply:
         # The newest first, but an exact match before all.

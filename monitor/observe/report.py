@@ -43,8 +43,9 @@ def score_report(
     judge: Judge,
     notes: Sequence[str] = (),
     drawn: Drawn | None = None,
+    trial: Sequence[str] = (),
 ) -> str:
-    return _report("Verdicts", events, batches, judge, notes, drawn or {}, None)
+    return _report("Verdicts", events, batches, judge, notes, drawn or {}, None, trial)
 
 
 def _report(
@@ -55,6 +56,7 @@ def _report(
     notes: Sequence[str],
     drawn: Drawn,
     fit: FitResult | None,
+    trial: Sequence[str] = (),
 ) -> str:
     verdicts = [event for event in events if isinstance(event, Verdict)]
     by_id = {batch.id: batch for batch in batches}
@@ -76,6 +78,7 @@ def _report(
         "report.html",
         title=title,
         fit=fit,
+        trial=trial,
         model_columns=MODEL_COLUMNS,
         notes=notes,
         counts=Counter(verdict.state for verdict in verdicts),

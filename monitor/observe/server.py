@@ -67,7 +67,7 @@ class Server(ThreadingHTTPServer):
             return _PAGE_OFF
         return self._for_another_host(headers) or self.page.get(path, dict(parse_qsl(query)))
 
-    def answer_form(self, target: str, headers: Headers, body: bytes) -> Reply:
+    def answer_form(self, target: str, headers: Headers, body: bytes, client: str) -> Reply:
         if self.page is None:
             return _PAGE_OFF
         if refusal := self._for_another_host(headers):
@@ -76,6 +76,7 @@ class Server(ThreadingHTTPServer):
             return Reply(405, "this address takes no form\n", _TEXT, {"Allow": "GET, HEAD"})
         fields = parse_qsl(body.decode(errors="replace"))
         form = dict(fields)
+        form["by"] = form.get("by", "").strip() or f"someone at {client}"
         if why := self.access.refusal_to_mark(headers, form.get("token", "")):
             return self.page.notice(403, why, refreshes=False)
         ids = [value for name, value in fields if name == "id"]
@@ -103,7 +104,9 @@ class _Handler(BaseHTTPRequestHandler):
             self._reply(lambda: Reply(413, "the form is too long; shorten the note\n", _TEXT))
             return
         body = self.rfile.read(int(length))
-        self._reply(lambda: self.server.answer_form(self.path, self.headers, body))
+        self._reply(
+            lambda: self.server.answer_form(self.path, self.headers, body, self.client_address[0])
+        )
 
     def log_message(self, format: str, *args: Any) -> None:
         pass

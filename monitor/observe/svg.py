@@ -1,6 +1,7 @@
 """A small plotting surface. Marks differ by shape and dash, so no chart needs colour."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 
 import msgspec
@@ -14,23 +15,33 @@ from monitor.observe.axes import Axis, multiples, round_step
 WIDTH, HEIGHT = 540, 200
 _LEFT, _RIGHT, _TOP, _BOTTOM = 62, 24, 18, 26
 _NARROWEST_STRETCH = 6  # Pixels, so that a single reading's mark can be seen.
-_LETTER_WIDTH = 8  # At a phone's larger type.
+_LABEL_ROWS, _LABEL_HEIGHT = 4, 19
 
 
 class Plot:
     """y covers `values`, on a log scale if asked."""
 
-    def __init__(self, title: str, axis: Axis, values: ArrayLike, *, log: bool = False) -> None:
+    def __init__(
+        self,
+        title: str,
+        axis: Axis,
+        values: ArrayLike,
+        *,
+        log: bool = False,
+        unit: str | None = None,
+    ) -> None:
         self._title, self._places, self._log = title, axis.places, log
         self._first, self._last = float(axis.places.min()), float(axis.places.max())
         self._marks: list[Markup] = []
-        self._tips = ""
+        self._tips, self._above = "", 0  # The second is room for further rows of names.
         known = self._scaled(values)
         known = known[np.isfinite(known)]
         low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 1.0)
         margin = 0.06 * (high - low) or 0.01 * abs(high) or 1.0
         self._low, self._high = low - margin, high + margin
         self._draw_axes(axis)
+        if unit:
+            self._text(_LEFT - 5, _TOP - 4, unit, "end", Markup(' class="unit"'))
 
     def line(self, values: ArrayLike, kind: str = "data", breaks: Sequence[int] = ()) -> None:
         """The points whose numbers are in `breaks` are not joined to those before."""
@@ -80,17 +91,37 @@ class Plot:
         self._tips = msgspec.json.encode(known).decode()
 
     def divide(self, starts: Sequence[tuple[int, str]]) -> None:
-        """A line at each of these points, with as much of its name as there is room for."""
+        """A line at each of these points, with its whole name in the lowest row that has room.
+
+        Where no row has, the name shows only under the pointer.
+        """
         lines = self._x(self._places[[number for number, _ in starts]]).tolist()
-        for (_, name), x, next_x in zip(starts, lines, [*lines[1:], WIDTH], strict=False):
-            self._add('<path class="phase" d="M{:.1f} {}V{}"/>', x, _TOP, HEIGHT - _BOTTOM)
-            self._text(x + 3, _TOP - 4, name[: int((next_x - x) / _LETTER_WIDTH)], "start")
+        ends = [-math.inf] * _LABEL_ROWS  # Of each row's last name.
+        for (_, name), x in zip(starts, lines, strict=True):
+            width = sum(_letter_width(letter) for letter in name)
+            left = min(x + 3, WIDTH - width)
+            row = next((row for row, end in enumerate(ends) if 0 <= left >= end + 6), None)
+            top = _TOP if row is None else _TOP - _LABEL_HEIGHT * row - 12
+            line = '<path class="phase" d="M{:.1f} {}V{}"><title>{}</title></path>'
+            self._add(line, x, top, HEIGHT - _BOTTOM, name)
+            if row is not None:
+                ends[row], self._above = left + width, max(self._above, _LABEL_HEIGHT * row)
+                self._text(
+                    left, _TOP - 4 - _LABEL_HEIGHT * row, name, "start", Markup(' class="label"')
+                )
 
     def figure(self) -> Markup:
         return Markup(
-            '<figure><figcaption>{0}</figcaption><svg viewBox="0 0 {1} {2}" role="img" '
+            '<figure><figcaption>{0}</figcaption><svg viewBox="0 {5} {1} {2}" role="img" '
             'aria-label="{0}" data-tips="{3}">{4}</svg></figure>'
-        ).format(self._title, WIDTH, HEIGHT, self._tips, Markup().join(self._marks))
+        ).format(
+            self._title,
+            WIDTH,
+            HEIGHT + self._above,
+            self._tips,
+            Markup().join(self._marks),
+            -self._above,
+        )
 
     def _draw_axes(self, axis: Axis) -> None:
         step, decades = round_step(self._high - self._low), (self._high - self._low) // 5 + 1
@@ -129,3 +160,9 @@ class Plot:
     def _y(self, values: ArrayLike) -> Floats:
         share = (self._scaled(values) - self._low) / (self._high - self._low)
         return np.asarray(HEIGHT - _BOTTOM - (HEIGHT - _TOP - _BOTTOM) * share)
+
+
+def _letter_width(letter: str) -> float:
+    """At most, in a phone's larger type."""
+    is_wide = letter in "mwMW@%" or unicodedata.east_asian_width(letter) in "WF"
+    return 16.0 if is_wide else 5.5 if letter in "ijlt ().," else 12.0 if letter.isupper() else 10.0

@@ -1,12 +1,13 @@
 """The marks topic: people's findings on judged batches, keyed by the verdict's id."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 
 import msgspec
+from msgspec.structs import replace
 
-from monitor.events import Mark
+from monitor.events import Acknowledgement, Mark
 from monitor.stream.scan import scan
 from monitor.stream.topics import Topics
 from monitor.stream.transport import Cluster, Reader, Record
@@ -15,11 +16,12 @@ log = logging.getLogger(__name__)
 _PATIENCE_SECONDS = 10.0
 
 
-def write_mark(cluster: Cluster, topics: Topics, mark: Mark) -> None:
-    """It returns once the broker has it. A later mark of the same batch replaces it."""
+def write_marks(cluster: Cluster, topics: Topics, marks: Iterable[Mark | Acknowledgement]) -> None:
+    """It returns once the broker has them. A later mark of the same batch replaces one."""
     topics.create_marks(cluster)
     with closing(cluster.writer()) as writer:
-        writer.send(Record(topics.marks, mark.id.encode(), msgspec.json.encode(mark), 0))
+        for mark in marks:
+            writer.send(Record(topics.marks, mark.key.encode(), msgspec.json.encode(mark), 0))
 
 
 class MarkTable:
@@ -31,6 +33,7 @@ class MarkTable:
         self._next = 0
         self._by_unit: dict[str, dict[str, bool]] = {}
         self.by_id: dict[str, Mark] = {}
+        self.acknowledgements: dict[str, Acknowledgement] = {}  # By their keys.
 
     def is_good(self, unit: str) -> Mapping[str, bool]:
         """By verdict id. It does not change, so another thread may use it."""
@@ -51,12 +54,17 @@ class MarkTable:
         changed: dict[str, dict[str, bool]] = {}
         for message in scan(self._reader, *bounds, _PATIENCE_SECONDS):
             try:
+                # A mark from another program need not say what kind of record it is.
+                if (message.key or b"").endswith((b"-alarm", b"-early_warning")):
+                    seen = msgspec.json.decode(message.value or b"", type=Acknowledgement)
+                    self.acknowledgements[seen.key] = seen
+                    continue
                 mark = msgspec.json.decode(message.value or b"", type=Mark)
             except msgspec.MsgspecError as error:
                 about = {"offset": message.offset, "error": str(error)}
                 log.warning("a record of the marks topic is no mark, and is skipped", extra=about)
             else:
-                self.by_id[mark.id] = mark
+                self.by_id[mark.id] = mark if mark.time else replace(mark, time=message.stamp)
                 changed.setdefault(mark.unit, {})[mark.id] = mark.mark == "good"
         self._by_unit |= {unit: {**self.is_good(unit), **own} for unit, own in changed.items()}
         self._next = end

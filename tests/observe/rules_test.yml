@@ -4,9 +4,9 @@ tests:
   - name: the first alarm ever is one alert through a restart and a move, and then ends
     interval: 1m
     input_series:
-      - series: batchmon_last_alarm_timestamp_seconds{job="batchmon",instance="a",kind="alarm",unit="R 1&",sensor="temp",chart="noise"}
+      - series: batchmon_event_timestamp_seconds{job="batchmon",instance="a",kind="alarm",unit="R 1&",sensor="temp",chart="noise",severity="high",batch="B1",recipe="A",id="1f",cause="temp: noise rose"}
         values: _x5 290 stale
-      - series: batchmon_last_alarm_timestamp_seconds{job="batchmon",instance="b",kind="alarm",unit="R 1&",sensor="temp",chart="noise"}
+      - series: batchmon_event_timestamp_seconds{job="batchmon",instance="b",kind="alarm",unit="R 1&",sensor="temp",chart="noise",severity="high",batch="B1",recipe="A",id="1f",cause="temp: noise rose"}
         values: _x9 290x30 2390x5
     alert_rule_test:
       - { eval_time: 4m, alertname: BatchAlarm }
@@ -14,10 +14,10 @@ tests:
         eval_time: 5m
         alertname: BatchAlarm
         exp_alerts:
-          - exp_labels: { job: batchmon, severity: critical, unit: R 1&, sensor: temp, chart: noise }
+          - exp_labels: { job: batchmon, severity: critical, unit: R 1&, sensor: temp, chart: noise, batch: B1, recipe: A, id: 1f, cause: "temp: noise rose" }
             exp_annotations:
-              summary: "A batch on R 1& is abnormal: noise of temp"
-              page: http://127.0.0.1:9464/latest?kind=alarm&unit=R+1%26
+              summary: "Batch B1 of A on R 1& is abnormal: temp: noise rose"
+              page: http://127.0.0.1:9464/batch?id=1f
               runbook: docs/alerts.md#batchalarm
       - { <<: *firing, eval_time: 8m }
       - { <<: *firing, eval_time: 19m }
@@ -27,11 +27,11 @@ tests:
   - name: a move to an instance with another page neither repeats an alarm nor hides a new one
     interval: 1m
     input_series:
-      - series: batchmon_last_alarm_timestamp_seconds{job="batchmon",page="http://b",kind="alarm",unit="R1"}
+      - series: batchmon_event_timestamp_seconds{job="batchmon",page="http://b",kind="alarm",unit="R1"}
         values: _x5 290x3 stale _x110 290x29 stale
-      - series: batchmon_last_alarm_timestamp_seconds{job="batchmon",page="http://a",kind="alarm",unit="R1"}
+      - series: batchmon_event_timestamp_seconds{job="batchmon",page="http://a",kind="alarm",unit="R1"}
         values: _x9 290x110 stale _x29 290x2 9150x30
-      - series: batchmon_last_alarm_timestamp_seconds{job="batchmon",page="http://c",kind="alarm",unit="R1"}
+      - series: batchmon_event_timestamp_seconds{job="batchmon",page="http://c",kind="alarm",unit="R1"}
         values: _x190 290x5
     promql_expr_test:
       - &on_b
@@ -61,9 +61,9 @@ tests:
     interval: 1m
     input_series:
       # Raised an hour before Prometheus could scrape it.
-      - { series: 'batchmon_last_alarm_timestamp_seconds{kind="drift",unit="R1"}', values: _x60 10x9 }
-      - { series: 'batchmon_last_alarm_timestamp_seconds{kind="early_warning",unit="R1"}', values: _x60 3590x9 }
-      - { series: 'batchmon_last_alarm_timestamp_seconds{kind="unscored",unit="R1"}', values: _x60 3590x9 }
+      - { series: 'batchmon_event_timestamp_seconds{kind="drift",unit="R1"}', values: _x60 10x9 }
+      - { series: 'batchmon_event_timestamp_seconds{kind="early_warning",unit="R1"}', values: _x60 3590x9 }
+      - { series: 'batchmon_event_timestamp_seconds{kind="unscored",unit="R1"}', values: _x60 3590x9 }
       - { series: 'batchmon_last_reading_timestamp_seconds{unit="R1"}', values: 3000x70 }
       - { series: 'batchmon_unit_running{unit="R1"}', values: 1x70 }
       - { series: 'batchmon_last_reading_timestamp_seconds{unit="idle"}', values: 1x70 }
@@ -77,6 +77,8 @@ tests:
       - { series: 'batchmon_lag_messages{partition="0"}', values: 0x59 200000x9 }
       - { series: 'batchmon_partition_stalled{partition="1"}', values: 0x59 1x9 }
       - { series: batchmon_reference_reload_success, values: 1x59 0x9 }
+      - { series: batchmon_reference_proposed, values: 0x55 1x14 }
+      - { series: batchmon_learning_problems, values: 0x70 }
       - { series: 'up{job="batchmon"}', values: 1x59 0x9 }
     promql_expr_test:
       - { eval_time: 55m, expr: ALERTS }
@@ -93,4 +95,5 @@ tests:
           - { labels: '{alertname="UnitSplit"}', value: 1 }
           - { labels: '{alertname="InputLagging"}', value: 2 }
           - { labels: '{alertname="ReferenceReloadFailed"}', value: 1 }
+          - { labels: '{alertname="ReferenceNeedsReview"}', value: 1 }
           - { labels: '{alertname="BatchmonDown"}', value: 1 }

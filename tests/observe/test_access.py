@@ -107,3 +107,16 @@ def test_no_cell_of_the_csv_can_act_as_a_formula_however_it_is_split(site, delim
     assert (row["unit"], row["batch"], row["status"]) == ("'@R1", "'=1+1;'-2", "in_control")
     cells = [cell for line in text.splitlines() for cell in line.split(delimiter)]
     assert not any(cell.lstrip(' "').startswith(tuple("=+-@")) for cell in cells)
+
+
+@pytest.mark.parametrize(
+    ("path", "fields"),
+    [("/mark", {"mark": "seen"}), ("/use", {"hash": "start"}), ("/export", {"hash": "a"})],
+)
+def test_every_action_needs_the_token_and_the_pages_own_site(site, path, fields):
+    ask, loop = site
+    assert ask(path, form(**fields, token="wrong"))[0] == 403
+    assert ask(path, form(**fields), Sec_Fetch_Site="cross-site")[0] == 403
+    assert ask(path)[0] == 404
+    assert ask(path, form(**fields))[0] in (400, 404)  # It is let in, and there is nothing to do.
+    assert loop.messages("marks") == []

@@ -6,6 +6,7 @@ import subprocess
 import threading
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 from urllib.parse import urlencode
@@ -15,6 +16,7 @@ import yaml
 
 from deploy.broker.local import free_port
 from deploy.monitoring.alerts import ALERTS
+from monitor import load_reference
 from monitor.reading import Reading
 from monitor.stream.transport import Record
 from producers.plant import Fault
@@ -121,11 +123,30 @@ def test_the_first_batch_ever_gives_one_notification_through_a_restart(
     until(lambda: stack.told_of("BatchAlarm"))
     time.sleep(4)
     (alert,) = stack.told_of("BatchAlarm")
-    assert alert["annotations"]["summary"] == "A batch of A on R1 is abnormal: noise of pressure"
+    cause = rig.events("verdicts")[0]["causes"][0]["summary"]
+    assert alert["annotations"]["summary"] == f"Batch B0100 of A on R1 is abnormal: {cause}"
+    assert cause.startswith("pressure: noise") and alert["labels"]["severity"] == "critical"
     code, page = get(alert["annotations"]["page"])
     assert code == 200
     assert "Batch B0100" in page
     assert page.count("<polygon") == 3
+
+
+def test_in_a_backlog_a_faint_alarm_does_not_hide_a_grave_one(rig, stack):
+    grave = replace(PLANT.batch(100, [Fault("level", size=12)]), name='{{ 1 }} "x"\\')
+    reference = load_reference(rig.reference)
+    sizes = (PLANT.batch(102, [Fault("level", "pressure", size / 10)]) for size in range(10, 40))
+    faint = next(batch for batch in sizes if reference.score(batch).severity == "low")
+    rig.send_batches([grave, PLANT.batch(101), faint])
+    rig.start(port=stack.daemon_port)
+    until(lambda: len(stack.told_of("BatchAlarm")) >= 2)
+    told = {own["labels"]["severity"]: own["annotations"] for own in stack.told_of("BatchAlarm")}
+    assert told["critical"]["summary"].startswith(
+        f"Batch {grave.name} on R1 is abnormal: temp: level"
+    )
+    assert told["warning"]["summary"].startswith("Batch B0102 on R1 is abnormal: pressure")
+    assert told["critical"]["page"].endswith(f"/batch?id={grave.id}")
+    assert "alarm, HIGH" in get(told["critical"]["page"])[1]
 
 
 def test_every_dashboard_and_alert_query_returns_data(rig, stack, tmp_path):
@@ -139,7 +160,8 @@ def test_every_dashboard_and_alert_query_returns_data(rig, stack, tmp_path):
     until(lambda: stack.query("sum(batchmon_verdicts_total) == 15"))
     metrics = get(f"{daemon.url}/metrics")[1]
     subprocess.run([tool("promtool"), "check", "metrics"], input=metrics, text=True, check=True)
-    assert "B010" not in metrics
+    naming = [line for line in metrics.splitlines() if "B01" in line]
+    assert 0 < len(naming) <= 6 and all(line.startswith("batchmon_event_") for line in naming)
 
     for path in (ROOT / "deploy/grafana/dashboards").iterdir():
         board = json.loads(path.read_text())
@@ -159,6 +181,7 @@ def test_every_dashboard_and_alert_query_returns_data(rig, stack, tmp_path):
         "UnitSplit": ("> 0", "== 0"),
         "InputLagging": ("> 100000", ">= 0"),
         "ReferenceReloadFailed": ("== 0", "== 1"),
+        "ReferenceNeedsReview": ("> 0", "== 0"),
         "BatchmonDown": ("batchmon_ready == 0", "batchmon_ready == 1"),
     }
     for alert in ALERTS:

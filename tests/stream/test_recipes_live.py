@@ -20,7 +20,7 @@ def test_a_mark_carries_to_the_next_recipe_through_a_restart_and_cleaning_raises
     rig.events("verdicts", 3)
     assert first.metric("batchmon_verdicts_total", status="ignored") == 1
     assert first.metric("batchmon_last_alarm_timestamp_seconds", kind="unscored") == 0
-    assert first.metric("batchmon_last_alarm_timestamp_seconds", kind="alarm", recipe="A") > 0
+    assert first.metric("batchmon_event_timestamp_seconds", kind="alarm", recipe="A") > 0
     first.kill()
     second = rig.start().ready()
     rig.send_batches(run[3:])

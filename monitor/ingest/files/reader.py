@@ -96,7 +96,7 @@ class _Export:
         intake.notes[:0], intake.tables = reader.notes(), reader.accounts
         # One file of messages is in the daemon's order already, even if its clock went back.
         is_in_order = len(files) == 1 and not from_tables
-        intake.batches += from_tables
+        intake.batches += [batch.with_units(reader.units) for batch in from_tables]
         if not is_in_order and all((batch.start or 0) > FIRST_DATE for batch in intake.batches):
             intake.batches.sort(key=lambda batch: batch.start or 0)
         return intake

@@ -69,6 +69,7 @@ class Table:
         """`labels` name further columns that hold text."""
         self.source, self.header, self.options = source, header, options
         self.notes, self.proved = [*source.notes, *header.notes], dict[str, str]()
+        self.written_units: dict[str, str] = {}  # By sensor, where its cells have one.
         self._body = Body(source, header)
         sample = self._body.of_rows(header.sample, Counter())
         if sample is None:

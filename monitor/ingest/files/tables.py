@@ -18,6 +18,7 @@ from monitor.ingest.files.list_table import batch_list_in
 from monitor.ingest.files.options import FileOptions
 from monitor.ingest.files.roles.batch_advice import ways_to_name_batches
 from monitor.ingest.files.roles.detection import roles_of
+from monitor.ingest.files.roles.eng_units import engineering_units
 from monitor.ingest.files.roles.named import chosen_names
 from monitor.ingest.files.sideways import turned
 from monitor.ingest.files.sources.source import Source
@@ -44,6 +45,7 @@ class TableReader:
     def __init__(self, options: FileOptions, rule: BatchRule) -> None:
         self.options, self.rule = options, rule
         self.accounts: list[TableAccount] = []
+        self.units: dict[str, str] = {}  # Engineering units, by sensor.
         self.batch_advice: list[str] = []  # For the first table, if it names no batches.
         self._told: dict[str, list[str]] = {}  # The tables that each note is of.
         self._proved: dict[str, set[str]] = {}
@@ -97,6 +99,7 @@ class TableReader:
         roles = roles_of(table, self.rule, own_name)
         frame = frame_of(roles)
         self._take_account(table)
+        self.units |= engineering_units(roles)
         if not self.accounts and not roles.one("batch"):
             self.batch_advice = ways_to_name_batches(roles)
         self.accounts.append(TableAccount(source.name, roles.account()))

@@ -130,5 +130,6 @@ class Values:
         ratios = [
             1.0 if own.strip() == unit else ratio_of(own.strip(), unit) or np.nan for own in units
         ]
+        self._table.written_units[name] = unit
         self._table.notes.append(f"{name} is written with its unit, and is read in {unit}")
         return np.asarray(numbers * np.array(ratios)[codes])

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from monitor.assembly.finishing import to_batch
 from monitor.assembly.ready import ClockStep
@@ -34,6 +34,7 @@ class _Decoding(ABC):
     def __init__(self) -> None:
         self._examples: dict[str, str] = {}  # The first of each kind of reject.
         self._collisions: dict[tuple[str, str], str] = {}
+        self._units: Mapping[str, Mapping[str, str]] = {}
         self.messages = 0
         self.rejects: Counter[str] = Counter()
         self.partitions: dict[str, set[int]] = {}  # Where each unit was seen.
@@ -44,6 +45,7 @@ class _Decoding(ABC):
         if reject:
             self._reject(reject, where)
         self._collisions |= decoder.context.collisions.take_notes()
+        self._units = decoder.context.units
         if not readings:
             return
         for reading in readings:
@@ -114,7 +116,8 @@ class Collector(_Decoding):
             *clock_notes(self._clock_steps[:_MOST_NOTES]),
             *lost,
         ]
-        return Intake([to_batch(snapshots[place]) for place in order], notes)
+        batches = (to_batch(snapshots[place]) for place in order)
+        return Intake([own.with_units(self._units.get(own.unit, {})) for own in batches], notes)
 
     def _take(self, readings: Sequence[Reading], stamp: KafkaTime, where: str) -> None:
         for reading in readings:

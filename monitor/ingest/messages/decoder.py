@@ -3,7 +3,7 @@
 import logging
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from monitor.reading import Reading, Skimmed
 
 log = logging.getLogger(__name__)
 _STRINGS = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
+_MOST_UNITS = 10_000
 _STEP = np.zeros(256, np.int32)
 _STEP[list(b"[{")], _STEP[list(b"]}")] = 1, -1
 
@@ -39,6 +40,14 @@ class DecodingContext:
     collisions: Collisions = field(default_factory=Collisions)
     # Whether a unit's references, or the config, know a sensor by this name.
     is_known: Callable[[str, str], bool] = lambda unit, sensor: False
+    # By unit and sensor, the engineering units that messages have given.
+    units: dict[str, Mapping[str, str]] = field(default_factory=dict)
+
+    def note_units(self, unit: str, given: Mapping[str, str]) -> None:
+        """A unit's table is replaced and not changed, so another thread may read it."""
+        known = self.units.get(unit, {})
+        if given.items() - known.items() and max(len(known), len(self.units)) < _MOST_UNITS:
+            self.units[unit] = {**known, **given}
 
 
 class Decoder(ABC):

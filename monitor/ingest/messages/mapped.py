@@ -122,6 +122,9 @@ class MappedDecoder(Decoder):
                 grouped.setdefault((owner, own.batch or batch), {})[sensor] = value
                 if self._known and tag_text and not batch and item.has(mapping.value):
                     self._known.learn(tag_text, meaning)
+        named = [(owner, sensor) for (owner, _), values in grouped.items() for sensor in values]
+        if len(named) == 1 and isinstance(given := item.first(mapping.measured_in), str) and given:
+            self.context.note_units(named[0][0], {named[0][1]: given})
         if event and not grouped:
             grouped[self._checked_unit(unit), batch] = {}
 

@@ -21,6 +21,7 @@ _TELEGRAF = {
     "series": ("name", "tags"),
     "time": "timestamp",
     "quality": ("fields.Quality", "tags.Quality"),
+    "measured_in": ("tags.units", "tags.uom"),
     "ignore": ("DataType",),
 }
 PRESETS: dict[str, dict[str, Any]] = {
@@ -54,6 +55,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "values": ("tags", "."),
         "series": ".",
         "time": ("timestamp", "time", "ts"),
+        "measured_in": ("uom", "units", "engUnit", "engUnits"),
     },
     "opcua": {
         "format": "opcua",
@@ -91,6 +93,7 @@ class Mapping(Options):
     phase: Paths = ()
     recipe: Paths = ()
     event: Paths = ()
+    measured_in: Paths = ()
     ignore: Paths = ()
 
     def labels_in(self, path: str) -> frozenset[str]:

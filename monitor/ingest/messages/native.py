@@ -49,6 +49,8 @@ class NativeDecoder(Decoder):
         if reading.time is not None and not -LAST_DATE < reading.time < self.latest:
             reading.time = self.check_time(to_seconds(reading.time))
         self._check_form(reading, value)
+        if reading.units:
+            self.context.note_units(reading.unit, reading.units)
         return (reading,)
 
     def _check_form(self, reading: Reading, message: bytes) -> None:

@@ -139,10 +139,12 @@ class Turn(NamedTuple):
 
     unit: str
     start: float | None
+    max_drifts: dict[str, float] = {}  # By sensor, where an engineer has set one.
 
     @classmethod
     def of(cls, batch: Batch) -> "Turn":
-        return cls(batch.unit, None if batch.ordinal else batch.start)
+        limits = {name: own.max_drift for name, own in batch.facts.items() if own.max_drift}
+        return cls(batch.unit, None if batch.ordinal else batch.start, limits)
 
 
 class Update(NamedTuple):
@@ -165,6 +167,7 @@ class BaselineFilter:
         size, index = len(layout.features), scorer.arrays.index
         # A feature with no chart of its own points past the last one.
         self.charts = np.array([index.get(f[:2], len(index)) for f in layout.features])
+        self._columns = layout.columns
         self._levels, self._all_levels = layout.levels, index.get((None, "level"), len(index))
         self.gain, self._cap, self._new_unit_variance, self._usual_jump, sd = np.zeros((5, size))
         self._groups = self.charts.copy()
@@ -211,6 +214,15 @@ class BaselineFilter:
         """How far each feature's baseline lies from its origin, in the history's deviations."""
         return np.asarray(np.fmax(np.abs(estimate.shift - estimate.origin) / self.history_sd, 0.0))
 
+    def limits(self, turn: Turn) -> Floats:
+        """The distance up to which each feature is followed."""
+        limits = np.full(self.gain.size, tuning.WANDER_LIMIT)
+        for sensor, most in turn.max_drifts.items():
+            for kind in ("level", "shape") if (sensor, "level") in self._columns else ():
+                columns = self._columns[sensor, kind]
+                limits[columns] = most / self.history_sd[columns]
+        return limits
+
     def update(
         self, turn: Turn, values: Floats, precision: Floats, baseline: Baseline | None,
         is_marked_good: bool = False,
@@ -243,7 +255,7 @@ class BaselineFilter:
                 alternative, patience = jumped, 1
             action = BaselineAction.HELD if after.held.any() else BaselineAction.SKIPPED
         reached = after
-        if (is_too_far := self.distances(after) > tuning.WANDER_LIMIT).any():
+        if (is_too_far := self.distances(after) > self.limits(turn)).any():
             after, action = self._at_origin(after, is_too_far), BaselineAction.AT_LIMIT
         kept = alternative.encode() if alternative and patience > 0 else b""
         if not (self._wander.followed or kept or after.variance.any()):
@@ -386,5 +398,5 @@ def remarked(memory: UnitMemory, is_good: Mapping[str, bool], filters: Filters) 
 def _replay(entry: Entry, baseline: Baseline | None, filters: Filters) -> Baseline | None:
     values = np.frombuffer(entry.values)
     precision = np.frombuffer(entry.precision) if entry.precision else np.ones(values.size)
-    turn = Turn(entry.unit, entry.start)
+    turn = Turn(entry.unit, entry.start, entry.max_drifts)
     return filters(entry.model).update(turn, values, precision, baseline, entry.is_good).baseline

@@ -10,6 +10,7 @@ w / (2 - w), plus the origin's own, which is about g / 2 for a gain g, and 1 / n
 n batches. A unit that the history lacks may differ a little, so its first batches set its anchor.
 """
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +52,11 @@ class DriftChart:
         self.limit = -float(special.ndtri(tuning.DRIFT_CHANCE / charts.size))
 
     def update(
-        self, state: DriftState, update: Update, is_known_unit: bool
+        self,
+        state: DriftState,
+        update: Update,
+        is_known_unit: bool,
+        tolerated: Collection[str] = (),
     ) -> tuple[DriftState, list[Movement]]:
         """The state after a batch, and the drifts that are news, the strongest first."""
         scorer, columns, weight = self._scorer, self.columns, tuning.DRIFT_WEIGHT
@@ -80,7 +85,10 @@ class DriftChart:
             distances = self._baselines.distances(update.after)
             now_at = {s: float(distances[own].max()) for s, own in self._by_sensor.items()}
             fresh = [
-                s for s in highest if s not in reported or now_at[s] >= 2 * max(reported[s], 1.0)
+                s
+                for s in highest
+                if s not in tolerated
+                and (s not in reported or now_at[s] >= 2 * max(reported[s], 1.0))
             ]
             if any(highest[sensor] > self.limit for sensor in fresh):
                 was = origin.copy()

@@ -190,25 +190,27 @@ class Explanation:
             sds = np.maximum(sds, values_at(model.running_profile.spread, positions))
         z = (deviations / np.maximum(sds, model.usual_spread)).clip(-1e100, 1e100)
         inside, share = _first_main_stretch(z)
-        onset = float(times[inside.start]) if abs(z[inside].mean()) > BAND_SDS else math.inf
+        was_inside = np.flatnonzero(z[: inside.start] * np.sign(z[inside].mean()) <= BAND_SDS)
+        left_at = times[was_inside[-1] + 1 if was_inside.size else 0]
+        onset = float(left_at) if abs(z[inside].mean()) > BAND_SDS else math.inf
         is_gross = z[inside].size > 2 and abs(z[inside].mean()) > tuning.GROSS_DEPARTURE_Z
         is_dominant = share > tuning.DEPARTURE_SHARE / (3 if is_gross else 1)
-        now = values[inside].mean()
+        now, unit = values[inside].mean(), self.seen.batch.unit_of(sensor)
         gap = deviations[inside].mean()
         rest = np.delete(deviations, inside)
         is_throughout = not rest.size or rest.mean() * gap > gap * gap / 3
         if model.sampling.steps:
             middle = inside.start + int(deviations[inside].argsort()[values[inside].size // 2])
             now, gap = values[middle], deviations[middle]
-            text = f"was at {now:.6g} instead of {now - gap:.4g}"
+            text = f"was at {now:.6g} instead of {now - gap:.4g}{wording.suffix(unit)}"
         elif is_throughout and not self.is_window and share > tuning.DEPARTURE_SHARE / 2:
             now, gap = values.mean(), deviations.mean()
-            text = f"level {wording.change(now - gap, now)} on average"
+            text = f"level {wording.change(now - gap, now, unit)} on average"
             if self._is_level_usual(sensor):
                 text += ", which is odd only beside the other sensors' levels"
             return _Finding(_cause(sensor, "level", now - gap, now, text), onset), is_dominant
         elif inside.stop - inside.start == 1:
-            text = _jumped(gap)
+            text = _jumped(gap, unit)
         else:
             # The band rounds the course's corners, and the figure should be the one that is drawn.
             centre = values_at(np.add(model.band.low, model.band.high) / 2, positions[inside])
@@ -216,7 +218,9 @@ class Explanation:
             gap = drawn if abs(drawn - gap) < abs(gap) / 2 else gap
             verb = "is running" if self.seen.share < 1 and inside.stop == z.size else "ran"
             usual = "baseline" if abs(offsets[inside].mean()) > abs(gap) / 10 else "usual course"
-            text = f"{verb} {wording.amount(gap)} {'above' if gap > 0 else 'below'} its {usual}"
+            text = (
+                f"{verb} {wording.amount(gap, unit)} {'above' if gap > 0 else 'below'} its {usual}"
+            )
         is_from_the_start = positions[inside.start] < 0.02 and inside.stop == z.size
         cause = _cause(sensor, "level" if is_from_the_start else "shape", now - gap, now, text)
         return _Finding(
@@ -269,7 +273,8 @@ class Explanation:
         last, run = series.repeat_end, series.longest_repeat
         usual = self._pair(sensor, "stuck")[0]
         usual = 1.0 if self.is_window else math.exp(usual) - STUCK_PADDING
-        text = f"stuck at {series.values[last]:.6g} for {run} readings"
+        unit = wording.suffix(self.seen.batch.unit_of(sensor))
+        text = f"stuck at {series.values[last]:.6g}{unit} for {run} readings"
         times = series.times[: last + 1][np.isfinite(series.values[: last + 1])]
         cause = _cause(sensor, "stuck", min(usual, run - 1), run, text)
         return self._placed(cause, times[max(times.size - run, 0)], series.times[last])
@@ -291,7 +296,13 @@ class Explanation:
 
     def _spike(self, sensor: str) -> Cause:
         track, (at, jump, _) = self.seen.sensors[sensor].scanned, self._largest_jump(sensor)
-        cause = _cause(sensor, "spike", track.values[at] - jump, track.values[at], _jumped(jump))
+        cause = _cause(
+            sensor,
+            "spike",
+            track.values[at] - jump,
+            track.values[at],
+            _jumped(jump, self.seen.batch.unit_of(sensor)),
+        )
         return self._placed(cause, track.times[at], track.times[at])
 
     def _oscillation(self, sensor: str) -> Cause:
@@ -313,7 +324,8 @@ class Explanation:
         ]
         size = float(in_phase[first:stop].mean())
         period = self._process.say(cycle.period * self._process.samplings[sensor].period)
-        text = f"a new oscillation with a period of {period}, by {wording.amount(size)} either way"
+        amount = wording.amount(size, self.seen.batch.unit_of(sensor))
+        text = f"a new oscillation with a period of {period}, by {amount} either way"
         times = track.times[cycle.first + first], track.times[cycle.first + stop - 1]
         return self._placed(_cause(sensor, "oscillation", 0.0, size, text), *times)
 
@@ -327,9 +339,8 @@ class Explanation:
             now = was * math.sqrt(np.nanmean(track.innovations**2))
         else:
             was, now = (math.exp(min(own, 700) / 2) for own in self._pair(sensor, "noise"))
-        cause = _cause(
-            sensor, "noise", was, now, f"noise (standard deviation) {wording.change(was, now)}"
-        )
+        change = wording.change(was, now, self.seen.batch.unit_of(sensor))
+        cause = _cause(sensor, "noise", was, now, f"noise (standard deviation) {change}")
         if not track.innovations.size:
             return cause
         # Squares vary so much that the stretch would be the one loudest reading.
@@ -428,7 +439,9 @@ def irregular_phase(phase: Irregularity, seen: Observation) -> Cause:
     return cause
 
 
-def changed(layout: Layout, column: int, was: Floats, now: Floats, lead: str = "") -> Cause:
+def changed(
+    layout: Layout, column: int, was: Floats, now: Floats, lead: str = "", unit: str | None = None
+) -> Cause:
     """That a feature went from one value to another. `was` and `now` are whole rows."""
     process, feature = layout.process, layout.features[column]
     sensor, kind, number = feature
@@ -445,7 +458,7 @@ def changed(layout: Layout, column: int, was: Floats, now: Floats, lead: str = "
         return cause
     what, before = _quantity(process, feature, float(was[column]))
     after = _quantity(process, feature, float(now[column]))[1]
-    how = wording.change(before, after)
+    how = wording.change(before, after, unit)
     if sensor is None:
         times = process.say(before), process.say(after)
         in_words = f"{how.split()[0]} from {times[0]} to {times[1]}"
@@ -493,8 +506,8 @@ def _usual_place(process: ProcessModel, start: float, end: float) -> str:
     return f"{since} to {until} ({in_phase}{start:.0%} to {end:.0%})"
 
 
-def _jumped(size: float) -> str:
-    return f"jumped {'up' if size > 0 else 'down'} by {wording.amount(size)}"
+def _jumped(size: float, unit: str | None) -> str:
+    return f"jumped {'up' if size > 0 else 'down'} by {wording.amount(size, unit)}"
 
 
 def _cause(sensor: str | None, kind: str, expected: float, observed: float, text: str) -> Cause:

@@ -21,7 +21,7 @@ from monitor.events import (
 )
 from monitor.method.auto import tuning
 from monitor.method.auto.alignment import Alignment
-from monitor.method.auto.baseline import BaselineFilter, Update
+from monitor.method.auto.baseline import BaselineFilter, Turn, Update
 from monitor.method.auto.explain import baseline_offsets
 from monitor.method.auto.features import Layout
 from monitor.method.auto.process import Observation
@@ -37,8 +37,8 @@ _ACTIONS = {
     BaselineAction.SKIPPED: "the baseline did not follow the charts that are high",
     BaselineAction.HELD: "the baseline is held until the unit is back or an alarm is marked good",
     BaselineAction.AT_LIMIT: (
-        "the baseline has wandered as far as it may, so batches like this one will now alarm "
-        "until one is marked good"
+        "the baseline has wandered as far as it may, so batches are judged from where it began "
+        "until an alarm is marked good"
     ),
 }
 
@@ -55,7 +55,8 @@ class Figures:
         self.dynamics = {c.sensor: i for i, c in enumerate(scorer.charts) if c.kind == "dynamics"}
         self._t_limit = t_limit(alpha / max(len(self.dynamics), 1), batches)
 
-    def add_to(self, verdict: Verdict, seen: Observation, scores: Scores) -> None:
+    def add_to(self, verdict: Verdict, seen: Observation, scores: Scores, judged: Scores) -> None:
+        """The `judged` scores are without any sensor that was let pass."""
         layout, process, sd = self._layout, self._layout.process, self._scorer.arrays.sd
         margins = self._t_limit * sd / np.sqrt(scores.precision.clip(1e-12))
         ranges = scores.values, scores.expected - margins, scores.expected + margins
@@ -91,12 +92,12 @@ class Figures:
             ChartScore(
                 sensor=self._scorer.charts[i].sensor,
                 chart=self._scorer.charts[i].kind,
-                t2=t2[i],
+                t2=judged.t2.item(i),
                 t2_limit=self._t2_limits[i],
-                p_value=math.exp(-scores.neg_log_p[i]),
+                p_value=math.exp(-judged.neg_log_p[i]),
             )
-            for i in np.argsort(-scores.neg_log_p, kind="stable")[:_SHOWN].tolist()
-            if not math.isnan(t2[i])
+            for i in np.argsort(-judged.neg_log_p, kind="stable")[:_SHOWN].tolist()
+            if not math.isnan(judged.t2[i])
         ]
 
 
@@ -104,18 +105,30 @@ def _exp(power: float) -> float:
     return math.exp(min(power, 700.0))  # More would overflow.
 
 
-def baseline_report(layout: Layout, baselines: BaselineFilter, update: Update) -> BaselineReport:
-    furthest: dict[tuple[str | None, str], float] = {}
+def baseline_report(
+    layout: Layout, baselines: BaselineFilter, update: Update, turn: Turn
+) -> BaselineReport:
+    furthest: dict[tuple[str | None, str], Distance] = {}
     if update.baseline:
-        distances = baselines.distances(update.reached)
+        distances, limits = (
+            baselines.distances(update.reached).round(2),
+            baselines.limits(turn).round(2),
+        )
         for column in np.argsort(-distances, kind="stable")[: np.count_nonzero(distances)].tolist():
-            furthest.setdefault(layout.features[column][:2], round(distances.item(column), 2))
+            sensor, kind, _ = layout.features[column]
+            moved = Distance(
+                sensor=sensor,
+                chart=kind,
+                distance=distances.item(column),
+                limit=limits.item(column),
+            )
+            furthest.setdefault((sensor, kind), moved)
             if len(furthest) == _SHOWN:
                 break
     return BaselineReport(
         action=update.action,
         summary=_ACTIONS[update.action],
-        distances=[Distance(sensor=s, chart=kind, distance=d) for (s, kind), d in furthest.items()],
+        distances=list(furthest.values()),
         limit=tuning.WANDER_LIMIT,
         marked=round(float((np.abs(update.after.marked) / baselines.history_sd).max()), 2),
     )

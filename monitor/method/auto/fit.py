@@ -70,7 +70,7 @@ def learn(
         for i in group.numbers:
             history[i] = without_strays(history[i], timeline)
     learned = [own for family in families for own in _learn_family(history, family, options, meter)]
-    provenance = Provenance.of(batches[i].id for own in learned for i in own.group.numbers)
+    provenance = Provenance.of([batches[i] for own in learned for i in own.group.numbers])
     by_recipe = len({group.recipe for group in groups}) > 1
     if len(learned) == 1 and not by_recipe:
         only = AutoReference(

@@ -4,12 +4,14 @@ from collections.abc import Callable, Collection, Mapping
 from functools import cached_property, partial
 from typing import ClassVar, Literal, NamedTuple, Self
 
+import numpy as np
 from msgspec.structs import replace
 from pydantic import Field, model_validator
 
 from monitor.batch import Batch, CheckPlan, Concerns, Doubt, Floats, plain_name
 from monitor.events import BaselineAction, Drift, EarlyWarning, RunningBatch, Trace, Verdict
 from monitor.method import wording
+from monitor.method.auto import tuning
 from monitor.method.auto.baseline import (
     BaselineFilter,
     Filters,
@@ -26,11 +28,12 @@ from monitor.method.auto.figures import Figures, baseline_report, traces_of
 from monitor.method.auto.process import Observation, ProcessModel
 from monitor.method.auto.running import Finding, RunningChecks, RunningModel, Tracker
 from monitor.method.auto.scoring import Calibration, Scorer, Scores
+from monitor.method.auto.tolerance import excusing, within_tolerance
 from monitor.method.auto.triage import Gap, Triage, is_clock_step, without_strays
 from monitor.method.memory import NEW_UNIT, Downsampling, Entry, UnitMemory
 from monitor.method.reference import ALL_POINTS, Checked, Learned, Origin, Reference, Step
 from monitor.method.renaming import renaming_notes
-from monitor.method.views import MOST_VIEWED, outline_of
+from monitor.method.views import most_telling, outline_of
 from monitor.method.whole_seconds import cut_times
 
 
@@ -41,6 +44,8 @@ class Decision(NamedTuple):
     precision: Floats  # Of its features, by its own readings.
     update: Update
     downsampling: Downsampling | None
+    measured: Scores  # As they were before any sensor was let pass.
+    tolerated: Mapping[str, float] = {}  # Those sensors, each with how far off it was.
 
 
 class _Judged(NamedTuple):
@@ -119,8 +124,15 @@ class AutoReference(Reference):
         values = update.scores.values.tobytes()
         precisions = precision.tobytes() * bool(precision.min() < 1)
         alarmed = verdict.status == "alarm"
-        entry = Entry(verdict.id, *Turn.of(batch), values, precisions, alarmed, model=model)
-        drift, movements = self.drift_chart.update(memory.drift, update, self.has_unit(batch.unit))
+        unit, start, max_drifts = Turn.of(decision.seen.batch)._replace(start=Turn.of(batch).start)
+        entry = Entry(
+            verdict.id, unit, start, values, precisions, alarmed, False, model, max_drifts
+        )
+        # A baseline may have followed a drift, so that is measured from the origin.
+        quiet = within_tolerance(self.layout, decision.seen, np.nan_to_num(update.after.origin))
+        drift, movements = self.drift_chart.update(
+            memory.drift, update, self.has_unit(batch.unit), quiet
+        )
         memory = replace(
             memory,
             baseline=update.baseline,
@@ -132,7 +144,10 @@ class AutoReference(Reference):
         if verdict.status == "in_control":
             verdict.summary += self._baseline_remarks(verdict, update, dict(drift.reported))
         return Step(
-            verdict, self._drift_event(verdict, movements) if movements else None, memory, draw
+            verdict,
+            self._drift_event(verdict, decision.seen.batch, movements) if movements else None,
+            memory,
+            draw,
         )
 
     def with_marks(self, memory: UnitMemory, is_good: Mapping[str, bool]) -> UnitMemory:
@@ -218,21 +233,23 @@ class AutoReference(Reference):
         view.elapsed = batch.duration
         view.usual = process.timeline.duration
         view.time_unit = process.time_unit
-        shown = dict(list(series.items())[:MOST_VIEWED])
-        view.traces = traces_of(self.layout, batch, shown, alignment, shift)
-        for trace in view.traces.values():
+        traces = traces_of(self.layout, batch, series, alignment, shift)
+        for trace in traces.values():
             reached = round(alignment.positions[-1] * (len(trace.values) - 1))
             trace.values[reached + 1 :] = [None] * (len(trace.values) - reached - 1)
+        view.traces = most_telling(traces)
         return view
 
-    def verdict_on(self, batch: Batch, seen: Observation, scores: Scores) -> Verdict:
+    def verdict_on(
+        self, batch: Batch, seen: Observation, scores: Scores, measured: Scores | None = None
+    ) -> Verdict:
         """The verdict that goes with a batch's scores."""
         p_value, causes = self.calibration.p_value(scores.total), []
         if p_value < self.alpha:
             shift = scores.expected - self.scorer.arrays.mean
             causes = Explanation(self.layout, seen, self.scorer, scores, shift).causes()
-        verdict = self.verdict(batch, p_value=p_value, causes=causes)
-        self._figures.add_to(verdict, seen, scores)
+        verdict = self.verdict(batch, p_value=p_value, causes=causes, size=self.scorer.size(scores))
+        self._figures.add_to(verdict, seen, measured or scores, scores)
         if not causes:
             irregular = self.process.timeline.irregularities(seen.batch)
             verdict.noting(*(irregular_phase(phase, seen).summary for phase in irregular[:3]))
@@ -287,10 +304,17 @@ class AutoReference(Reference):
         self, sent: Batch, batch: Batch, jump: Gap | None, memory: UnitMemory
     ) -> _Judged:
         decision = self._decide(Turn.of(sent), jump.removed_from(batch) if jump else batch, memory)
-        seen, _, update, downsampling = decision
-        verdict = self.verdict_on(sent, seen, update.scores)
+        seen, _, update, downsampling, measured, tolerated = decision
+        verdict = self.verdict_on(sent, seen, update.scores, measured)
+        if tolerated:
+            verdict.tolerated = list(tolerated)
+            offs = [
+                f"{n} (up to {wording.amount(x, sent.unit_of(n))} off)"
+                for n, x in tolerated.items()
+            ]
+            verdict.noting(f"unusual, but let pass within its tolerance: {wording.listed(offs)}")
         draw = partial(self.draw, seen, update.scores)
-        verdict.baseline = baseline_report(self.layout, self.baselines, update)
+        verdict.baseline = baseline_report(self.layout, self.baselines, update, Turn.of(sent))
         if downsampling:
             how = "averaged" if downsampling.averaged else "thinned"
             verdict.noting(
@@ -322,11 +346,30 @@ class AutoReference(Reference):
             seen = self.process.observe(thinned)
             values, precision = self.layout.measure(seen, self.scorer.arrays.conditional_scale)
             update = self.baselines.update(turn, values, precision, memory.baseline)
-            decisions.append(Decision(seen, precision, update, way))
+            decisions.append(Decision(seen, precision, update, way, update.scores))
             if last and update.scores.total <= self.limit:
                 break
         best = min(decisions, key=lambda decision: decision.update.scores.total)
-        return decisions[0] if last and best.update.scores.total > self.limit else best
+        if best.update.scores.total <= self.limit:
+            return best
+        return self._tolerating(decisions[0] if last else best, turn, memory)
+
+    def _tolerating(self, alarm: Decision, turn: Turn, memory: UnitMemory) -> Decision:
+        """Judged again without the sensors that stayed within their tolerances."""
+        layout, scorer, scores = self.layout, self.scorer, alarm.measured
+        within = within_tolerance(layout, alarm.seen, scores.expected - scorer.arrays.mean)
+        if not within:
+            return alarm
+        values = excusing(layout, scorer, scores, within)
+        update = self.baselines.update(turn, values, alarm.precision, memory.baseline)
+        pairs = zip(
+            scorer.charts, scorer.neg_log_p(scorer.marginal_t2(scores.deviations)), strict=True
+        )
+        odd = {chart.sensor for chart, own in pairs if own > tuning.NOTABLE} & within.keys()
+        named = odd or (within if update.scores.total <= self.limit else ())
+        return alarm._replace(
+            update=update, tolerated={n: x for n, x in within.items() if n in named}
+        )
 
     def _unchecked(self, seen: Observation) -> list[str]:
         """Notes of what this batch's readings, or the history's, could not show."""
@@ -364,6 +407,9 @@ class AutoReference(Reference):
 
     def _warning(self, batch: Batch, finding: Finding) -> EarlyWarning:
         renamed = renaming_notes(finding.part, finding.causes, self.sensor_names, ())
+        # A single odd reading of a running batch may only have been misplaced.
+        first = finding.causes[0]
+        size = 0.0 if first.since is not None and first.since == first.until else finding.size
         return EarlyWarning(
             id=f"{batch.id}-{'early' if finding.about == 'readings' else 'overrun'}",
             unit=batch.unit,
@@ -374,12 +420,23 @@ class AutoReference(Reference):
             causes=finding.causes,
             progress=finding.progress,
             p_value=finding.p_value,
+            severity=self.severity(finding.p_value, size),
             about=finding.about,
         )
 
-    def _drift_event(self, verdict: Verdict, movements: list[Movement]) -> Drift:
+    def _drift_event(self, verdict: Verdict, batch: Batch, movements: list[Movement]) -> Drift:
         lead = "since the reference was fitted, "
-        causes = [changed(self.layout, own.column, own.was, own.now, lead) for own in movements]
+        causes = [
+            changed(
+                self.layout,
+                own.column,
+                own.was,
+                own.now,
+                lead,
+                batch.unit_of(self.layout.features[own.column].sensor),
+            )
+            for own in movements
+        ]
         return Drift(
             id=f"{verdict.id}-drift",
             unit=verdict.unit,

@@ -35,6 +35,7 @@ from monitor.method.auto.features import (
 from monitor.method.auto.process import Observation, ProcessModel
 from monitor.method.auto.scoring import Calibration, Scorer, Scores
 from monitor.method.auto.sensors import Profile
+from monitor.method.auto.tolerance import excusing, is_excused, within_tolerance
 from monitor.method.auto.triage import Triage, longest_gap
 from monitor.method.auto.warp import Lattice, Warp
 from monitor.method.memory import UnitMemory
@@ -183,6 +184,7 @@ class Finding(NamedTuple):
     p_value: float
     causes: list[Cause]
     part: Batch  # What had been seen by then, on the reference's clock.
+    size: float = math.inf  # Of its highest chart, in standard deviations.
 
     def summary(self, process: ProcessModel) -> str:
         first = self.causes[0]
@@ -341,7 +343,14 @@ class RunningChecks:
         part = explanation.seen.batch
         if self._is_misplaced(part, cut):
             return None
-        return Finding("readings", share, p_value, explanation.causes(), part)
+        return Finding(
+            "readings",
+            share,
+            p_value,
+            explanation.causes(),
+            part,
+            explanation.scorer.size(explanation.scores),
+        )
 
     def _on_prefix(
         self, batch: Batch, cut: float, share: float, expected: _Expectation
@@ -357,6 +366,9 @@ class RunningChecks:
             if not seen.sensors[name].series.is_coarse:
                 precision[self._layout.of_sensor(name)] = 0.0
         scores = scorer.score(values, expected.shift, precision * expected.precision)
+        if within := within_tolerance(self._layout, seen, expected.shift):
+            values = excusing(self._layout, scorer, scores, within)
+            scores = scorer.score(values, expected.shift, scores.precision)
         p_value = self._p_value(self._model.prefix, scores)
         explanation = Explanation(self._layout, seen, scorer, scores, expected.shift)
         return (p_value, explanation) if p_value < self._alpha else None
@@ -383,13 +395,16 @@ class RunningChecks:
             return None  # The clock may have stepped, and then no reading is in its place.
         series = process.lay_out(part, running=True)[0]
         values[[own.is_logged_coarsely for own in series.values()]] = np.nan
-        scores = scorer.score(values.ravel(), 0.0, precision)
-        if (p_value := self._p_value(look, scores)) >= self._alpha:
-            return None
         seen = process.measure(part, series, alignment, min(share, 1 - STEP))
         tracks = self._meter.tracks(batch, alignment, window)
         for measured, track in zip(seen.sensors.values(), tracks, strict=True):
             measured.track = measured.scanned = track
+        within = within_tolerance(self._layout, seen, expected.shift)
+        for row, name in zip(values, series, strict=True):
+            row[[is_excused(self._layout, name, kind, within) for kind in WINDOW_KINDS]] = np.nan
+        scores = scorer.score(values.ravel(), 0.0, precision)
+        if (p_value := self._p_value(look, scores)) >= self._alpha:
+            return None
         return p_value, Explanation(self._layout, seen, scorer, scores, expected.shift, True)
 
     @staticmethod

@@ -107,6 +107,10 @@ class Scorer(Stored):
     def z(self, t2: Floats) -> Floats:
         return np.asarray((np.cbrt(t2) - self.arrays.root_mean) / self.arrays.root_sd)
 
+    def size(self, scores: Scores) -> float:
+        """The highest chart's root T2 over its usual one: for one feature, standard deviations."""
+        return float(np.sqrt(np.nanmax(scores.t2 / self.arrays.mean_t2, initial=0.0)))
+
     def t2_limits(self, total: float) -> Floats:
         """For each chart, the T2 that is sure to bring the score to `total` by itself."""
         arrays, softness = self.arrays, tuning.SOFTNESS

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.batch import Batch, Doubt, Floats, Trajectory
+from monitor.batch import Batch, Doubt, Floats, SensorFacts, Trajectory
 from monitor.clocks import ZONE_STEP
 from monitor.events import Cause, Trace
 from monitor.method.auto import tuning
@@ -21,7 +21,7 @@ from monitor.method.auto.features import Layout
 from monitor.method.auto.figures import traces_of
 from monitor.method.auto.process import ProcessModel
 from monitor.method.auto.scoring import Scorer
-from monitor.method.bands import GROSS
+from monitor.method.bands import BAND_SDS, GROSS
 from monitor.method.departures import STRETCHES, Departure, Places, worst_stretch
 
 _LEAST_GAP = 10  # Periods. A shorter gap is a few lost readings.
@@ -139,7 +139,13 @@ class Triage:
         found, places = list(self._odd_lengths(batch, cut)), self._places(batch, cut)
         for name, series in process.lay_out(batch)[0].items():
             band, shift = process.sensors[name].band, self.shift[self.layout.column(name, "level")]
-            found += worst_stretch(name, band, series.times, series.values, places, float(shift))
+            tolerance = batch.facts.get(name, SensorFacts()).tolerance or 0.0
+            where = series.times, series.values, places, float(shift)
+            for own in worst_stretch(name, band, *where, batch.unit_of(name)):
+                beyond = abs((own.cause.observed or 0.0) - (own.cause.expected or 0.0))
+                found += [own] * (
+                    beyond + BAND_SDS * process.sensors[name].usual_spread > tolerance
+                )
         tests = STRETCHES * len(process.sensors) + len(process.timeline.phases) + 1
         found.sort(key=lambda departure: -departure.z)
         return [(own.chance(tests, good_batches - 1), own.cause) for own in found]

@@ -92,7 +92,9 @@ class PaperReference(Reference):
         places, found = Places.anywhere(batch.start or 0.0, batch.end or 0.0), []
         for name in sorted(self.sensors.keys() & batch.sensors.keys()):
             sensor, own = self.sensors[name], batch.sensors[name]
-            for departure in worst_stretch(name, sensor.band, own.times, own.values, places):
+            for departure in worst_stretch(
+                name, sensor.band, own.times, own.values, places, unit=batch.unit_of(name)
+            ):
                 chance = departure.chance(STRETCHES * len(self.sensors), sensor.batches - 1)
                 found += [(chance, departure.cause)] if chance < self.alpha else []
         return self.partial_verdict(batch, doubts, found)
@@ -115,7 +117,8 @@ class PaperReference(Reference):
         else:
             least = min(lowest or 0.0, 1 - 1e-16)
             p_value = -math.expm1(len(self.sensors) * math.log1p(-least))
-            verdict = self.verdict(batch, p_value=p_value, causes=causes)
+            size = max((abs(t) for own in scores.values() for t in own.t.values()), default=0.0)
+            verdict = self.verdict(batch, p_value=p_value, causes=causes, size=size)
         verdict.sensors = scores
         verdict.duration = Measure((batch.end or 0.0) - (batch.start or 0.0))
         verdict.time_unit = batch.time_unit

@@ -53,7 +53,8 @@ function showTip(event) {
 function carryOver(old, fresh) {
   const twin = (element) => fresh.querySelector(`#${CSS.escape(element.id)}`);
   for (const list of old.querySelectorAll("details[id][open]")) twin(list)?.setAttribute("open", "");
-  const typed = [...old.querySelectorAll("input[id]")].filter((f) => f.value !== f.defaultValue);
+  const isTyped = (field) => field.tagName === "SELECT" || field.value !== field.defaultValue;
+  const typed = [...old.querySelectorAll("input[id], select[id]")].filter(isTyped);
   const focused = old.contains(document.activeElement) ? document.activeElement : null;
   const caret = [focused?.selectionStart, focused?.selectionEnd];
   old.replaceWith(fresh);
@@ -68,6 +69,7 @@ function carryOver(old, fresh) {
 let shown = null;
 let answered = new Date();
 let isPressed = false;
+let chosenAt = 0; // A new page would close an open list of options, so that waits a while.
 
 async function refresh() {
   try {
@@ -76,7 +78,8 @@ async function refresh() {
     const fresh = new DOMParser().parseFromString(text, "text/html");
     document.getElementById("health").replaceWith(fresh.getElementById("health") ?? fail());
     answered = new Date();
-    if (text !== shown && !isPressed) {
+    const isChoosing = document.activeElement?.tagName === "SELECT" && Date.now() < chosenAt + PATIENCE_MS;
+    if (text !== shown && !isPressed && !isChoosing) {
       carryOver(document.querySelector("main"), fresh.querySelector("main"));
       shown = text;
     }
@@ -100,6 +103,7 @@ document.addEventListener("pointerdown", (event) => {
 for (const end of ["pointerup", "pointercancel", "contextmenu"]) {
   document.addEventListener(end, () => (isPressed = false));
 }
+document.addEventListener("focusin", () => (chosenAt = Date.now()));
 document.addEventListener("submit", ({ target }) => {
   for (const name of ["token", "by"]) {
     if (target.elements[name]) sessionStorage.setItem(name, target.elements[name].value);

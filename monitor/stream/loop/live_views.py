@@ -67,9 +67,8 @@ class LiveViews:
             plan = judge.check_plan(running.unit, running.recipe, running.ordinal)
             if not (plan and plan.by_count):
                 running = running._replace(readings=running.readings.thinned(_MOST_READINGS))
-            view = judge.view(
-                renames.applied_to(to_batch(running)), self._units.memories(running.unit)
-            )
+            batch = to_batch(running).with_units(self._setup.units_of(running.unit))
+            view = judge.view(renames.applied_to(batch), self._units.memories(running.unit))
             view.heard = heard
             if len(value := msgspec.msgpack.encode(view)) <= MOST_BYTES:
                 return value, _REDRAWN_SHARE * (view.usual or 0.0) * (view.time_unit == "s")

@@ -10,6 +10,7 @@ from monitor.batch import Batch, CheckPlan
 from monitor.errors import InputError
 from monitor.judge import Judge, Route
 from monitor.method.reference import Reference
+from monitor.sensor_tables import SensorTables
 from monitor.status import DaemonStatus, ReferenceStatus
 from monitor.storage import ReferenceFile, load_reference
 from monitor.stream.loop.librarian import Layers, Librarian
@@ -22,16 +23,19 @@ class References:
 
     def __init__(
         self, files: Sequence[ReferenceFile], status: DaemonStatus, ignored: Sequence[str] = (),
-        librarian: Librarian | None = None,
+        librarian: Librarian | None = None, sensors: SensorTables | None = None,
     ) -> None:  # fmt: skip
         """Raises `InputError` for a bad file: at the start there is no old one to keep."""
         self._files, self._status, self._ignored, self.librarian = files, status, ignored, librarian
+        self._sensors = sensors
         self._layers, self._asking = librarian.layers if librarian else Layers(), 0
         self._versions = {file.path: _version_of(file.path) for file in files}
         self._loaded = {path: (_load(path), version) for path, version in self._versions.items()}
         self._failed: set[Path] = set()
         self._reload_all = False
         self._install()
+        if not librarian and (problems := self.judge.misnamed_sensors()):
+            raise InputError("; ".join(problems))
 
     def check_plan(self, unit: str, recipe: str | None, ordinal: bool) -> CheckPlan | None:
         return self.judge.check_plan(unit, recipe, ordinal)
@@ -81,7 +85,12 @@ class References:
     def _install(self) -> None:
         files = [Route(self._loaded[f.path][0], f.unit, f.recipe) for f in self._files]
         progress = self.librarian.progress if self.librarian else None
-        self.judge = Judge(self._layers.around(files), self._ignored, progress)
+        self.judge = Judge(self._layers.around(files), self._ignored, progress, self._sensors)
+        # A reference that comes later, or that is still to be learned, must not stop the daemon.
+        if problems := self.judge.misnamed_sensors():
+            self._status.problems.report("sensors", "; ".join(problems))
+        else:
+            self._status.problems.clear("sensors")
         self._status.references = (
             *(
                 ReferenceStatus(path.name, reference.hash, version[0] / 1e9)

@@ -32,6 +32,10 @@ class Inputs(NamedTuple):
     is_good: Mapping[str, bool]  # The unit's marks, by verdict id.
     bookmark: object  # From the batch's last check, if this process made it.
     kept_bytes: int = 0  # The most that a batch may take in the history, if one is kept.
+    units: Mapping[str, str] = {}  # The engineering units that the unit's messages have given.
+
+    def batch_of(self, snapshot: BatchSnapshot) -> Batch:
+        return self.renames.applied_to(to_batch(snapshot).with_units(self.units))
 
 
 class Outcome(NamedTuple):
@@ -80,7 +84,7 @@ def _check(job: CheckDue | SilenceDue, inputs: Inputs) -> Outcome:
     judge, memories, failure = inputs.judge, inputs.memories, inputs.failure
     if failure:
         return Outcome([], memories)
-    batch = inputs.renames.applied_to(to_batch(job.batch))
+    batch = inputs.batch_of(job.batch)
     if isinstance(job, SilenceDue):
         warning = None
         if "overrun" not in job.batch.warned:
@@ -97,7 +101,7 @@ def _judge(sealed: BatchSnapshot, inputs: Inputs) -> Outcome:
         verdict = _unscored(sealed, failure or "it ended with no readings")
         verdict.exempt = "ignored" if judge.ignores(sealed.unit, sealed.recipe) else None
         return Outcome([verdict], memories)
-    batch = inputs.renames.applied_to(to_batch(sealed))
+    batch = inputs.batch_of(sealed)
     # Checks that its end overtook are made now, so that a backlog gives the same warnings.
     points = ALL_POINTS[sealed.checks_done :]
     events: list[Event] = []

@@ -28,3 +28,9 @@ class Setup:
     references: References
     clock: Clock
     pace: Pace = Pace()
+
+    def units_of(self, unit: str) -> Mapping[str, str]:
+        """By sensor, the engineering units that a unit's messages have given since the start."""
+        return next(
+            filter(None, (own.context.units.get(unit) for own in self.decoders.values())), {}
+        )

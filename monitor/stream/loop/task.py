@@ -295,7 +295,16 @@ class PartitionTask:
         is_good, bookmark = self._marks.is_good(unit), units.bookmark(unit)
         librarian = self._setup.references.librarian
         kept_bytes = librarian.options.batch_bytes if librarian else 0
-        return Inputs(judge, renames, units.memories(unit), failure, is_good, bookmark, kept_bytes)
+        return Inputs(
+            judge,
+            renames,
+            units.memories(unit),
+            failure,
+            is_good,
+            bookmark,
+            kept_bytes,
+            self._setup.units_of(unit),
+        )
 
     def _publish(self, job: Job, outcome: Outcome) -> None:
         stamp = self._clock.stamp()

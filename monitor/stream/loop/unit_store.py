@@ -7,7 +7,7 @@ from monitor.assembly.assembler import Assembler
 from monitor.assembly.ready import Ready
 from monitor.assembly.snapshot import UnitSnapshot
 from monitor.clocks import KafkaTime, SteadyTime
-from monitor.events import Event
+from monitor.events import Event, Severity
 from monitor.judge import Memories
 from monitor.status import Signal, SignalKind
 from monitor.stream.loop.handover import Arrival
@@ -19,6 +19,7 @@ from monitor.stream.transport import Record
 
 # A unit that has sent nothing for this long is forgotten, so that the state stays bounded.
 _DEPARTED_SECONDS = 90 * 86400.0
+_LONGEST_SUMMARY = 300
 _NO_HISTORY = UnitHistory()
 
 
@@ -60,7 +61,9 @@ class UnitStore:
         signals = dict(history.signals)
         for event in outcome.events:
             if not event.is_routine:
-                signals[cast(SignalKind, event.state)] = _signal_of(event, stamp)
+                signal = _signal_of(event, stamp)
+                for kind in (event.state, *[f"high {event.state}"] * (signal.severity == "high")):
+                    signals[cast(SignalKind, kind)] = signal
         self._histories[unit] = replace(history, memories=outcome.memories, signals=signals)
         self._bookmarks[unit] = outcome.bookmark
 
@@ -125,4 +128,9 @@ def _signal_of(event: Event, stamp: KafkaTime) -> Signal:
     sensor, chart = (
         (event.causes[0].sensor, event.causes[0].chart) if event.causes else (None, None)
     )
-    return Signal(stamp, event.id, sensor, chart, event.recipe)
+    summary = (
+        event.causes[0].summary if event.causes else event.summary.removeprefix("not scored: ")
+    )
+    severity: Severity = getattr(event, "severity", None) or "low"
+    about = event.recipe, event.batch, summary[:_LONGEST_SUMMARY]
+    return Signal(stamp, event.batch_id, sensor, chart, *about, severity)

@@ -8,11 +8,11 @@ from contextlib import closing, suppress
 
 import msgspec
 
-from monitor.events import Event, Mark, RunningBatch, Trace, Traces
+from monitor.events import Acknowledgement, Event, Mark, RunningBatch, Trace, Traces
 from monitor.ingest.messages.message import Message
 from monitor.shelf import Choice
 from monitor.stream.library import write_choice
-from monitor.stream.marks import MarkTable, write_mark
+from monitor.stream.marks import MarkTable, write_marks
 from monitor.stream.readback.running_batches import RunningBatches
 from monitor.stream.scan import scan
 from monitor.stream.topics import Topics, partitions_of
@@ -45,6 +45,7 @@ class RecentEvents:
             MarkTable(cluster, topics),
         )
         self._refreshed = -float("inf")
+        self._is_cut = False  # Whether older verdicts have been passed over or let go.
 
     def recent(self) -> Sequence[tuple[float, Event]]:
         with self._lock:
@@ -56,15 +57,23 @@ class RecentEvents:
                 self._refreshed = time.monotonic()
             return self._recent
 
+    def reach(self) -> float:
+        with self._lock:
+            verdicts = self._kept[self._topics.verdicts]
+            return verdicts[0][0] if verdicts and self._is_cut else 0.0
+
     def running(self) -> Mapping[str, tuple[float, RunningBatch]]:
         return self._running.by_unit
 
     def marks(self) -> Mapping[str, Mark]:
         return dict(self._marks.by_id)
 
-    def write_mark(self, mark: Mark) -> None:
+    def acknowledgements(self) -> Mapping[str, Acknowledgement]:
+        return dict(self._marks.acknowledgements)
+
+    def write_marks(self, marks: Sequence[Mark | Acknowledgement]) -> None:
         with self._lock:
-            write_mark(self._cluster, self._topics, mark)
+            write_marks(self._cluster, self._topics, marks)
             self._refreshed = -float("inf")
 
     def write_choice(self, choice: Choice) -> None:
@@ -108,6 +117,7 @@ class RecentEvents:
         self._bytes[topic] += len(value)
         while len(kept) > _KEPT or self._bytes[topic] > _KEPT_BYTES:
             self._bytes[topic] -= kept.popleft()[2]
+            self._is_cut |= topic == self._topics.verdicts
 
     def _refresh(self) -> None:
         partitions = partitions_of(self._cluster, *self._kept)
@@ -117,6 +127,7 @@ class RecentEvents:
         )
         # Transaction markers take up to every second offset.
         starts = {p: max(firsts[p], ends[p] - 2 * _KEPT, self._next.get(p, 0)) for p in partitions}
+        self._is_cut |= any(starts[p] > max(firsts[p], self._next.get(p, 0)) for p in partitions)
         try:
             for message in scan(self._open(), starts, ends, _WAIT_SECONDS):
                 self._next[message.topic, message.partition] = message.offset + 1

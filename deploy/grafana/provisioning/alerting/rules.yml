@@ -17,13 +17,17 @@ groups:
         to: 0
       model:
         refId: A
-        expr: bottomk by (job, unit, sensor, chart, recipe) (1, (min by (job, unit, sensor, chart, recipe,
-          page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="alarm"})[15m:5s]))
-          or (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
-          * 0 + time())) and ((max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
-          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[15m]))
-          <= on (job, unit, sensor, chart, recipe) group_left () max by (job, unit, sensor, chart, recipe)
-          (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="alarm"}[6h] offset 15m)))))
+        expr: label_replace(label_replace(bottomk by (job, unit, severity, sensor, chart, recipe, batch,
+          id, cause) (1, (min by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page)
+          (min_over_time(timestamp(batchmon_event_timestamp_seconds{kind="alarm"})[15m:5s])) or (max by
+          (job, unit, severity, sensor, chart, recipe, batch, id, cause, page) (max_over_time(batchmon_event_timestamp_seconds{kind="alarm"}[15m]))
+          * 0 + time())) and ((max by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page)
+          (max_over_time(batchmon_event_timestamp_seconds{kind="alarm"}[15m])) > time() - 6 * 3600) unless
+          (max by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page) (max_over_time(batchmon_event_timestamp_seconds{kind="alarm"}[15m]))
+          <= on (job, unit, severity, sensor, chart, recipe, batch, id, cause) group_left () max by (job,
+          unit, severity, sensor, chart, recipe, batch, id, cause) (max_over_time(batchmon_event_timestamp_seconds{kind="alarm"}[6h]
+          offset 15m))))), "severity", "critical", "severity", "high"), "severity", "warning", "severity",
+          "low")
         instant: true
         range: false
     - refId: B
@@ -38,13 +42,11 @@ groups:
     for: 0s
     noDataState: OK
     execErrState: Error
-    labels:
-      severity: critical
+    labels: {}
     annotations:
-      summary: 'A batch{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }} on {{ .Labels.unit }}
-        is abnormal: {{ .Labels.chart }}{{ if .Labels.sensor }} of {{ .Labels.sensor }}{{ end }}'
-      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/latest?kind=alarm&unit={{ urlquery .Labels.unit
-        }}'
+      summary: 'Batch {{ .Labels.batch }}{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }} on {{
+        .Labels.unit }} is abnormal: {{ .Labels.cause }}'
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/batch?id={{ urlquery .Labels.id }}'
       runbook: docs/alerts.md#batchalarm
     notification_settings:
       receiver: batchmon
@@ -59,13 +61,17 @@ groups:
         to: 0
       model:
         refId: A
-        expr: bottomk by (job, unit, sensor, chart, recipe) (1, (min by (job, unit, sensor, chart, recipe,
-          page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="early_warning"})[15m:5s]))
-          or (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
-          * 0 + time())) and ((max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
-          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[15m]))
-          <= on (job, unit, sensor, chart, recipe) group_left () max by (job, unit, sensor, chart, recipe)
-          (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="early_warning"}[6h] offset 15m)))))
+        expr: label_replace(label_replace(bottomk by (job, unit, severity, sensor, chart, recipe, batch,
+          id, cause) (1, (min by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page)
+          (min_over_time(timestamp(batchmon_event_timestamp_seconds{kind="early_warning"})[15m:5s])) or
+          (max by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page) (max_over_time(batchmon_event_timestamp_seconds{kind="early_warning"}[15m]))
+          * 0 + time())) and ((max by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page)
+          (max_over_time(batchmon_event_timestamp_seconds{kind="early_warning"}[15m])) > time() - 6 *
+          3600) unless (max by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page) (max_over_time(batchmon_event_timestamp_seconds{kind="early_warning"}[15m]))
+          <= on (job, unit, severity, sensor, chart, recipe, batch, id, cause) group_left () max by (job,
+          unit, severity, sensor, chart, recipe, batch, id, cause) (max_over_time(batchmon_event_timestamp_seconds{kind="early_warning"}[6h]
+          offset 15m))))), "severity", "critical", "severity", "high"), "severity", "warning", "severity",
+          "low")
         instant: true
         range: false
     - refId: B
@@ -80,13 +86,11 @@ groups:
     for: 0s
     noDataState: OK
     execErrState: Error
-    labels:
-      severity: warning
+    labels: {}
     annotations:
-      summary: 'The running batch{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }} on {{ .Labels.unit
-        }} looks wrong: {{ .Labels.chart }}{{ if .Labels.sensor }} of {{ .Labels.sensor }}{{ end }}'
-      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/latest?kind=early_warning&unit={{ urlquery
-        .Labels.unit }}'
+      summary: 'Batch {{ .Labels.batch }}{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }} on {{
+        .Labels.unit }} is running, and looks wrong: {{ .Labels.cause }}'
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/batch?id={{ urlquery .Labels.id }}'
       runbook: docs/alerts.md#batchearlywarning
     notification_settings:
       receiver: batchmon
@@ -101,13 +105,17 @@ groups:
         to: 0
       model:
         refId: A
-        expr: bottomk by (job, unit, sensor, chart, recipe) (1, (min by (job, unit, sensor, chart, recipe,
-          page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="drift"})[15m:5s]))
-          or (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
-          * 0 + time())) and ((max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
-          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[15m]))
-          <= on (job, unit, sensor, chart, recipe) group_left () max by (job, unit, sensor, chart, recipe)
-          (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="drift"}[6h] offset 15m)))))
+        expr: label_replace(label_replace(bottomk by (job, unit, severity, sensor, chart, recipe, batch,
+          id, cause) (1, (min by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page)
+          (min_over_time(timestamp(batchmon_event_timestamp_seconds{kind="drift"})[15m:5s])) or (max by
+          (job, unit, severity, sensor, chart, recipe, batch, id, cause, page) (max_over_time(batchmon_event_timestamp_seconds{kind="drift"}[15m]))
+          * 0 + time())) and ((max by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page)
+          (max_over_time(batchmon_event_timestamp_seconds{kind="drift"}[15m])) > time() - 6 * 3600) unless
+          (max by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page) (max_over_time(batchmon_event_timestamp_seconds{kind="drift"}[15m]))
+          <= on (job, unit, severity, sensor, chart, recipe, batch, id, cause) group_left () max by (job,
+          unit, severity, sensor, chart, recipe, batch, id, cause) (max_over_time(batchmon_event_timestamp_seconds{kind="drift"}[6h]
+          offset 15m))))), "severity", "critical", "severity", "high"), "severity", "warning", "severity",
+          "low")
         instant: true
         range: false
     - refId: B
@@ -122,13 +130,11 @@ groups:
     for: 0s
     noDataState: OK
     execErrState: Error
-    labels:
-      severity: warning
+    labels: {}
     annotations:
-      summary: 'Batches{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }} on {{ .Labels.unit }}
-        are drifting: {{ .Labels.chart }}{{ if .Labels.sensor }} of {{ .Labels.sensor }}{{ end }}'
-      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/latest?kind=drift&unit={{ urlquery .Labels.unit
-        }}'
+      summary: 'Batch {{ .Labels.batch }}{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }} on {{
+        .Labels.unit }} shows a drift: {{ .Labels.cause }}'
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/batch?id={{ urlquery .Labels.id }}'
       runbook: docs/alerts.md#batchdrift
     notification_settings:
       receiver: batchmon
@@ -143,13 +149,17 @@ groups:
         to: 0
       model:
         refId: A
-        expr: bottomk by (job, unit, sensor, chart, recipe) (1, (min by (job, unit, sensor, chart, recipe,
-          page) (min_over_time(timestamp(batchmon_last_alarm_timestamp_seconds{kind="unscored"})[15m:5s]))
-          or (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
-          * 0 + time())) and ((max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
-          > time() - 6 * 3600) unless (max by (job, unit, sensor, chart, recipe, page) (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[15m]))
-          <= on (job, unit, sensor, chart, recipe) group_left () max by (job, unit, sensor, chart, recipe)
-          (max_over_time(batchmon_last_alarm_timestamp_seconds{kind="unscored"}[6h] offset 15m)))))
+        expr: label_replace(label_replace(bottomk by (job, unit, severity, sensor, chart, recipe, batch,
+          id, cause) (1, (min by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page)
+          (min_over_time(timestamp(batchmon_event_timestamp_seconds{kind="unscored"})[15m:5s])) or (max
+          by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page) (max_over_time(batchmon_event_timestamp_seconds{kind="unscored"}[15m]))
+          * 0 + time())) and ((max by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page)
+          (max_over_time(batchmon_event_timestamp_seconds{kind="unscored"}[15m])) > time() - 6 * 3600)
+          unless (max by (job, unit, severity, sensor, chart, recipe, batch, id, cause, page) (max_over_time(batchmon_event_timestamp_seconds{kind="unscored"}[15m]))
+          <= on (job, unit, severity, sensor, chart, recipe, batch, id, cause) group_left () max by (job,
+          unit, severity, sensor, chart, recipe, batch, id, cause) (max_over_time(batchmon_event_timestamp_seconds{kind="unscored"}[6h]
+          offset 15m))))), "severity", "critical", "severity", "high"), "severity", "warning", "severity",
+          "low")
         instant: true
         range: false
     - refId: B
@@ -164,13 +174,11 @@ groups:
     for: 0s
     noDataState: OK
     execErrState: Error
-    labels:
-      severity: warning
+    labels: {}
     annotations:
-      summary: A batch{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }} on {{ .Labels.unit }} could
-        not be scored
-      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/latest?kind=unscored&unit={{ urlquery .Labels.unit
-        }}'
+      summary: 'Batch {{ .Labels.batch }}{{ if .Labels.recipe }} of {{ .Labels.recipe }}{{ end }} on {{
+        .Labels.unit }} could not be scored: {{ .Labels.cause }}'
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/batch?id={{ urlquery .Labels.id }}'
       runbook: docs/alerts.md#batchunscored
     notification_settings:
       receiver: batchmon
@@ -416,6 +424,40 @@ groups:
       summary: '{{ .Labels.instance }} cannot load a changed reference, and keeps the old one'
       page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/'
       runbook: docs/alerts.md#referencereloadfailed
+    notification_settings:
+      receiver: batchmon
+  - uid: batchmon-referenceneedsreview
+    title: ReferenceNeedsReview
+    condition: B
+    data:
+    - refId: A
+      datasourceUid: batchmon-prometheus
+      relativeTimeRange:
+        from: 600
+        to: 0
+      model:
+        refId: A
+        expr: max by (job, page) (batchmon_reference_proposed + batchmon_learning_problems) > 0
+        instant: true
+        range: false
+    - refId: B
+      datasourceUid: __expr__
+      relativeTimeRange:
+        from: 600
+        to: 0
+      model:
+        refId: B
+        type: math
+        expression: is_number($A)
+    for: 10m
+    noDataState: OK
+    execErrState: Error
+    labels:
+      severity: warning
+    annotations:
+      summary: A new reference is proposed, or a fit gave nothing to use
+      page: '{{ or .Labels.page "http://127.0.0.1:9464" }}/references'
+      runbook: docs/alerts.md#referenceneedsreview
     notification_settings:
       receiver: batchmon
   - uid: batchmon-batchmondown
