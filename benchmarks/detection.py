@@ -36,9 +36,10 @@ CONSULTED = {
     "CinCECGTorso_TEST": "1",
     "Chinatown_TEST": "2",
     "Computers_TRAIN": "1",
+    "ElectricDevices_TEST": "4",
 }
 # No default was chosen on these. One that is consulted for that moves to the table above.
-UNSEEN = {"DistalPhalanxOutlineAgeGroup_TRAIN": "3", "ElectricDevices_TEST": "4"}
+UNSEEN = {"DistalPhalanxOutlineAgeGroup_TRAIN": "3"}
 # Model-labelled, from the faults' names: the sensors that report what was changed.
 ETCH_SENSORS = {
     "TCP": "TCP",

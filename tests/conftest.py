@@ -31,6 +31,8 @@ _LONGEST_FILES = {
     "test_age",
     "test_example",
     "test_faults",
+    "test_learning",
+    "test_pages",
     "test_pitfalls",
     "test_registry",
     "test_regroup",

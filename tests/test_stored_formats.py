@@ -13,11 +13,16 @@ from monitor import InputError, load_reference, read_batches, save_reference, sc
 from monitor.assembly.rules import BatchRule
 from monitor.cli.settings import load_settings
 from monitor.events import Mark, RunningBatch
+from monitor.learning.history import unpacked
 from monitor.limits import Limits
+from monitor.stream.clients.in_process import InProcessCluster
+from monitor.stream.library import Library
+from monitor.stream.marks import MarkTable
 from monitor.stream.readback.recent_events import RecentEvents
 from monitor.stream.regroup_position import Position
 from monitor.stream.state.directory import Sighting
 from monitor.stream.state.records import UnitRecord
+from monitor.stream.topics import Topics
 from monitor.stream.transport import Denied, Record
 from tests.support import gateway
 from tests.support.in_process import InProcess
@@ -186,3 +191,33 @@ def test_a_later_version_or_damage_is_refused_with_the_fix(tmp_path):
     loop.cluster.send(Record("p.state", b"99|open|0|0|0|R1", b"", 0))
     with pytest.raises(Denied, match="upgrade batchmon"):
         loop.catch_up()
+
+
+def test_kept_references_batches_and_a_baseline_of_several_recipes_open(tmp_path):
+    folder, topics = V1.with_name("v4-recipes"), Topics.named("p", learns=True)
+
+    def with_topics(cluster):
+        for topic in (topics.references, topics.history, topics.marks, topics.state):
+            cluster.ensure(topic, 1, {})
+        return cluster
+
+    cluster = with_topics(InProcessCluster())
+    for record in records("state.json", folder):
+        cluster.send(record)
+    (library := Library(cluster, topics)).catch_up()
+    (marks := MarkTable(cluster, topics)).catch_up()
+    assert [own.by for own in (*marks.by_id.values(), *marks.acknowledgements.values())] == [
+        "Ada"
+    ] * 2
+    assert (library.shelf.additions, library.attempts["recipe C"].batches) == (
+        [library.shelf.chosen],
+        5,
+    )
+    ((key, content),) = library.read_batches(library.entries.values()).items()
+    assert (unpacked(content).id, unpacked(content).units) == (key, {"temp": "K"})
+    (path := tmp_path / "kept.json").write_text(library.shelf.text_of(library.shelf.chosen))
+    loop = InProcess(path)
+    with_topics(loop.cluster)
+    (stored,), (verdict,) = go_on_from(folder, loop)["verdicts"], loop.events("verdicts", 1)
+    assert {key: verdict[key] for key in stored} == pytest.approx(stored)
+    assert "moved by marks" in verdict["summary"]

@@ -169,9 +169,7 @@ def test_score_suggests_a_near_name_and_its_trial_says_what_a_tolerance_cost(tmp
         return batchmon(*command.split(), cwd=tmp_path)
 
     run("simulate -o good.csv --batches 40 --length 60")
-    run(
-        "simulate -o new.csv --first 100 --batches 4 --length 60 --fault level:temp:5 --fault-every 2"
-    )
+    run("simulate -o new.csv --first 100 --batches 4 --length 60 --fault level::5 --fault-every 2")
     run("fit good.csv -o ref.json")
     (tmp_path / "marks.csv").write_text("batch,mark\nB0100,good\nB0101,bad\nB0103,good\n")
     command = "score new.csv --reference ref.json --config c.toml --marks marks.csv --report r.html"

@@ -4,9 +4,9 @@ tests:
   - name: the first alarm ever is one alert through a restart and a move, and then ends
     interval: 1m
     input_series:
-      - series: batchmon_event_timestamp_seconds{job="batchmon",instance="a",kind="alarm",unit="R 1&",sensor="temp",chart="noise",severity="high",batch="B1",recipe="A",id="1f",cause="temp: noise rose"}
+      - series: batchmon_event_timestamp_seconds{job="batchmon",instance="a",kind="alarm",unit="R 1&",sensor="temp",chart="noise",severity="high",batch="B1",recipe="A",id="1f",cause="temp:noise rose"}
         values: _x5 290 stale
-      - series: batchmon_event_timestamp_seconds{job="batchmon",instance="b",kind="alarm",unit="R 1&",sensor="temp",chart="noise",severity="high",batch="B1",recipe="A",id="1f",cause="temp: noise rose"}
+      - series: batchmon_event_timestamp_seconds{job="batchmon",instance="b",kind="alarm",unit="R 1&",sensor="temp",chart="noise",severity="high",batch="B1",recipe="A",id="1f",cause="temp:noise rose"}
         values: _x9 290x30 2390x5
     alert_rule_test:
       - { eval_time: 4m, alertname: BatchAlarm }
@@ -14,9 +14,9 @@ tests:
         eval_time: 5m
         alertname: BatchAlarm
         exp_alerts:
-          - exp_labels: { job: batchmon, severity: critical, unit: R 1&, sensor: temp, chart: noise, batch: B1, recipe: A, id: 1f, cause: "temp: noise rose" }
+          - exp_labels: { job: batchmon, severity: critical, unit: R 1&, sensor: temp, chart: noise, batch: B1, recipe: A, id: 1f, cause: "temp:noise rose" }
             exp_annotations:
-              summary: "Batch B1 of A on R 1& is abnormal: temp: noise rose"
+              summary: "Batch B1 of A on R 1& is abnormal: temp:noise rose"
               page: http://127.0.0.1:9464/batch?id=1f
               runbook: docs/alerts.md#batchalarm
       - { <<: *firing, eval_time: 8m }

@@ -182,8 +182,13 @@ def test_control_charts_never_join_recipes_and_each_batch_shows_its_own(tmp_path
     expect(page.locator("table .recipe").filter(has_text=HOSTILE)).to_have_count(6)
 
 
+def keys(page, *typed):
+    for own in typed:
+        (page.keyboard.press if own in ("Tab", "Enter") else page.keyboard.type)(own)
+
+
 def tiles(page):
-    return [text.split()[0] for text in page.locator(".card h2 a").all_inner_texts()]
+    return page.locator(".card h2 a").all_text_contents()
 
 
 @pytest.mark.parametrize("units", [3, 60, 1000])
@@ -213,14 +218,14 @@ def test_the_filters_and_an_acknowledgement_by_keyboard_alone(page):
     with room.served() as url:
         page.goto(url)
         page.get_by_label("Unit", exact=True).focus()
-        page.keyboard.type("r1\tB\t\t\n")
+        keys(page, "r1", "Tab", "B", "Tab", "Tab", "Enter")
         expect(page.locator(".card h2 a")).to_have_text(["R1", "R10"])
         page.goto(f"{url}/?state=alarm")
         assert tiles(page) == ["R7", "R3"]
         page.get_by_role("link", name="R7").first.focus()
-        page.keyboard.type("\t\n")
+        keys(page, "Tab", "Enter")
         page.get_by_label("Note").focus()
-        page.keyboard.type(f"{HOSTILE}\t<i>Ada\t{TOKEN}\t\n")
+        keys(page, HOSTILE, "Tab", "<i>Ada", "Tab", TOKEN, "Tab", "Enter")
         expect(page.locator("main")).to_contain_text(f"Acknowledged: {HOSTILE} (<i>Ada, ")
         expect(page.get_by_role("button", name="Acknowledge")).to_have_count(0)
         page.goto(f"{url}/?state=attention")

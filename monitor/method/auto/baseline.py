@@ -365,7 +365,9 @@ class BaselineFilter:
         shift = np.where(reset, estimate.origin, estimate.shift)
         at_limit = self._scorer.arrays.mean + estimate.shift
         z = self._z(self._scorer.score(at_limit, shift, np.ones(shift.size)))
-        return estimate._replace(shift=shift, held=np.where(reset, z.clip(0), estimate.held))
+        # A creep after a mark looks like scatter, which would otherwise grow to excuse it.
+        held, scatter = np.where(reset, z.clip(0), estimate.held), estimate.scatter * ~reset
+        return estimate._replace(shift=shift, held=held, scatter=scatter)
 
 
 Filters = Callable[[int], BaselineFilter]  # By the number of a reference's model.

@@ -191,8 +191,10 @@ class Explanation:
         z = (deviations / np.maximum(sds, model.usual_spread)).clip(-1e100, 1e100)
         inside, share = _first_main_stretch(z)
         was_inside = np.flatnonzero(z[: inside.start] * np.sign(z[inside].mean()) <= BAND_SDS)
-        left_at = times[was_inside[-1] + 1 if was_inside.size else 0]
-        onset = float(left_at) if abs(z[inside].mean()) > BAND_SDS else math.inf
+        left = was_inside[-1] + 1 if was_inside.size else 0
+        onset = float(times[left]) if abs(z[inside].mean()) > BAND_SDS else math.inf
+        # Of two that left at one reading, the one that went further left sooner since the last.
+        onset -= model.sampling.period * (1 - BAND_SDS / max(abs(z.item(left)), BAND_SDS))
         is_gross = z[inside].size > 2 and abs(z[inside].mean()) > tuning.GROSS_DEPARTURE_Z
         is_dominant = share > tuning.DEPARTURE_SHARE / (3 if is_gross else 1)
         now, unit = values[inside].mean(), self.seen.batch.unit_of(sensor)
@@ -215,7 +217,7 @@ class Explanation:
             # The band rounds the course's corners, and the figure should be the one that is drawn.
             centre = values_at(np.add(model.band.low, model.band.high) / 2, positions[inside])
             drawn = now - (centre + offsets[inside]).mean()
-            gap = drawn if abs(drawn - gap) < abs(gap) / 2 else gap
+            gap = drawn if drawn * gap > 0 else gap
             verb = "is running" if self.seen.share < 1 and inside.stop == z.size else "ran"
             usual = "baseline" if abs(offsets[inside].mean()) > abs(gap) / 10 else "usual course"
             text = (

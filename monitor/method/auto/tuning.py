@@ -116,10 +116,10 @@ SUSPECT_SHARE, SCREENING_ROUNDS = 0.1, 2
 OUTLIER_MARGIN, OUTLIER_ALPHA_SHARE, OUTLIERS_BY_CHANCE = 8.0, 0.2, 0.7
 OUTLIER_POWER = 2  # Each further suspect needs a smaller p-value, by this power of their count.
 # A phase that so many batches have is a habit of the plant, and makes none of them an outlier.
-# Ablation: without this, a plant with optional phases alarms five times as often.
+# Ablation: without this, a plant with optional phases alarms eight times as often.
 HABIT = 3
 
-# The baseline. Ablation: if it stays fixed, half of the rig's good batches alarm.
+# The baseline. Ablation: if it stays fixed, over half of the rig's good batches alarm.
 
 GAINS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 FALSE_WANDER = 0.02  # The chance that a steady history is taken to wander.
