@@ -9,7 +9,7 @@ from monitor.cli.settings import Settings
 from monitor.cli.terminal import tell
 from monitor.cli.wiring import cluster_of, topics_of
 from monitor.errors import InputError
-from monitor.ingest.files.marks import TableMark, match_marks, read_marks
+from monitor.ingest.files.batch_tables import TableMark, match_marks, read_marks
 from monitor.stream.marks import MarkTable
 from monitor.stream.readback.verdict_search import all_alarms
 

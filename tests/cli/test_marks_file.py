@@ -5,7 +5,7 @@ import json
 import pytest
 
 from monitor import Batch, InputError
-from monitor.ingest.files.marks import match_marks, read_marks
+from monitor.ingest.files.batch_tables import match_marks, read_marks
 from tests.support.rig import batchmon
 
 

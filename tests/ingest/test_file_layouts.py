@@ -203,8 +203,8 @@ def test_a_second_table_is_not_read_into_the_first(tmp_path, second):
 def test_a_file_of_many_blocks_keeps_every_row_and_its_line_numbers(
     tmp_path, monkeypatch, ending, encoding
 ):
-    monkeypatch.setattr("monitor.ingest.files.sources.decoding._BLOCK_BYTES", 1000)
-    monkeypatch.setattr("monitor.ingest.files.sources.delimited._SMALL_BYTES", 100)
+    monkeypatch.setattr("monitor.ingest.files.text._BLOCK_BYTES", 1000)
+    monkeypatch.setattr("monitor.ingest.files.sources._SMALL_BYTES", 100)
     extras = {500: "\n", 900: "# a comment\n", 1300: "time;note;x\n", 1700: ";;\n"}
     notes = dict.fromkeys(range(0, 2000, 97), '"two\nlines; é"')
     body = "".join(f"{extras.get(n, '')}{n};{notes.get(n, '')};{n % 7}\n" for n in range(1999))

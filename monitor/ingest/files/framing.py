@@ -1,25 +1,406 @@
-"""Makes a frame of a table, by the roles of its columns."""
+"""Makes a frame of a table: gives each column its role, and reads its cells for that role."""
 
+import re
+from collections import Counter
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from monitor.assembly.rules import BatchRule
 from monitor.batch import Floats, Mask, plain_name
+from monitor.clocks import FIRST_DATE
 from monitor.ingest.files import hints
-from monitor.ingest.files.batch_ids import UNREAD, batch_labels
-from monitor.ingest.files.body import MARKER
-from monitor.ingest.files.cells.texts import TextReader
-from monitor.ingest.files.good_codes import is_vouched_for
+from monitor.ingest.files.cells import (
+    OTHER,
+    SIGNS,
+    Moments,
+    TextReader,
+    matches,
+    split_units,
+    to_numbers,
+)
 from monitor.ingest.files.header import only_a_header
-from monitor.ingest.files.roles.roles import Roles
-from monitor.ingest.files.spellings import with_one_spelling
-from monitor.ingest.files.table import Column
-from monitor.ingest.files.timing.seconds import Timing, is_timed
-from monitor.ingest.files.untimed_rows import check_untimed
-from monitor.ingest.files.values import Values
-from monitor.ingest.frames.frame import BLANK_TAG, Frame, Measure, stacked
-from monitor.ingest.frames.labels import Labels
+from monitor.ingest.files.hints import is_unit, ratio_of
+from monitor.ingest.files.roles import (
+    Roles,
+    is_vouched_for,
+    release_engineering_units,
+    take_chosen,
+    take_counters,
+    take_labels,
+    take_long_form,
+    take_quality,
+    take_series,
+)
+from monitor.ingest.files.table import MARKER, Column, Table
+from monitor.ingest.files.time_columns import refine_time, take_pairs, take_time, time_candidates
+from monitor.ingest.files.times import SUMMARY, Timing, check_untimed, is_timed
+from monitor.ingest.frames.frame import (
+    BLANK_TAG,
+    Codes,
+    Frame,
+    Labels,
+    Measure,
+    Rows,
+    combined,
+    groups_of,
+    run_starts,
+    stacked,
+)
+from monitor.reading import SWITCHES
+
+# Runs the detectors. Each sees only the columns that those before it have left.
+
+
+def roles_of(table: Table, rule: BatchRule, own_name: str) -> Roles:
+    """`own_name` is the file's or the sheet's, which may be that of a tag."""
+    roles = Roles(table, rule)
+    take_chosen(roles)
+    take_labels(roles)
+    take_long_form(roles)
+    release_engineering_units(roles)
+    candidates = time_candidates(roles)
+    if not take_pairs(roles, candidates):
+        take_time(roles, candidates)
+    _take_own_tag(roles, own_name)
+    take_series(roles)
+    release_engineering_units(roles)
+    refine_time(roles)
+    take_quality(roles)
+    take_counters(roles)
+    _take_values(roles)
+    for column in roles.free():
+        if isinstance(column.cells, Moments):
+            roles.give(column, "left out", "it holds other times")
+        else:
+            roles.give(column, "sensor", "it holds numbers")
+    return roles
+
+
+def _take_own_tag(roles: Roles, own_name: str) -> None:
+    """In a folder with a file for each tag, one of them may be a tag of the batch rule."""
+    values = [column for column in roles.free() if hints.suggests_value(column.name)]
+    role = roles.rule.roles.get(plain_name(own_name))
+    if role and len(values) == 1 and not roles.one("series"):
+        roles.give(values[0], "tag", f"the batch rule takes the {role} from this file")
+        roles.new_names[values[0]] = own_name
+
+
+def _take_values(roles: Roles) -> None:
+    """A long table has one column of values, or one for each type, of which a row fills one."""
+    if not roles.one("series"):
+        for column in roles.all("value"):
+            roles.give(column, "sensor", "it holds numbers")
+        return
+    free = [column for column in roles.free() if not isinstance(column.cells, Moments)]
+    alike = [*roles.all("value"), *(c for c in free if hints.suggests_value(c.name))]
+    if len(alike) > 1 and np.sum([c.numbers.is_filled() for c in alike], axis=0).max() > 1:
+        alike = roles.all("value")
+    if not alike and len(numeric := roles.free_numbers()) == 1:
+        alike = numeric
+    for column in free if alike else ():
+        if column in alike:
+            roles.give(column, "value", "it holds the series' values")
+        else:
+            roles.give(column, "left out", f"{alike[0].title} has the values")
+    if others := [column.title for column in free if alike and column not in alike and column.name]:
+        roles.table.notes.append(f"columns left out: {', '.join(others)}")
+
+
+# What a column of readings holds besides numbers: words for a missing one, units, or mistakes.
+
+
+# Excel's errors, PI's, C's, and the like. They have digits, and yet are no broken numbers.
+_ERROR = (
+    r"(?i)^#[A-Z/]+0?[!?]?$|^\[-?\d+\]\s*\pL|#(QNAN|SNAN|IND|INF)|\de\+?\d{3}$"
+    r"|^(bad|err|error|fault|fehler|invalid|uncertain|no data|nan)(\PL|$)"
+)
+_SENTINELS = (-9999.0, -99999.0, -999.0, -32768.0, 9999.0, 99999.0)
+_HUGE = 1e30
+
+
+class Values:
+    """Reads a table's columns of readings, and owns the count of those that are missing."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self.missing = Counter[str]()  # By what the cell said.
+
+    def of(self, column: Column, series: Labels | None, is_wanted: Mask | None) -> Floats:
+        """Raises `InputError` for a broken number, in a series that has whole ones."""
+        values, rows = column.numbers.values, column.numbers.odd_rows
+        self._blank_named(column, values)
+        used, codes = np.unique(column.numbers.odd.codes, return_inverse=True)
+        if is_wanted is not None:
+            rows, codes = rows[is_wanted[rows]], codes[is_wanted[rows]]
+        if not rows.size:
+            return values
+        texts = pc.utf8_trim_whitespace(column.numbers.odd.distinct.take(used))
+        lower = pc.index_in(pc.utf8_lower(texts), pa.array(list(SWITCHES))).fill_null(-1)
+        switches = np.array([*SWITCHES.values(), np.nan])[np.asarray(lower)]
+        is_named = np.asarray(pc.is_in(texts, pa.array(self._table.options.missing, pa.string())))
+        is_doubtful = matches(texts, r"\p{Nd}") & ~matches(texts, _ERROR) & ~is_named
+        values[rows] = np.where(is_named, np.nan, switches)[codes]
+        owners = series.codes[rows] if series else np.zeros(rows.size, np.uint8)
+        for places in groups_of(owners):
+            own = values[series.codes == owners[places[0]]] if series else values
+            doubtful, words = (
+                places[is_doubtful[codes[places]] == wanted] for wanted in (True, False)
+            )
+            if doubtful.size:
+                name = series.names[owners[places[0]]] if series else column.name
+                self._mend(
+                    column, name, own[np.isfinite(own)], rows[doubtful], texts.take(codes[doubtful])
+                )
+            if not np.isnan(own).all() or not np.isnan(values[rows[doubtful]]).all():
+                said = texts.take(codes[words[np.isnan(values[rows[words]])]])
+                self.missing.update(
+                    {e["values"]: e["counts"] for e in pc.value_counts(said).to_pylist()}
+                )
+        return values
+
+    def notes(self) -> list[str]:
+        words = +self.missing
+        listed = ", ".join(f"{word[:30]!r} ({count})" for word, count in words.most_common(8))
+        return [f"{words.total()} readings count as missing: {listed}"] if words else []
+
+    def _blank_named(self, column: Column, values: Floats) -> None:
+        """Numbers that stand for a missing reading, however they are written."""
+        for text in self._table.options.missing:
+            cell = pa.array([text.strip()])
+            own, other = (
+                to_numbers(cell, mark)[0][0] for mark in (column.mark, OTHER[column.mark])
+            )
+            is_named = values == (own if own == own else other)
+            self.missing[text] += int(is_named.sum())
+            values[is_named] = np.nan
+        for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)):
+            if extreme in _SENTINELS or _HUGE < abs(extreme) < np.inf:
+                self._table.notes.append(
+                    f"{column.title} has the value {extreme:.15g}; if that means no reading, give "
+                    f"--missing={extreme:.15g}"
+                )
+
+    def _mend(
+        self, column: Column, name: str, whole: Floats, rows: Rows, texts: pa.StringArray
+    ) -> None:
+        """`whole` has the series' plain numbers. With none, it may be text."""
+        # One column may have the other mark, unless that has been taken for thousands already.
+        other = to_numbers(texts, OTHER[column.mark])[0]
+        if not np.isnan(other).any() and not (whole % 1).any() and (abs(whole) < 1000).all():
+            column.numbers.values[rows] = other
+            return
+        numbers = self._without_units(column, name, texts, has_plain=bool(whole.size))
+        is_broken = np.isnan(numbers)
+        if not is_broken.any():
+            column.numbers.values[rows] = numbers
+        elif whole.size or is_broken.mean() < 0.5:
+            first = int(is_broken.argmax())
+            text = texts[first].as_py()
+            raise self._table.error(
+                int(rows[first]),
+                column,
+                f"{text!r:.60} is not a number with a decimal {column.mark}; mend it, count it "
+                f"as missing with {hints.flag('missing', text[:100])}, "
+                f"or give {hints.flag('ignore', name)}",
+            )
+
+    def _without_units(
+        self, column: Column, name: str, texts: pa.StringArray, has_plain: bool
+    ) -> Floats:
+        """In the commonest unit. NaN for a cell that has no number, or a unit of another kind."""
+        digits, suffixes = split_units(texts)
+        numbers = to_numbers(digits, column.mark)[0]
+        if np.isnan(numbers).any() and not matches(digits, rf"\{SIGNS[column.mark]}").any():
+            numbers = to_numbers(digits, OTHER[column.mark])[0]
+        coded = suffixes.dictionary_encode()
+        units, codes = coded.dictionary.to_pylist(), np.asarray(coded.indices)
+        written = units[np.bincount(codes).argmax()]
+        unit = written.strip()
+        is_sure = is_unit(unit) and (len(unit) > 1 or written != unit or not unit.isalpha())
+        if not (
+            is_sure or (len(units) == 1 and (is_unit(unit) or (written != unit and not has_plain)))
+        ):
+            return np.full(numbers.size, np.nan)
+        ratios = [
+            1.0 if own.strip() == unit else ratio_of(own.strip(), unit) or np.nan for own in units
+        ]
+        self._table.written_units[name] = unit
+        self._table.notes.append(f"{name} is written with its unit, and is read in {unit}")
+        return np.asarray(numbers * np.array(ratios)[codes])
+
+
+# What a column of batch ids holds besides ids: a historian's status words, and empty cells.
+
+
+# What historians and spreadsheets write for a value that they could not get.
+UNREAD = re.compile(
+    r"(?i)nan|<?na>?|#?n/a|#\w+[!?]|null|bad|bad input|no data|.* timeout|pt created|shutdown"
+    r"|comm fail|calc failed|not connect(ed)?|intf shut|configure|\[-\d+\].*|\?+"
+)
+_WHOLE = re.compile(r"(\d+)[.,]0+")
+_SHORTEST_RUN = 3  # Times. An id on fewer, between empty cells, was written only when it changed.
+_SHORT_LAPSE = 0.25  # Of the rows on either side, which have one id.
+_WORDS_NAMED = 5
+
+
+def batch_labels(
+    table: Table,
+    column: Column,
+    rule: BatchRule,
+    times: Floats | None,
+    units: Labels | None,
+    is_row: Mask,
+) -> Labels:
+    """A row gets the empty label if it is between batches."""
+    labels = _without_decimals(column.labels)
+    kept = {plain_name(name) for name in table.options.keep}
+    counts = labels.counts() if is_row.all() else labels.only(is_row).counts()
+    names = [name for name, count in zip(labels.names, counts, strict=True) if count]
+    has_numbered = any(re.search(r"\d", name) for name in names)
+    suspects = {
+        name
+        for name in names
+        if plain_name(name) not in kept
+        and (
+            UNREAD.fullmatch(name)
+            or rule.is_idle(name)
+            or (has_numbered and not re.search(r"\d", name))
+        )
+    }
+    if not suspects or (len(suspects) == len(names) and "" not in suspects):
+        return labels
+    stretches = [_Stretches(labels, rows, times) for rows in _in_order(is_row, times, units)]
+    if "" in suspects and not any(own.has_long_ids(suspects) for own in stretches):
+        fix = f"--batch-by tag {hints.flag('batch-tag', column.name)}"
+        raise table.error(
+            int(((labels.codes == 0) & is_row).argmax()),
+            column,
+            f"the batch is empty; fill it in, or give {fix} if it is written on change only",
+        )
+    no_ids = {name for name in suspects if _is_no_id(name, suspects, rule, stretches)}
+    codes = np.where(labels.where(no_ids.__contains__), 0, labels.codes).astype(labels.codes.dtype)
+    for own in stretches:
+        own.bridge(no_ids, codes, rule)
+    if words := sorted(no_ids - {""}):
+        listed = ", ".join(map(repr, words[:_WORDS_NAMED]))
+        table.notes.append(f"{listed} in {column.title}: taken as no batch's id (--keep)")
+    if between := np.count_nonzero((codes == 0) & is_row):
+        table.notes.append(f"{between} rows are between batches, and left out")
+    return Labels(labels.names, codes)
+
+
+def _without_decimals(labels: Labels) -> Labels:
+    """A column of numbers gets 41.0 for 41 where it has gaps."""
+    numbered = [
+        name for name in labels.names if re.search(r"\d", name) and not UNREAD.fullmatch(name)
+    ]
+    pointed = [name for name in numbered if _WHOLE.fullmatch(name)]
+    has_gaps = any(map(UNREAD.fullmatch, labels.names)) or not labels.codes.all()
+    is_whole = all(name in pointed or name.isdigit() for name in numbered) if pointed else False
+    if not is_whole or not (has_gaps or len(pointed) < len(numbered)):
+        return labels
+    return labels.renamed(lambda name: found[1] if (found := _WHOLE.fullmatch(name)) else name)
+
+
+def _in_order(is_row: Mask, times: Floats | None, units: Labels | None) -> list[Rows]:
+    """Each unit's rows: by their dates if they have any, and otherwise as in the file."""
+    rows = np.flatnonzero(is_row)
+    if times is not None and times.max() > FIRST_DATE:
+        rows = rows[np.argsort(times[rows], kind="stable")]
+    return [rows[places] for places in groups_of(units.codes[rows])] if units else [rows]
+
+
+class _Stretches:
+    """One unit's runs of rows that have one label."""
+
+    def __init__(self, labels: Labels, rows: Rows, times: Floats | None) -> None:
+        starts = run_starts(labels.codes[rows])
+        self._rows, self._times = np.split(rows, starts[1:]), times
+        self._codes = labels.codes[rows[starts]].tolist()
+        self.names = [labels.names[code] for code in self._codes]
+
+    def has_long_ids(self, suspects: set[str]) -> bool:
+        runs = [
+            rows for rows, name in zip(self._rows, self.names, strict=True) if name not in suspects
+        ]
+        lengths = [
+            np.unique(r if self._times is None else self._times[r]).size for r in runs[:1000]
+        ]
+        return bool(lengths and np.median(lengths) >= _SHORTEST_RUN)
+
+    def interrupts(self, name: str) -> bool:
+        triples = zip(self.names, self.names[1:], self.names[2:], strict=False)
+        return any(own == name and before == after for before, own, after in triples)
+
+    def is_one_row(self, name: str) -> bool:
+        return self.names.count(name) == 1 and self._rows[self.names.index(name)].size == 1
+
+    def bridge(self, no_ids: set[str], codes: Codes, rule: BatchRule) -> None:
+        """Rows at which the id could not be read belong to the batch that is on both sides."""
+        real = [place for place, name in enumerate(self.names) if name not in no_ids]
+        for before, after in pairwise(real):
+            gap = range(before + 1, after)
+            lapse = sum(self._rows[place].size for place in gap)
+            is_short = lapse <= max(
+                _SHORT_LAPSE * (self._rows[before].size + self._rows[after].size), 1
+            )
+            words = [self.names[place] for place in gap if self.names[place]]
+            is_idle = any(rule.is_idle(word) and not UNREAD.fullmatch(word) for word in words)
+            if self._codes[before] == self._codes[after] and (is_short or not is_idle):
+                for place in gap:
+                    codes[self._rows[place]] = self._codes[before]
+
+
+def _is_no_id(name: str, suspects: set[str], rule: BatchRule, units: list[_Stretches]) -> bool:
+    """A word among numbered ids may be one too, unless it comes back or breaks into another."""
+    if UNREAD.fullmatch(name) or (rule.is_idle(name) and not re.search(r"\d", name)):
+        return True
+    for own in units:
+        is_between = own.names.count(name) > 1 or own.interrupts(name)
+        # Batches that run side by side take turns, and so have no long stretches.
+        if is_between and own.has_long_ids(suspects):
+            return True
+        if SUMMARY.fullmatch(name) and own.is_one_row(name):
+            return True
+    return False
+
+
+# One sensor under two spellings in a table, such as Temp and temp.
+
+
+_SHORTEST_NAME = 3  # Letters. T and t are often two things.
+
+
+def with_one_spelling(
+    series: Labels, batches: list[Labels], times: Floats | None, notes: list[str]
+) -> Labels:
+    """Spellings are one sensor unless they have readings at the same time."""
+    alike: dict[str, list[int]] = {}
+    for code, name in enumerate(series.names):
+        alike.setdefault(plain_name(name), []).append(code)
+    spelling: dict[str, str] = {}
+    for plain, codes in alike.items():
+        if len(codes) > 1 and len(plain) >= _SHORTEST_NAME and times is not None:
+            rows = np.flatnonzero(np.isin(series.codes, codes))
+            key, own = combined(batches, rows), series.codes[rows]
+            order = np.lexsort((times[rows], key))
+            is_tied = (np.diff(key[order]) == 0) & (np.diff(times[rows][order]) == 0)
+            if rows.size and not (is_tied & (np.diff(own[order]) != 0)).any():
+                names, commonest = (
+                    [series.names[c] for c in codes],
+                    series.names[np.bincount(own).argmax()],
+                )
+                spelling |= dict.fromkeys(names, commonest)
+                notes.append(f"{' and '.join(names)} are taken as one sensor")
+    return series.renamed(lambda name: spelling.get(name, name)) if spelling else series
+
+
+# The frame.
+
 
 _NAMED = 20
 

@@ -11,8 +11,7 @@ from monitor.assembly.rules import Rules
 from monitor.assembly.symptoms import symptom_of
 from monitor.clocks import FIRST_DATE, Instant, KafkaTime
 from monitor.errors import Rejected
-from monitor.ingest.frames.frame import Frame
-from monitor.ingest.frames.reading_rows import ReadingRows
+from monitor.ingest.frames.frame import Frame, ReadingRows
 from monitor.ingest.intake import Intake
 from monitor.ingest.messages.decoder import Decoder
 from monitor.ingest.messages.message import Message

@@ -1,1 +1,0 @@
-"""Decides what each column of a table is for, by what it holds. `detection` has the order."""

@@ -1,1 +1,0 @@
-"""A file's cells as text, whatever its container, encoding or delimiter."""
