@@ -42,7 +42,7 @@ DOUBTS = {
     "a broken number": (WIDE[:-1] + ",y\nA,1,1,1\nA,2,about 20,5\n",),
     "a broken number, long": ("batch,tag,value\nA,x 1,1\nA,x 1,1..2\nA,y,1\n",),
     "a broken number, in rows": ("1,2,3\n1,4,5..6\n", "--layout rows"),
-    "a name twice": ("batch,x,x,y\nA,1,2,3\n",),
+    "a name twice": ("batch,x,x,y,z\nA,1,2,3,4\n",),
     "an empty unit": ("batch,unit,x\nA,R1,1\nA,,2\n",),
     "an id on change": ("Lot No,time,x\nA,1,1\n,2,2\n,3,1\nB,4,1\n,5,2\n",),
     "no batch column": ("Order,time,x\n" + rows(lambda n, s, t, ph: f"O{n // 3},{at(s)},{t}"),),

@@ -172,7 +172,7 @@ def test_elapsed_times(tmp_path, header, cells, seconds):
         ("batch,x,x\nA,1,2\n", "column 3.*rename"),
         ("batch,x\nA,1\nA,\uff12\n", "line 3, column 2.*not a number"),
         ("batch,é\n".encode() + b"\xe9,1\n", "mixes UTF-8"),
-        ("x,y\n1,2\n", "--batch-column"),
+        ("x,y\n1,2\n", "no batch column.*--layout file"),
         ("1,2,3\n4,5,6\n", "--layout rows"),
         ("batch,x\n", "no readings"),
         ("", "empty"),

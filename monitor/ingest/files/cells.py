@@ -119,7 +119,8 @@ Mark = Literal["point", "comma"]
 SIGNS: dict[Mark, str] = {"point": ".", "comma": ","}
 OTHER: dict[Mark, Mark] = {"point": "comma", "comma": "point"}
 _WITH_UNIT = (
-    r"^(?P<number>[-+\x{2212}]?[\d.,]*\d(?:[eE][-+]?\d+)?)(?P<unit>[\s\pZ]*[^\d\s\pZ.,:+-].{0,11})$"
+    r"^(?P<number>(?:[-+\x{2212}] *)?[\d.,]*\d(?:[eE][-+]?\d+)?)"
+    r"(?P<unit>[\s\pZ]*[^\d\s\pZ.,:+-].{0,11})$"
 )
 
 
@@ -224,8 +225,9 @@ def _written_with(mark: Mark) -> str:
 
 
 def _tidied(cells: pa.StringArray) -> pa.StringArray:
-    """Without a typographic minus, a spreadsheet's guards, or spaces between thousands."""
+    """Without a typographic minus, a spreadsheet's guards, or spaces after a sign or in digits."""
     cells = pc.replace_substring_regex(cells, "^[\u2212\u2013]", "-")
+    cells = pc.replace_substring_regex(cells, r"^([-+]) +", r"\1")
     cells = pc.replace_substring_regex(cells, r"""^(?:'|=")([^"]*)"?$""", r"\1")
     return pc.replace_substring_regex(cells, "[ '\u2019\xa0\u202f\u2009](\\d{3})", r"\1")
 

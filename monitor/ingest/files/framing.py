@@ -13,6 +13,7 @@ from monitor.assembly.rules import BatchRule
 from monitor.batch import Floats, Mask, plain_name
 from monitor.clocks import FIRST_DATE
 from monitor.ingest.files import hints
+from monitor.ingest.files.advice import Fix
 from monitor.ingest.files.cells import (
     OTHER,
     SIGNS,
@@ -23,7 +24,7 @@ from monitor.ingest.files.cells import (
     to_numbers,
 )
 from monitor.ingest.files.header import only_a_header
-from monitor.ingest.files.hints import is_unit, ratio_of
+from monitor.ingest.files.hints import UNREAD, is_unit, ratio_of
 from monitor.ingest.files.roles import (
     Roles,
     is_vouched_for,
@@ -119,7 +120,7 @@ _ERROR = (
     r"|^(bad|err|error|fault|fehler|invalid|uncertain|no data|nan)(\PL|$)"
 )
 _SENTINELS = (-9999.0, -99999.0, -999.0, -32768.0, 9999.0, 99999.0)
-_HUGE = 1e30
+_NINES, _HUGE, _FAR = re.compile(r"-?9{6,}(\.9+)?"), 1e30, 10
 
 
 class Values:
@@ -133,6 +134,7 @@ class Values:
         """Raises `InputError` for a broken number, in a series that has whole ones."""
         values, rows = column.numbers.values, column.numbers.odd_rows
         self._blank_named(column, values)
+        self._blank_over_range(column, values, series)
         used, codes = np.unique(column.numbers.odd.codes, return_inverse=True)
         if is_wanted is not None:
             rows, codes = rows[is_wanted[rows]], codes[is_wanted[rows]]
@@ -177,12 +179,23 @@ class Values:
             is_named = values == (own if own == own else other)
             self.missing[text] += int(is_named.sum())
             values[is_named] = np.nan
+
+    def _blank_over_range(self, column: Column, values: Floats, series: Labels | None) -> None:
+        """An instrument that is out of its range writes a row of nines, or a huge number."""
         for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)):
-            if extreme in _SENTINELS or _HUGE < abs(extreme) < np.inf:
+            text = f"{extreme:.15g}"
+            if extreme in _SENTINELS:
                 self._table.notes.append(
-                    f"{column.title} has the value {extreme:.15g}; if that means no reading, give "
-                    f"--missing={extreme:.15g}"
+                    f"{column.title} has the value {text}; if that means no reading, give "
+                    f"--missing={text}"
                 )
+            elif _NINES.fullmatch(text) or _HUGE < abs(extreme) < np.inf:
+                is_over = values == extreme
+                others = values[np.isin(series.codes, series.codes[is_over])] if series else values
+                # A counter may really get there, by way of the numbers below.
+                if not (abs(others[abs(others) != abs(extreme)]) > abs(extreme) / _FAR).any():
+                    self.missing[f"{text}, out of range"] += int(is_over.sum())
+                    values[is_over] = np.nan
 
     def _mend(
         self, column: Column, name: str, whole: Floats, rows: Rows, texts: pa.StringArray
@@ -203,10 +216,20 @@ class Values:
             raise self._table.error(
                 int(rows[first]),
                 column,
-                f"{text!r:.60} is not a number with a decimal {column.mark}; mend it, count it "
-                f"as missing with {hints.flag('missing', text[:100])}, "
-                f"or give {hints.flag('ignore', name)}",
+                f"{text!r:.60} is not a number with a decimal {column.mark}",
+                Fix("mend it"),
+                *self._counting_as_missing(texts.filter(is_broken), whole.size + numbers.size),
+                self._table.ignoring(name),
             )
+
+    def _counting_as_missing(self, broken: pa.StringArray, cells: int) -> list[Fix]:
+        """That is no fix where many cells are broken, or in many ways."""
+        texts = broken.unique().to_pylist()
+        if len(texts) > _WORDS_NAMED or 2 * len(broken) > cells:
+            return []
+        flags = " ".join(hints.flag("missing", text) for text in texts)
+        missing = (*self._table.options.missing, *texts)
+        return [Fix(f"count it as missing with {flags}", {"missing": missing})]
 
     def _without_units(
         self, column: Column, name: str, texts: pa.StringArray, has_plain: bool
@@ -236,11 +259,6 @@ class Values:
 # What a column of batch ids holds besides ids: a historian's status words, and empty cells.
 
 
-# What historians and spreadsheets write for a value that they could not get.
-UNREAD = re.compile(
-    r"(?i)nan|<?na>?|#?n/a|#\w+[!?]|null|bad|bad input|no data|.* timeout|pt created|shutdown"
-    r"|comm fail|calc failed|not connect(ed)?|intf shut|configure|\[-\d+\].*|\?+"
-)
 _WHOLE = re.compile(r"(\d+)[.,]0+")
 _SHORTEST_RUN = 3  # Times. An id on fewer, between empty cells, was written only when it changed.
 _SHORT_LAPSE = 0.25  # Of the rows on either side, which have one id.
@@ -275,11 +293,16 @@ def batch_labels(
         return labels
     stretches = [_Stretches(labels, rows, times) for rows in _in_order(is_row, times, units)]
     if "" in suspects and not any(own.has_long_ids(suspects) for own in stretches):
-        fix = f"--batch-by tag {hints.flag('batch-tag', column.name)}"
+        flags = f"--batch-by tag {hints.flag('batch-tag', column.name)}"
         raise table.error(
             int(((labels.codes == 0) & is_row).argmax()),
             column,
-            f"the batch is empty; fill it in, or give {fix} if it is written on change only",
+            "the batch is empty",
+            Fix("fill it in"),
+            Fix(
+                f"give {flags} if it is written on change only",
+                rule={"by": "tag", "tag": column.name},
+            ),
         )
     no_ids = {name for name in suspects if _is_no_id(name, suspects, rule, stretches)}
     codes = np.where(labels.where(no_ids.__contains__), 0, labels.codes).astype(labels.codes.dtype)
@@ -418,6 +441,13 @@ def frame_of(roles: Roles) -> Frame:
     return frame
 
 
+def _with_example(column: Column) -> str:
+    """Cells with digits may have been meant as numbers, so the user is shown one."""
+    odd = column.numbers.odd.distinct[:_NAMED].to_pylist()
+    example = next((cell for cell in odd if re.search(r"\d", cell)), None)
+    return f"{column.name} ({example!r:.30})" if example else column.name
+
+
 class _Framer:
     """A table of pairs has a frame for each of its times."""
 
@@ -485,10 +515,8 @@ class _Framer:
         if column := roles.one("unit"):
             labels["unit"] = column.labels
             if (is_empty := (column.labels.codes == 0) & is_row).any():
-                problem = (
-                    f"the unit is empty; fill it in, or give {hints.flag('ignore', column.name)}"
-                )
-                raise table.error(int(is_empty.argmax()), column, problem)
+                fixes = Fix("fill it in"), table.ignoring(column.name)
+                raise table.error(int(is_empty.argmax()), column, "the unit is empty", *fixes)
         if (
             (column := roles.one("batch"))
             and roles.rule.by == "reading"
@@ -539,7 +567,7 @@ class _Framer:
         for column, values in read.items():
             if np.isnan(values if is_row.all() else values[is_row]).all():
                 roles.give(column, "left out", "it holds no numbers")
-                self._without_numbers += filter(None, [column.name])
+                self._without_numbers += filter(None, [column.name and _with_example(column)])
             else:
                 # With times, an empty cell only says that another sensor was read then.
                 is_there = is_wanted & filled[column] if is_timed else is_wanted
@@ -587,7 +615,7 @@ class _Framer:
             )
         if (first := self._names.setdefault(name, column)) is not column:
             if not np.array_equal(first.numbers.values, column.numbers.values, equal_nan=True):
-                fix = f"rename one, or give {hints.flag('ignore', column.name)}"
-                raise self._table.error(None, column, f"an earlier column has this name; {fix}")
+                fixes = Fix("rename one"), self._table.ignoring(column.name)
+                raise self._table.error(None, column, "an earlier column has this name", *fixes)
             self._roles.give(column, "left out", "it repeats an earlier column")
         return name

@@ -8,11 +8,14 @@ from functools import lru_cache
 from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
-from monitor.errors import InputError
+import numpy as np
+
 from monitor.ingest.files import hints
+from monitor.ingest.files.advice import Fix, Fixable
 from monitor.ingest.files.cells import is_time
 from monitor.ingest.files.hints import is_unit
 from monitor.ingest.files.sources import HeldRows, Row, Source
+from monitor.reading import as_number
 
 # What a single cell or row looks like, before anything is known of its table.
 
@@ -64,6 +67,9 @@ def _is_shape_of_data(shape: str) -> bool:
 
 _STEADY = 0.6  # The share of the body's rows in which a column has a number or a time.
 _MOST_HEADER_ROWS = 8
+# Recorders and scopes describe their channels in a block, whose first column labels its rows.
+_LABELS_OF_NAMES = ("name", "tag", "ch", "channel", "signal")
+_BLOCK_ROWS = range(3, 30)
 _BODY_ROWS, _BODY_COLUMNS = 30, 50  # That are looked at.
 _SHORTEST_TABLE = 3  # Rows with a time and a number, which no preamble has.
 
@@ -95,6 +101,30 @@ class HeadRows:
         timed = [i for i in steady if 2 * sum(is_time(cell_at(c, i)) for c in body) > counts[i]]
         self.anchor, self._is_anchor_a_time = (timed or steady or [0])[0], bool(timed)
         self._is_body = [is_data(cell_at(cells, self.anchor)) for cells in self._rows]
+
+    def labelled_block(self) -> tuple[int, int] | None:
+        """Of a header whose rows are labelled: its row of names, and the body's first row."""
+        named = [
+            at
+            for at, cells in enumerate(self._rows)
+            if hints.key_of(cell_at(cells, self.anchor)) in _LABELS_OF_NAMES
+            and width_of(cells) >= max(self._width, 2)
+            and True in self._is_body[at:]
+        ]
+        if self.anchor or not named:
+            return None
+        at = named[-1]
+        body = self._is_body.index(True, at)
+        is_labelled = all(cells[0].strip() for cells in self._rows[at:body])
+        return (at, body) if is_labelled and body - at in _BLOCK_ROWS else None
+
+    def is_all_readings(self) -> bool:
+        """Whether there is no header, and the first column that holds data is a time."""
+        cells = [cell_at(own, self.anchor) for own in self._rows]
+        if self._is_anchor_a_time:
+            return self._is_body[0]
+        numbers = np.array([as_number(cell.replace(",", ".")) for cell in cells])
+        return numbers.size > _SHORTEST_TABLE and bool((np.diff(numbers) > 0).all())
 
     def row_of_names(self) -> int | None:
         # Names may be numbers, as wavelengths are, but then they stand first.
@@ -179,7 +209,7 @@ class HeadRows:
 _HEAD_ROWS, _FEWEST_ROWS, _HEAD_CELLS = 400, 110, 4000
 
 
-class NoReadings(InputError):
+class NoReadings(Fixable):
     """A file or sheet is no table, or has only a header."""
 
 
@@ -222,22 +252,55 @@ def head_of(source: Source) -> list[Row]:
 def find_header(source: Source, head: list[Row], given_names: Collection[str]) -> Header:
     """`given_names` are those that the user expects among the columns."""
     rows = HeadRows(head, {hints.key_of(name) for name in given_names})
-    at = 0 if source.is_typed else rows.row_of_names()
+    block = None if source.is_typed else rows.labelled_block()
+    at = 0 if source.is_typed else block[0] if block else rows.row_of_names()
+    if at is None and rows.is_all_readings():
+        return _made_up(head, rows.anchor)
     if at is None:
+        as_rows = "give --layout rows for a label and then one batch a row"
         raise NoReadings(
-            f"{source.name}, line {head[0][0]}: found no header row; add one, or give "
-            "--layout rows for a label and then one batch a row"
+            f"{source.name}, line {head[0][0]}: found no header row",
+            Fix("add one"),
+            Fix(as_rows, {"layout": "rows"}),
         )
-    stop = at + 1 if source.is_typed else rows.end_of_header(at)
+    stop = at + 1 if source.is_typed else block[1] if block else rows.end_of_header(at)
     line, cells = head[at]
     names = [" ".join(cell.split()) for cell in cells]
     names[0] = names[0].lstrip("#;\ufeff ")
-    others = [own for _, own in [*head[at + 1 : stop], *head[max(at - 2, 0) : at][::-1]]]
-    sample = head[stop:]
+    below, sample = [own for _, own in head[at + 1 : stop]], head[stop:]
     notes = [f"the header is on line {line}; the rows above it are left out"] if at else []
-    notes += [f"line {own} is taken as part of the header" for own, _ in head[at + 1 : stop]]
-    names = _told_apart(names, others, sample)
+    if block:
+        names = ["time" if name == names[0] else name for name in names]
+        notes.append(f"lines {line} to {head[stop - 1][0]} are taken as the header")
+    else:
+        notes += [f"line {own} is taken as part of the header" for own, _ in head[at + 1 : stop]]
+    if unit := _unit_of_axes(names, below, sample):
+        names = [own for name in names[::2] for own in ("time", name)]
+        notes.append(f"each curve has its own axis, in {unit}, which stands for its time")
+    names = _told_apart(
+        names, [*below, *(own for _, own in head[max(at - 2, 0) : at][::-1])], sample
+    )
     return Header(line, head[at:stop], names, rows.anchor, sample, notes)
+
+
+def _made_up(head: list[Row], anchor: int) -> Header:
+    width = max(len(cells) for _, cells in head)
+    names = ["time" if place == anchor else f"column {place + 1}" for place in range(width)]
+    note = f"it has no header; column {anchor + 1} is taken as the time, and the rest are numbered"
+    return Header(head[0][0], [], names, anchor, head, [note])
+
+
+def _unit_of_axes(names: list[str], below: list[list[str]], sample: list[Row]) -> str | None:
+    """Where each name spans a curve's two columns, as chromatographs write: the axes' unit."""
+    places = range(0, len(names), 2)
+    if len(places) < 2 or not below or any(names[1::2]) or not all(names[::2]):
+        return None
+    units = {cell_at(below[-1], place) for place in places}
+    for place in places:
+        cells = filled([cell_at(own, place) for _, own in sample])
+        if not (np.diff([as_number(cell.replace(",", ".")) for cell in cells]) >= 0).all():
+            return None
+    return units.pop() if len(units) == 1 and is_unit(min(units)) else None
 
 
 def _told_apart(names: list[str], others: list[list[str]], sample: list[Row]) -> list[str]:
@@ -255,12 +318,20 @@ def _told_apart(names: list[str], others: list[list[str]], sample: list[Row]) ->
     for cells in others if unclear else ():
         other, better = _filled_on(cells, len(names)), list(names)
         for column in unclear:
-            is_generic = hints.suggests_value(filled[column]) or hints.suggests_time(filled[column])
-            parts = [other[column]] if is_generic else [filled[column], other[column]]
+            name = filled[column]
+            is_generic = (
+                hints.suggests_value(name) or hints.suggests_time(name) or _is_plain_unit(name)
+            )
+            parts = [other[column]] if is_generic else [name, other[column]]
             better[column] = ".".join(filter(None, parts))
         if len({better[column] for column in unclear}) == len(unclear):
             return better
     return names
+
+
+def _is_plain_unit(name: str) -> bool:
+    """`°C` can be nothing else, but `pH` and `A` may name a sensor."""
+    return is_unit(name) and not name[0].isascii()
 
 
 def _filled_on(cells: list[str], width: int) -> list[str]:
@@ -280,7 +351,8 @@ _FEWEST_TIMES = 3
 def turned(source: Source, head: list[Row]) -> Source | None:
     """The table with rows and columns swapped, if it lies sideways."""
     for (line, cells), (_, below) in pairwise(head):
-        if len(cells) > _FEWEST_TIMES and hints.suggests_time(cells[0]) and not is_data(cells[0]):
+        is_of_one_kind = len({is_time(cell) for cell in cells[1:] if is_data(cell)}) == 1
+        if is_of_one_kind and hints.suggests_time(cells[0]) and not is_data(cells[0]):
             times = _data_in(cells)
             if times >= _FEWEST_TIMES and len(set(cells[1:])) >= times and _is_series(below, times):
                 return _from_line(source, line, times)

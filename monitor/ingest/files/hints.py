@@ -42,6 +42,11 @@ _TIME_UNITS = {
     }.items()
     for word in words.split()
 }
+# What historians and spreadsheets write for a value that they could not get.
+UNREAD = re.compile(
+    r"(?i)nan|<?na>?|#?n/a|#\w+[!?]|null|bad|bad input|no data|.* timeout|pt created|shutdown"
+    r"|comm fail|calc failed|not connect(ed)?|intf shut|configure|\[-\d+\].*|\?+"
+)
 _VALUE_WORDS = re.compile(r"value|wert|^(val|valor|valore|valeur|reading|y|v|pv|data|result)$")
 
 
@@ -87,6 +92,8 @@ def time_unit_in(name: str, *below: str) -> str | None:
         below = (bracket[1], *below)
     elif not re.search(r"\w/\w+/|[^tT ]/", name) or suggests_time(name.partition("/")[0]):
         below = (*words_of(name)[-1:], *below)
+    bracketed = (re.search(r"[(\[](.*)[)\]]", text) for text in below if suggests_time(text))
+    below = (*below, *(found[1] for found in bracketed if found))  # As in SampleTime[ms].
     units = (text.strip(" ()[].").lower().removeprefix("in ") for text in below)
     return next((_TIME_UNITS[unit] for unit in units if unit in _TIME_UNITS), None)
 
@@ -111,7 +118,7 @@ _WORDS = (
     "ntu brix db rad kg bar mbar kpa kw amp amps volt volts liter litre liters litres hours"
 ).split()
 _ONE = rf"(?:[{''.join(PREFIXES)}]?(?:{'|'.join(_SYMBOLS)})|(?i:{'|'.join(_WORDS)}))"
-_UNIT = re.compile(rf"[°º%‰℃℉].{{0,7}}|(?i:deg\.? ?[cf])|(?:{_ONE}|1(?=/))(?:[ /*·]{_ONE})*")
+_UNIT = re.compile(rf"[°ºﾟ%‰℃℉].{{0,7}}|(?i:deg\.? ?[cf])|(?:{_ONE}|1(?=/))(?:[ /*·]{_ONE})*")
 
 
 def is_unit(text: str) -> bool:

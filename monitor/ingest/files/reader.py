@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -17,6 +17,14 @@ from monitor.batch import Batch
 from monitor.clocks import FIRST_DATE, KafkaTime
 from monitor.errors import InputError
 from monitor.ingest.files import hints
+from monitor.ingest.files.advice import (
+    Fix,
+    Fixable,
+    Trial,
+    either,
+    is_sensible,
+    wild_readings,
+)
 from monitor.ingest.files.arrangement import Part, Piece, arranged, files_in, stem_of
 from monitor.ingest.files.batch_tables import batch_list_in, is_batch_list
 from monitor.ingest.files.cells import Mark, matches, to_numbers
@@ -69,7 +77,7 @@ class TableReader:
         self.options, self.rule = options, rule
         self.accounts: list[TableAccount] = []
         self.units: dict[str, str] = {}  # Engineering units, by sensor.
-        self.batch_advice: list[str] = []  # For the first table, if it names no batches.
+        self.batch_advice: list[Fix] = []  # For the first table, if it names no batches.
         self._told: dict[str, list[str]] = {}  # The tables that each note is of.
         self._proved: dict[str, set[str]] = {}
 
@@ -321,7 +329,25 @@ def read_files(
     if options.label is not None and options.layout != "rows":
         raise InputError("a label picks among labelled rows; give --layout rows too")
     given = [Path(path) for path in paths]
-    intake = _Export(options, rules, mapping, needs_batches, context).read(given, progress)
+
+    def works(fix: Fix) -> bool:
+        is_repeatable = all(path.is_file() or path.is_dir() for path in given)  # A pipe is not.
+        if not (fix.options or fix.rule) or not is_repeatable:
+            return True
+        rule = rules.batches.model_validate(rules.batches.model_dump() | dict(fix.rule))
+        settings = options.model_copy(update=fix.options), replace(rules, batches=rule)
+        try:
+            return is_sensible(_Export(*settings, mapping, context).read(given, _no_progress))
+        except InputError:  # Another fault, which it will name. Dropping data is no way past it.
+            return not fix.options.keys() & {"ignore", "layout"}
+
+    try:
+        intake = _Export(options, rules, mapping, context, needs_batches, works).read(
+            given, progress
+        )
+    except Fixable as fault:
+        raise Fixable(fault.problem, *filter(works, fault.fixes)) from None
+    intake.notes += wild_readings(intake)
     if not any(batch.sensors for batch in intake.batches):
         details = "".join(f"; {note}" for note in intake.notes[:3])
         raise InputError(f"found no readings in {', '.join(map(str, given[:3]))}{details}")
@@ -344,11 +370,12 @@ class _Export:
         options: FileOptions,
         rules: Rules,
         mapping: Mapping | None,
-        needs_batches: bool,
         context: DecodingContext | None,
+        needs_batches: bool = False,
+        works: Trial = lambda fix: True,
     ) -> None:
         self._options, self._rules, self._mapping = options, rules, mapping
-        self._needs_batches, self._context = needs_batches, context
+        self._context, self._needs_batches, self._works = context, needs_batches, works
         self._reader, self._intake = TableReader(options, rules.batches), Intake()
         self._pieces: list[Piece] = []  # That are still to be cut.
 
@@ -416,8 +443,9 @@ class _Export:
 
     def _lack_of_batches(self, name: str) -> str:
         """A note, or else it raises `InputError`."""
-        ways = [*self._reader.batch_advice, "give --layout file if the whole file is one batch"]
+        as_one = Fix("give --layout file if the whole file is one batch")
+        ways = either([*filter(self._works, self._reader.batch_advice), as_one])
         if self._needs_batches:
             names = ", ".join(own.column for own in self._reader.accounts[0].columns[:12])
-            raise InputError(f"{name} has no batch column among {names}; {', or '.join(ways)}")
-        return f"it has no batch column, and is shown as one batch; to use it, {', or '.join(ways)}"
+            raise InputError(f"{name} has no batch column among {names}; {ways}")
+        return f"it has no batch column, and is shown as one batch; to use it, {ways}"

@@ -9,10 +9,12 @@ import numpy as np
 
 from monitor.assembly.rules import BatchRule
 from monitor.batch import Floats, Mask, plain_name
+from monitor.clocks import FIRST_DATE
 from monitor.errors import InputError
 from monitor.ingest.files import hints
+from monitor.ingest.files.advice import IGNORED, Fix
 from monitor.ingest.files.cells import Moments, Texts
-from monitor.ingest.files.hints import is_unit
+from monitor.ingest.files.hints import UNREAD, is_unit
 from monitor.ingest.files.options import FileOptions
 from monitor.ingest.files.table import Column, Table
 from monitor.ingest.files.times import rough_seconds
@@ -118,7 +120,7 @@ def take_chosen(roles: Roles) -> None:
         if role := roles.rule.roles.get(plain_name(column.name)):
             roles.give(column, "tag", f"the batch rule takes the {role} from it")
         elif plain_name(column.name) in ignored:
-            roles.give(column, "left out", "--ignore names it")
+            roles.give(column, "left out", IGNORED)
 
 
 def take_labels(roles: Roles) -> None:
@@ -359,9 +361,9 @@ def is_vouched_for(table: Table, column: Column, values: Floats) -> Mask:
     if not speaks_for_itself(column) and sum(shares[name] for name in unknown) > 0.5:
         commonest = max(sorted(unknown), key=shares.__getitem__)
         if len(shares) > 1:
-            fixes = hints.flag("good-quality", commonest), hints.flag("ignore", column.name)
+            as_good = Fix(f"give {hints.flag('good-quality', commonest)}")
             problem = f"it is not clear which of {', '.join(list(shares)[:8])} mean good"
-            raise table.error(None, column, f"{problem}; give {' or '.join(fixes)}")
+            raise table.error(None, column, problem, as_good, table.ignoring(column.name))
         good = {commonest}
     if not all(map(is_good, good)) or ("0" in good and "status" not in column.name.lower()):
         listed = ", ".join(sorted(good))
@@ -516,6 +518,7 @@ class Split:
 _SERIES_HINT = re.compile(
     r"series|name|chan|well|tag|metric|measurement|item|^point|sensor|^var|id$|kanal"
 )
+_EQUIPMENT = {*hints.USUAL_NAMES["unit"], "vessel", "fermenter", "bioreactor"}
 _MOST_SERIES, _MOST_COLUMNS = 10_000, 3
 _LONGEST_NAME = 30  # Longer ones are descriptions.
 
@@ -533,11 +536,20 @@ def take_series(roles: Roles) -> None:
         column = min(reasons, key=lambda own: _preference(own, splits[own]))
         roles.give(column, "series", reasons[column])
         table.notes.append(f"{column.title} is taken to name the series (--layout wide)")
+        if _EQUIPMENT.intersection(hints.words_of(column.name)) and _may_be_unit(column, roles):
+            flag = hints.flag("unit-column", column.name)
+            table.notes.append(f"if {column.title} names units that each make batches, give {flag}")
     if table.options.layout == "long" and not roles.one("series"):
         raise InputError(
             f"{table.source.name}, line {table.header.line}: name the columns of a long file with "
             "--sensor-column and --value-column"
         )
+
+
+def _may_be_unit(column: Column, roles: Roles) -> bool:
+    """As `reactor_name` may, but not `reactor_sensor`, or `flow_unit` with kg/h."""
+    is_of_sensors = any(hints.usual_role(word) == "sensor" for word in hints.words_of(column.name))
+    return not (roles.one("unit") or is_of_sensors or any(map(is_unit, column.labels.used())))
 
 
 def _candidates(roles: Roles, rows: Rows) -> list[Column]:
@@ -607,33 +619,51 @@ def _is_hinted(column: Column) -> bool:
 # What could name the batches of a table that has no column by a usual name for them.
 
 
-_BATCH_HINT = re.compile(r"(?i)batch|charge|(?<![a-z])(lot|run|order)")
+_BATCH_HINT = re.compile(r"(?i)batch|charge|experiment|(?<![a-z])(lot|run|order)")
 _SHORTEST_RUN = 2  # Rows, on average.
 _MOST_TAGS = 10_000
+_SERIAL_STEP = 0.01  # Of the highest id.
 
 
-def ways_to_name_batches(roles: Roles) -> list[str]:
-    """Each ends with the flags that work on this table."""
-    taken = [*roles.all("series"), *roles.all("left out"), *roles.all("sensor")]
+def ways_to_name_batches(roles: Roles) -> list[Fix]:
+    """The likeliest first."""
+    taken = [*roles.all("left out"), *roles.all("sensor")]
+    # Batches that each count from zero look like series. Series with dates are what they seem.
+    is_dated = bool(
+        roles.time
+        and (rough_seconds(roles.table, roles.time, roles.one_batch[:1]) > FIRST_DATE).any()
+    )
+    taken += [own for own in roles.all("series") if not is_dated or _BATCH_HINT.search(own.name)]
     columns = [c for c in taken if c.name and hints.usual_role(c.name) != "sensor"]
-    columns = sorted(filter(_comes_in_runs, columns), key=lambda c: not _BATCH_HINT.search(c.name))
-    ways = [f"name it with {hints.flag('batch-column', column.name)}" for column in columns[:1]]
-    if not ways and len(roles.all("sensor")) > 1:
-        ways.append("name it with --batch-column if there is one")
+    columns = sorted(filter(_may_hold_ids, columns), key=lambda c: not _BATCH_HINT.search(c.name))
+    ways = [
+        Fix(f"name it with {hints.flag('batch-column', own.name)}", {"batch_column": own.name})
+        for own in columns[:1]
+    ]
     names = [name for own in roles.labels("series") for name in own.names[:_MOST_TAGS]]
     if tag := next(filter(_BATCH_HINT.search, names), None):
-        ways.append(f"go by a tag with --batch-by tag {hints.flag('batch-tag', tag)}")
-    return ways + ["cut it with --batch-list and a table of batches"] * bool(roles.time)
+        words = f"go by a tag with --batch-by tag {hints.flag('batch-tag', tag)}"
+        ways.append(Fix(words, rule={"by": "tag", "tag": tag}))
+    return ways + [Fix("cut it with --batch-list and a table of batches")] * bool(roles.time)
 
 
-def _comes_in_runs(column: Column) -> bool:
-    """Whether it has names or whole numbers, each for a stretch of rows."""
+def _may_hold_ids(column: Column) -> bool:
+    """Whether it has names or serial numbers, each for a stretch of rows."""
     if isinstance(column.cells, Moments):
         return False
     if column.is_text:
         codes = column.labels.codes[:SAMPLE_ROWS]
-        return bool(codes.all() and _SHORTEST_RUN * run_starts(codes).size <= codes.size)
-    own = column.numbers.values[:SAMPLE_ROWS]
-    runs = run_starts(own).size
-    is_whole = not (own % 1 != 0).any()
-    return bool(is_whole and 1 < runs == np.unique(own).size <= own.size / _SHORTEST_RUN)
+        names = [name for name in column.labels.used() if not UNREAD.fullmatch(name)]
+        has_names = len(names) > (0 if _BATCH_HINT.search(column.name) else 1)
+        return bool(
+            has_names and codes.all() and _SHORTEST_RUN * run_starts(codes).size <= codes.size
+        )
+    values = column.numbers.values[:SAMPLE_ROWS]
+    ids = values[run_starts(values)]
+    if (values % 1 != 0).any() or not 1 < ids.size == np.unique(
+        ids
+    ).size <= values.size / _SHORTEST_RUN:
+        return False
+    # A set point also holds whole numbers for stretches, but it moves in larger steps.
+    is_serial = np.median(np.diff(np.sort(ids))) <= max(1, _SERIAL_STEP * ids.max())
+    return bool(is_serial or _BATCH_HINT.search(column.name))

@@ -92,6 +92,8 @@ _BLANKS = " \t\xa0\x1a"
 _LONGEST_CELL_LINES = 20  # A quoted cell that runs on for longer has lost its closing quote.
 _SMALL_BYTES = 1 << 15  # An irregular stretch is halved until it is this small.
 _NEWLINE, _RETURN = b"\n\r"
+_WRAPPED = re.compile(r'^"((?:[^"\r\n]|"")*)"(?=\r?$)', re.MULTILINE)
+_CUTS = re.compile(r"[;\t]|,.*,|\D,|,\D|\..*,|,.*\.")  # A lone comma in a number may be decimal.
 
 
 class DelimitedText(Source):
@@ -100,21 +102,33 @@ class DelimitedText(Source):
     def __init__(self, text: TextFile, first_lines: list[str]) -> None:
         super().__init__(text.path)
         self._text, self.notes = text, text.notes
-        self.delimiter = _guess_delimiter(first_lines)
+        lines = [line.strip() for line in first_lines if line.strip()]
+        wrapped = [line for line in lines if _WRAPPED.fullmatch(line) and _CUTS.search(line)]
+        self._is_wrapped = 2 * len(wrapped) > len(lines)
+        if self._is_wrapped:
+            self.notes.append("each row is in quotes, which are taken off")
+        self.delimiter = _guess_delimiter([self._unwrapped(line) for line in first_lines])
 
     def rows(self) -> Iterator[Row]:
-        return self._rows_in(self._text.lines(), 1)
+        return self._rows_in(map(self._unwrapped, self._text.lines()), 1)
 
     def pieces(self, after_line: int) -> Iterator[Chunk | list[Row]]:
         line, rest = 1, b""
         for block in self._text.blocks():
-            text = rest + _with_newlines(block)
+            block = _with_newlines(block)
+            text = rest + (self._unwrapped(block.decode()).encode() if self._is_wrapped else block)
             while text and line <= after_line:
                 line, text = line + 1, text.partition(b"\n")[2]
             end = _end_of_rows(text, len(text))
             text, rest = text[:end], text[end:]
             line += yield from self._pieces_of(text, line)
         yield from self._pieces_of(rest, line)
+
+    def _unwrapped(self, lines: str) -> str:
+        """A spreadsheet that did not split a CSV saves each row as one quoted cell."""
+        if not self._is_wrapped:
+            return lines
+        return _WRAPPED.sub(lambda row: row[1].replace('""', '"'), lines)
 
     def _pieces_of(self, text: bytes, line: int) -> Generator[Chunk | list[Row], None, int]:
         """Returns how many lines it has."""
@@ -212,6 +226,8 @@ def _end_of_rows(text: bytes, end: int) -> int:
 def _guess_delimiter(lines: list[str]) -> str:
     """The one that cuts most lines into the same number of cells. Commas may be decimal."""
     lines = [line.strip(" \r\n") for line in lines if line.strip() and not line.startswith("sep=")]
+    # A tab after a comma only keeps a spreadsheet from changing the cell.
+    lines = [re.sub(r"(?<=[,;])\t(?=[^\t])", "", line) for line in lines]
     best, best_share = ",", 0.0
     for delimiter in ("\t", ";", "|", ",", _SPACES):
         try:

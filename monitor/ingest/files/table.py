@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from monitor.errors import InputError
 from monitor.ingest.files import hints
+from monitor.ingest.files.advice import Fix, Fixable
 from monitor.ingest.files.cells import (
     OTHER,
     SIGNS,
@@ -341,8 +342,11 @@ class Table:
         """None is the header's row."""
         return self._where(self.header.line if row is None else self.line_of(row), column.place)
 
-    def error(self, row: int | None, column: Column, problem: str) -> InputError:
-        return InputError(f"{self.where(row, column)}: {problem}")
+    def error(self, row: int | None, column: Column, problem: str, *fixes: Fix) -> InputError:
+        return Fixable(f"{self.where(row, column)}: {problem}", *fixes)
+
+    def ignoring(self, name: str) -> Fix:
+        return Fix(f"give {hints.flag('ignore', name)}", {"ignore": (*self.options.ignore, name)})
 
     def text_at(self, row: int, column: Column) -> str:
         return str(self.written(np.array([row]))[column.place][0].as_py()).strip()

@@ -7,6 +7,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import IO, cast
 
@@ -51,6 +52,12 @@ _MARKS = (
 )
 _PADDING = r'\0+(?=[,;\t|"\r\n]|$)'  # A PLC fills the rest of a string with NULs.
 _BLOCK_BYTES = 1 << 21
+# Windows' own, in which loggers and spreadsheets save text.
+_CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp874 cp932 gb18030 cp949 big5 cp850".split()
+_SAMPLE_LINES = 200
+_WORD = rb'(?<![^\s,;"])[^\s,;"\x80-\xff]*[\x80-\xff][^\s,;"]*'  # With a byte beyond ASCII.
+# Three such bytes in a row, or one that Western text has no use for.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81-\x83\x88\x8b\x8d\x8f\x90\x9d]")
 
 
 class TextFile:
@@ -87,13 +94,14 @@ class TextFile:
         try:
             yield
         except UnicodeError:
+            likely = self._guess_encoding()
+            fix = "latin-1" if likely == self._encoding else likely
             raise InputError(
                 f"{self.path} is not all in {self._encoding}; name its encoding, as in "
-                "--encoding latin-1"
+                f"--encoding {fix}"
             ) from None
 
     def _guess_encoding(self) -> str:
-        """Statistical detectors go wrong on a table with only a degree sign or two beyond ASCII."""
         head = self._file.head
         for mark, encoding in _MARKS:
             if head.startswith(mark):
@@ -102,7 +110,27 @@ class TextFile:
         odd, even = head[1::2].count(0), head[0::2].count(0)
         if abs(odd - even) > len(head) / 4:
             return "utf-16-le" if odd > even else "utf-16-be"
-        decoder, block = codecs.getincrementaldecoder("utf-8")(), b""
+        if self._is_all_in("utf-8"):
+            return "utf-8"
+        with self._file.opened() as file:
+            lines = list(islice((line for line in file if not line.isascii()), _SAMPLE_LINES))
+        words = list(dict.fromkeys(re.findall(_WORD, b"\n".join(lines))))
+        likely = next(filter(self._is_all_in, _code_pages(b" ".join(words))), "latin-1")
+        in_utf_8 = sum(word.decode(errors="ignore").encode() == word for word in words)
+        if in_utf_8 and (likely in ("cp1252", "latin-1") or 2 * in_utf_8 >= len(words)):
+            raise InputError(
+                f"{self.path} mixes UTF-8 with another encoding; save it again as one, "
+                f"or name the right one, as in --encoding {likely}"
+            )
+        name = "Windows-1252" if likely == "cp1252" else likely
+        example = words[0].decode(likely, errors="replace") if words else ""
+        self.notes.append(
+            f"read as {name}, as in {example!r:.40}; if that is wrong, give --encoding"
+        )
+        return likely
+
+    def _is_all_in(self, encoding: str) -> bool:
+        decoder = codecs.getincrementaldecoder(encoding)()
         with self._file.opened() as file:
             try:
                 while block := file.read(_BLOCK_BYTES):
@@ -110,14 +138,19 @@ class TextFile:
                         decoder.decode(block)
                 decoder.decode(b"", final=True)
             except UnicodeError:
-                if re.search(rb"[\xc2\xc3][\x80-\xbf]", head + block):  # UTF-8 beside it.
-                    raise InputError(
-                        f"{self.path} mixes UTF-8 with another encoding; save it again as one, "
-                        "or name the right one, as in --encoding latin-1"
-                    ) from None
-                self.notes.append("read as Windows-1252; if names look wrong, give --encoding")
-                return "cp1252"
-        return "utf-8"
+                return False
+        return True
+
+
+def _code_pages(words: bytes) -> Iterator[str]:
+    """The likeliest first. A detector goes wrong on only a degree sign or an umlaut or two."""
+    if not _NOT_WESTERN.search(words):
+        yield "cp1252"
+    import chardet
+
+    for guess in chardet.detect_all(words, ignore_threshold=True, include_encodings=_CODE_PAGES):
+        if guess["encoding"]:
+            yield codecs.lookup(guess["encoding"]).name
 
 
 def _unpadded(text: bytes) -> bytes:

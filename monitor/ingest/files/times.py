@@ -230,8 +230,16 @@ class WallClock:
         steps = np.diff(self._times[rows])
         if not (is_same & (steps > 0)).any():
             return
-        usual = float(np.median(steps[is_same & (steps > 0)]))
-        jumps = is_same & (abs(abs(steps - usual) - 3600) <= usual / 2) & (usual < 1800)
+        # Less the hour, the step is like the usual one, or like one beside it.
+        median = np.full(steps.size, np.median(steps[is_same & (steps > 0)]))
+        beside = np.pad(np.where(is_same, steps, 0.0), 1)
+        usual = np.stack([median, beside[:-2], beside[2:]])
+        is_an_hour_off = (abs(abs(steps - usual) - 3600) <= usual / 2) & (usual < 1800)
+        # However uneven the steps, rows in order go back by minutes only in the repeated hour.
+        series, is_back = np.cumsum(~is_same), is_same & (steps < 0)
+        is_only_step_back = is_back & (np.bincount(series, is_back)[series] == 1) & (steps < -60)
+        is_only_step_back &= np.diff(self._times[rows] // 3600) == 0
+        jumps = is_same & (is_an_hour_off.any(axis=0) | is_only_step_back)
         jumps &= self._times[rows[1:]] % DAY // 3600 <= _LAST_HOUR_OF_CHANGE
         if jumps.any():
             raise BadLocalTime(
