@@ -1,5 +1,6 @@
 """What a message says, whatever form it came in."""
 
+import re
 from collections.abc import Collection
 from typing import Literal
 
@@ -10,6 +11,7 @@ from monitor.clocks import ReadingTime
 Value = int | float | str | bool | None
 
 SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
+_WITH_DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+,[0-9]+(e[-+]?[0-9]+)?")
 
 
 class Reading(msgspec.Struct, gc=False, omit_defaults=True):
@@ -33,6 +35,9 @@ class Reading(msgspec.Struct, gc=False, omit_defaults=True):
     ordinal: bool = False
     carried: dict[str, float] | None = None  # On a start event: sensors' values from before it.
     units: dict[str, str] | None = None  # On a start event: sensors' engineering units.
+    # Only decoders set these two. Their names on the wire keep them from a user's own fields.
+    is_historical: bool = msgspec.field(default=False, name="_historical")  # It is late on purpose.
+    note: str | None = msgspec.field(default=None, name="_note")  # For the running batch's verdict.
 
     @property
     def sensors(self) -> Collection[str]:
@@ -62,11 +67,14 @@ Skimmed = tuple[int, Reading | Plain | None]
 
 
 def as_number(value: Value) -> float:
-    """NaN for what is no number."""
+    """NaN for what is no number. A lone comma is a decimal mark."""
     try:
         return float("nan" if value is None else value)
     except (ValueError, OverflowError):
-        return SWITCHES.get(str(value).strip().lower(), float("nan"))
+        text = str(value).strip().lower()
+        if _WITH_DECIMAL_COMMA.fullmatch(text):
+            return float(text.replace(",", "."))
+        return SWITCHES.get(text, float("nan"))
 
 
 def as_text(value: Value) -> str:

@@ -19,7 +19,7 @@ from monitor.stream.clients.in_process import InProcessCluster
 from monitor.stream.library import Library
 from monitor.stream.marks import MarkTable
 from monitor.stream.readback.recent_events import RecentEvents
-from monitor.stream.regroup_position import Position
+from monitor.stream.regrouped import Position
 from monitor.stream.state.directory import Sighting
 from monitor.stream.state.records import UnitRecord
 from monitor.stream.topics import Topics

@@ -1,20 +1,24 @@
 """A load's readings as the messages of each kind of sender."""
 
 import json
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from io import BytesIO
+from itertools import groupby
 from typing import Any
 
 import fastavro
 import msgspec
 
+from monitor.ingest.messages.sparkplug_payload import Payload
 from monitor.reading import Reading
 from producers.replay import encode
 
 Keyed = tuple[bytes, bytes]
 Form = Callable[[Iterable[Reading]], Iterator[Keyed]]
 
-KEPWARE_FLAGS = ("--preset", "kepware", "--batch-by", "tag", "--batch-tag", "Lot")
+_BY_TAG = "--batch-by", "tag", "--batch-tag", "Lot"
+KEPWARE_FLAGS, SPARKPLUG_FLAGS = (("--preset", name, *_BY_TAG) for name in ("kepware", "sparkplug"))
 _OPTIONAL = {"time": "double", "sensor": "string", "value": "double", "event": "string"}
 _AVRO_SCHEMA = {
     "type": "record",
@@ -29,6 +33,46 @@ _FRAME = (1).to_bytes(5)
 
 def own(readings: Iterable[Reading]) -> Iterator[Keyed]:
     return map(encode, readings)
+
+
+def by_tag(readings: Iterable[Reading]) -> Iterator[Keyed]:
+    """With a key for each sensor, which scatters a unit over the partitions."""
+    return ((f"{own.unit}.{own.sensor}".encode(), encode(own)[1]) for own in readings)
+
+
+class Sparkplug:
+    """An edge node for each unit. A message has the unit's sensors at one moment, by alias."""
+
+    def __init__(self) -> None:
+        self._sent: Counter[str] = Counter()
+
+    def __call__(self, readings: Iterable[Reading]) -> Iterator[Keyed]:
+        last_times: dict[str, float] = {}  # Of the units that are in a batch.
+        for (unit, time), together in groupby(readings, lambda own: (own.unit, own.time)):
+            moment, payload = list(together), Payload()
+            if not self._sent[unit]:
+                yield self._birth(unit, time or 0.0, len(moment))
+            if time is None or unit not in last_times:
+                payload.metrics.add(alias=0, string_value=moment[0].batch if time else "")
+            at = last_times.pop(unit) + 1 if time is None else time
+            for alias, reading in enumerate(moment if time else (), 1):
+                last_times[unit] = at
+                payload.metrics.add(
+                    alias=alias, timestamp=round(at * 1000), double_value=reading.value
+                )
+            yield self._keyed("NDATA", unit, at, payload)
+
+    def _birth(self, unit: str, time: float, sensors: int) -> Keyed:
+        payload = Payload()
+        payload.metrics.add(name="Lot", alias=0, datatype=12, string_value="")
+        for number in range(sensors):
+            payload.metrics.add(name=f"s{number}", alias=number + 1, datatype=10, is_null=True)
+        return self._keyed("NBIRTH", unit, time - 1, payload)
+
+    def _keyed(self, kind: str, unit: str, time: float, payload: Any) -> Keyed:
+        payload.timestamp, payload.seq = round(time * 1000), self._sent[unit] % 256
+        self._sent[unit] += 1
+        return f"spBv1.0/plant/{kind}/{unit}".encode(), payload.SerializeToString()
 
 
 def kepware(readings: Iterable[Reading], bundle: int = 1) -> Iterator[Keyed]:

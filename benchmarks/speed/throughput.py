@@ -33,7 +33,7 @@ def show_live(bench: Bench) -> None:
 
 
 def show_forms(bench: Bench) -> None:
-    bundles, few = partial(forms.kepware, bundle=50), replace(_SHORT, units=50)
+    bundles = partial(forms.kepware, bundle=50)
     long_batches = Load(units=100, length=5000, rounds=2, run=500)
     with http_server(forms.avro_registry) as registry:
         for client in CLIENTS:
@@ -45,8 +45,11 @@ def show_forms(bench: Bench) -> None:
                     _LOAD, client, forms.kepware, *forms.KEPWARE_FLAGS
                 ),
                 "Kepware, 50 values": Daemon(_LOAD, client, bundles, *forms.KEPWARE_FLAGS),
-                "Avro": Daemon(few, client, forms.avro, "--schema-registry", registry),
-                "`--regroup`": Daemon(few, client, forms.own, "--regroup"),
+                "Avro": Daemon(_SHORT, client, forms.avro, "--schema-registry", registry),
+                "Sparkplug B, two metrics a message": Daemon(
+                    _SHORT, client, forms.Sparkplug(), *forms.SPARKPLUG_FLAGS
+                ),
+                "`--regroup`, keyed by tag": Daemon(_SHORT, client, forms.by_tag, "--regroup"),
             }
             _show_against_first(f"Other forms, with {client}", alternate(bench, contenders))
 

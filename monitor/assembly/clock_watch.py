@@ -120,8 +120,10 @@ class ClockWatch:
         notes, self.notes = self.notes, ()
         return notes
 
-    def admit(self, item: Item, at: Instant) -> list[Admitted]:
-        """What can now be placed, in order."""
+    def admit(self, item: Item, at: Instant, is_historical: bool = False) -> list[Admitted]:
+        """What can now be placed, in order. A historical time says nothing of the clock."""
+        if is_historical and item.time is not None and item.time + self.offset <= self.head:
+            return [Admitted(self._shifted(item), at.stamp, False)]
         released: list[Admitted] = []
         if self._held and self._goes_back_again(item):
             released = self._release(None, False)

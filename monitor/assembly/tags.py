@@ -12,6 +12,7 @@ from monitor.limits import NAME_LENGTH
 from monitor.reading import Reading, Value, as_number, as_text
 
 _START_WORDS = {"start", "started", "begin", "run", "running"}
+_NOT_KNOWN = ("unavailable", "unknown")  # As Home Assistant says that it has lost a source.
 _STOP_WORDS = {"end", "ended", "stop", "stopped", "finish", "finished", "complete", "completed"}
 
 
@@ -43,6 +44,8 @@ def meaning_of(change: TagChange, rule: BatchRule, clock_offset: float) -> list[
     A batch that has no id is named by the plant's time at its start.
     """
     text = _text_of(change.value)
+    if text in _NOT_KNOWN and not rule.is_idle(text):
+        return []
     if change.role in ("phase", "recipe"):
         return [text or None]
     if change.role == "name" or rule.by == "tag":

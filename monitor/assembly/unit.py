@@ -7,7 +7,7 @@ from typing import NamedTuple
 from monitor.assembly.batch_queue import BatchQueue
 from monitor.assembly.block import Block
 from monitor.assembly.checks import Planner
-from monitor.assembly.clock_watch import Admitted, ClockWatch, Item
+from monitor.assembly.clock_watch import MOST_NOTES, Admitted, ClockWatch, Item
 from monitor.assembly.jobs import IsDue, UnitJobs
 from monitor.assembly.lifecycle import BatchState
 from monitor.assembly.open_batch import OpenBatch
@@ -112,6 +112,11 @@ class Unit:
         return bool(taken)
 
     def add(self, reading: Reading, at: Instant, message: int) -> None:
+        if reading.note:
+            if (running := self._batches.running) and reading.note not in running.about.notes:
+                running.learn(notes=(*running.about.notes, reading.note)[:MOST_NOTES])
+                self._note_batch(running)
+            return
         clock, rule = self._clock, self._rules.batches
         self._catch_up_clock()
         if reading.batch and reading.time is not None and reading.count:
@@ -123,7 +128,7 @@ class Unit:
             items = split_tags(reading, rule, self._time_of(reading, at))
         was_holding, outline = bool(clock.due), clock.outline
         for item in items:
-            self._place(clock.admit(item, at), at.steady, message)
+            self._place(clock.admit(item, at, reading.is_historical), at.steady, message)
         if was_holding and not clock.due:  # Timers stood still meanwhile.
             self.fire_timers(lambda timer: at.stamp > timer.stamp, at.steady, message)
         elif clock.outline != outline or clock.due:

@@ -44,6 +44,9 @@ REGROUP = Flag(
     "regroup", bool, "For input whose keys scatter a unit over partitions: merge it by time."
 )
 
+TIMEZONE = Flag(
+    "timezone", str, "The zone of times that name none. For files, default UTC.", "ZONE"
+)
 KAFKA: Group = (
     "Kafka",
     [
@@ -65,7 +68,7 @@ BATCHES: Group = (
         Flag(
             "mapping.preset",
             str,
-            "telegraf, influx, kepware, umh, connect or opcua.",
+            "sparkplug, mqtt, debezium, telegraf, influx, kepware, umh, connect or opcua.",
             "NAME",
             ("--preset",),
         ),
@@ -124,9 +127,9 @@ FILES: Group = (
             "Of readings with one time: spread them, or keep the first.",
             "spread|first",
         ),
-        Flag("timezone", str, "The zone of times that name none. Default UTC.", "ZONE"),
+        TIMEZONE,
         Flag("decimal", str, "The decimal mark: point or comma.", "MARK"),
-        Flag("encoding", str, "If not UTF-8, UTF-16 or Windows-1252.", "NAME"),
+        Flag("encoding", str, "If it is not told rightly from the file.", "NAME"),
         Flag(
             "sheet", list[str], "An Excel sheet to read. Default: all that have readings.", "NAME"
         ),

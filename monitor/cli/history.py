@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 from monitor.batch import matches
 from monitor.cli.settings import Settings
 from monitor.cli.terminal import progress, tell
-from monitor.cli.wiring import Knows, cluster_of, decoders_of, decoding_context
+from monitor.cli.wiring import Knows, cluster_of, decoders_of, decoding_context, topics_of
 from monitor.errors import InputError
 from monitor.ingest.files.reader import read_batch_list, read_files
 from monitor.ingest.intake import Intake
@@ -49,7 +49,7 @@ def from_files_or_topic(
     """With `last`, it is only a look: at the topic's last messages, or at any table."""
     if files:
         return from_files(settings, files, needs_batches=last is None, knows=knows)
-    return _from_topic(settings, last, knows)
+    return _told(from_topic(settings, last, knows), settings)
 
 
 def chosen(intake: Intake, settings: Settings) -> Intake:
@@ -67,7 +67,7 @@ def chosen(intake: Intake, settings: Settings) -> Intake:
     return intake
 
 
-def _from_topic(settings: Settings, last: int | None, knows: Knows | None) -> Intake:
+def from_topic(settings: Settings, last: int | None, knows: Knows | None) -> Intake:
     from monitor.stream.readback.input_batches import Stretch, read_history
 
     if not settings.bootstrap:
@@ -77,10 +77,14 @@ def _from_topic(settings: Settings, last: int | None, knows: Knows | None) -> In
     with closing(cluster_of(settings)) as cluster, progress("Reading the topic") as advance:
         wanted = decoders_of(settings, knows), settings.rules, Stretch(since, until, last)
         intake = read_history(
-            cluster, *wanted, regroup=settings.regroup, batch_list=listed, progress=advance
+            cluster,
+            *wanted,
+            regroup_topic=topics_of(settings).regroup,
+            batch_list=listed,
+            progress=advance,
         )
     intake.notes += notes
-    return _told(intake, settings)
+    return intake
 
 
 def _told(intake: Intake, settings: Settings) -> Intake:

@@ -11,8 +11,10 @@ from monitor.cli.flags import with_settings
 if TYPE_CHECKING:
     from monitor.cli.settings import Settings
     from monitor.ingest.intake import TableAccount
+    from monitor.ingest.messages.decoder import DecodingContext
 
 _ROWS, _LAYOUTS = 20, 5
+_SAMPLE = 500  # Messages of each partition, on which configs are tried.
 
 
 @with_settings(flags.FILES, flags.BATCHES, flags.KAFKA, flags.STRETCH)
@@ -23,13 +25,18 @@ def inspect(
         int, typer.Option(min=1, help="Messages to read from each partition.")
     ] = 10_000,
 ) -> None:
-    """Show how files, or a topic's last messages, are understood. Changes nothing."""
+    """Show how files, or a topic's last messages, are understood. Changes nothing.
+
+    If the topic holds a gateway's messages, it also prints the config that reads them.
+    """
     import numpy as np
 
     from monitor.assembly.names import clock_name
     from monitor.cli import history, terminal
     from monitor.method.rates import usual_rate
 
+    if not files and settings.bootstrap and not (settings.mapping or settings.mappings):
+        settings = _recognised(settings, last)
     intake = history.from_files_or_topic(settings, files, last)
     _show_roles(intake.tables)
     if not (batches := intake.batches):
@@ -67,6 +74,41 @@ def inspect(
     )
     if len(batches) > _ROWS:
         terminal.say(f"and {len(batches) - _ROWS} more batches")
+
+
+def _recognised(settings: "Settings", last: int) -> "Settings":
+    """With the config that reads the topic, which is shown, if it holds a gateway's messages."""
+    from contextlib import closing
+
+    from monitor.cli import history, terminal, wiring
+    from monitor.ingest.messages.recognition import batch_tag, recognise
+    from monitor.stream.readback.input_batches import last_messages
+
+    inputs = wiring.topics_of(settings).readings
+    with closing(wiring.cluster_of(settings)) as cluster:
+        known = [topic for topic in inputs if cluster.partitions(topic)]
+        messages = [own for topic in known for own in last_messages(cluster, topic, _SAMPLE)]
+
+    def context(zone: str | None) -> "DecodingContext":
+        zoned = settings.model_copy(update={"timezone": settings.timezone or zone})
+        return wiring.decoding_context(zoned, None)
+
+    if not (found := recognise(messages, settings.limits, context)):
+        return settings
+    found.settings["topics"] = {"readings": list(inputs)}
+    # An id that is sent on change is rare, so this looks at as much as the command will.
+    intake = history.from_topic(settings.with_toml(found.as_toml()), last, None)
+    if intake.is_scattered and not settings.with_toml(found.as_toml()).regroups:
+        found.settings["regroup"] = True
+    if not intake.batches and settings.batches.by == "reading":
+        if tag := batch_tag(intake.unplaced):
+            found.settings["batches"] = {"by": "tag", "tag": tag}
+        else:
+            found.remarks["batches"] = "No batch id was found. Add a rule: see docs/gateways.md."
+    terminal.say("# This config reads the topic. Save it, and give it as --config.")
+    for line in [*found.as_toml().splitlines(), ""]:
+        terminal.say(line)
+    return settings.with_toml(found.as_toml())
 
 
 def _show_roles(tables: list["TableAccount"]) -> None:

@@ -22,6 +22,7 @@ _OWN = [
     flags.IGNORE_RECIPE,
     flags.HTTP,
     flags.REGROUP,
+    flags.TIMEZONE,
     Flag("page", bool, "Whether to serve the page as well.", None, ("--page/--no-page",)),
     Flag("grace", float, "How long after a batch's end stragglers count. Default 2.", "SECONDS"),
     Flag("idle_timeout", float, "Silence that ends a batch. Default 3600.", "SECONDS"),

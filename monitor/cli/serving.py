@@ -21,8 +21,8 @@ from monitor.stream.loop.librarian import Lessons, Librarian
 from monitor.stream.loop.references import References
 from monitor.stream.loop.setup import Pace, Setup
 from monitor.stream.readback.recent_events import RecentEvents
-from monitor.stream.regroup.messages import RegroupedDecoder
 from monitor.stream.regroup.regrouper import Regrouper
+from monitor.stream.regrouped import RegroupedDecoder
 from monitor.stream.system_clock import SystemClock
 from monitor.stream.topics import Topics
 from monitor.stream.transport import Cluster
@@ -83,7 +83,7 @@ def in_background(settings: Settings, running: Running, stop: threading.Event) -
     """Runs the regrouper and the librarian beside the daemon, if wanted. If any fails, all stop."""
     setup, status, librarian = running.setup, running.server.status, running.references.librarian
     runs = [librarian.run] if librarian else []
-    if settings.regroup:
+    if settings.regroups:
         shared = setup.topics, setup.decoders, setup.clock, status, settings.stall_timeout
         runs.append(Regrouper(cluster_of(settings), *shared).run)
     with ThreadPoolExecutor(2, "background") as pool:

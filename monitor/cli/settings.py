@@ -103,9 +103,22 @@ class Settings(FileOptions):
     def _is_url(cls, given: SecretStr | None) -> SecretStr | None:
         return given and SecretStr(checked_url(given.get_secret_value()))
 
+    def with_toml(self, text: str) -> "Settings":
+        """With these settings of a config file over its own."""
+        given = tomllib.loads(text)
+        read = Settings.model_validate(given)
+        update = {name: getattr(read, name) for name in given.keys() - {"topics"}}
+        return self.model_copy(update=update)
+
     @property
     def rules(self) -> Rules:
         return Rules(self.grace, self.idle_timeout, self.batches, self.limits, self.rename)
+
+    @property
+    def regroups(self) -> bool:
+        """Sparkplug's messages can be read only in order, whichever partitions they are on."""
+        mappings = filter(None, [self.mapping, *self.mappings.values()])
+        return self.regroup or any(own.format == "sparkplug" for own in mappings)
 
     @property
     def token(self) -> str | None:

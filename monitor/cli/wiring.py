@@ -4,6 +4,7 @@ import getpass
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 from monitor.batch import plain_name
 from monitor.cli.settings import Settings
@@ -20,7 +21,7 @@ Knows = Callable[[str, str], bool]  # Whether a unit's references have a sensor 
 
 
 def topics_of(settings: Settings) -> Topics:
-    return Topics.named(settings.prefix, settings.topics, settings.regroup, settings.learn)
+    return Topics.named(settings.prefix, settings.topics, settings.regroups, settings.learn)
 
 
 def cluster_of(settings: Settings) -> Cluster:
@@ -34,6 +35,7 @@ def cluster_of(settings: Settings) -> Cluster:
 def decoding_context(settings: Settings, knows: Knows | None) -> DecodingContext:
     url = settings.schema_registry
     registry = Registry(url.get_secret_value(), settings.registry) if url else None
+    zone = ZoneInfo(settings.timezone) if settings.timezone else None
     named = {
         *settings.batches.roles,
         *map(plain_name, [*settings.rename.sensors, *settings.exclude]),
@@ -42,7 +44,7 @@ def decoding_context(settings: Settings, knows: Knows | None) -> DecodingContext
     def is_known(unit: str, sensor: str) -> bool:
         return plain_name(sensor) in named or bool(knows and knows(unit, sensor))
 
-    return DecodingContext(Frames(registry), is_known=is_known)
+    return DecodingContext(Frames(registry), is_known=is_known, zone=zone)
 
 
 def decoders_of(settings: Settings, knows: Knows | None = None) -> dict[str, Decoder]:

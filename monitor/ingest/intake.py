@@ -22,3 +22,5 @@ class Intake:
     batches: list[Batch] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     tables: list[TableAccount] = field(default_factory=list)
+    unplaced: set[str] = field(default_factory=set)  # The tags of messages that name no batch.
+    is_scattered: bool = False  # Whether a unit's messages lie on several partitions.

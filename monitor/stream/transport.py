@@ -142,7 +142,8 @@ class Cluster(Protocol):
 
     def member(self, topics: Sequence[str], group: str) -> Member: ...
 
-    def reader(self, *, committed: bool = True) -> Reader: ...
+    def reader(self, *, committed: bool = True, is_busy: bool = False) -> Reader:
+        """One that `is_busy` reads far faster, but takes a moment to start."""
 
     def writer(self) -> Writer: ...
 

@@ -64,7 +64,7 @@ DOUBTS = {
     ),
 }
 # Each works on a history that has what the flag needs, in tests/ingest.
-NEEDS_MORE = ("--batch-list",)
+NEEDS_MORE = ("--batch-list", "--unit-column")
 TOGETHER = ("--batch-tag", "--value-column")  # With the flag before it.
 runner = CliRunner()
 

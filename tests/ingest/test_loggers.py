@@ -134,10 +134,10 @@ def test_a_scopes_channels_each_have_an_axis(tmp_path):
     described = {"Name": names, "SampleTime[ms]": ["10"] * 3}
     described |= {f"Fact{letter}": ["7"] * 3 for letter in "ABCDEFGHIJKL"}
     head += "".join(";".join(f"{key};{x}" for x in own) + "\n" for key, own in described.items())
-    content = head + "\n" + rows(lambda n, s, t, ph: f"{s};{t};{s};{ph};{2 * s};{n}", 36)
+    content = head + "\n" + rows(lambda n, s, t, ph: f"{s};{t};{s};{ph};{2 * s};{n % 7}", 36)
     sensors = read_one(tmp_path, content)[0]
     assert sensors["b"] == ([n / 100 for n in range(36)], PH * 6)
-    assert sensors["c"] == ([n / 50 for n in range(36)], list(range(36)))
+    assert sensors["c"] == ([n / 50 for n in range(36)], [n % 7 for n in range(36)])
     assert sorted(sensors) == names
 
 

@@ -7,8 +7,8 @@ from time import sleep, time
 import pytest
 
 from monitor import fit, load_reference
+from monitor.ingest.messages.decoder import Opened
 from monitor.ingest.messages.merging import TimeMerger
-from monitor.reading import Reading
 from monitor.stream.topics import partitions_of
 from monitor.stream.transport import Record
 from producers.plant import Fault
@@ -134,7 +134,7 @@ def merged(*partitions):
     merger, order = TimeMerger(), []
     for number, entries in enumerate(partitions):
         for at, stamp in entries:
-            merger.add(number, [Reading("R1", time=at)], stamp, at)
+            merger.add(number, Opened("R1", at, None), stamp, at)
     while head := merger.peek():
         merger.take(head[0])
         order.append(head[1])
@@ -167,7 +167,7 @@ def test_units_on_different_clocks_are_each_merged_in_their_own_order():
     merger, order = TimeMerger(), {"R1": [], "R2": []}
     for second in range(600):
         for unit, clock in (("R1", 1.7e9), ("R2", 1.7e9 - 7200)):
-            merger.add(second % 3, [Reading(unit, time=clock + second)], 1.8e9, (unit, second))
+            merger.add(second % 3, Opened(unit, clock + second, None), 1.8e9, (unit, second))
     while head := merger.peek():
         merger.take(head[0])
         order[head[1][0]].append(head[1][1])
@@ -184,7 +184,7 @@ def test_a_clock_step_in_a_backlog_leaves_each_unit_in_order_however_it_is_keyed
         for row in rows:
             time = row.time - by * (row.sent > after and row.unit in stepped)
             partition = partitions.setdefault((row.unit, row.tag), rng.randrange(count))
-            merger.add(partition, [Reading(row.unit, time=time)], 1.8e9, row)
+            merger.add(partition, Opened(row.unit, time, None), 1.8e9, row)
         sent = {unit: [] for unit in UNITS}
         while head := merger.peek():
             merger.take(head[0])

@@ -10,7 +10,7 @@ from kafka.admin import ConfigResource, ConfigResourceType
 from kafka.consumer.fetcher import Fetcher
 from kafka.errors import IncompatibleBrokerVersion
 
-from monitor.stream.regroup_position import read_position
+from monitor.stream.regrouped import read_position
 from monitor.stream.scan import scan
 from monitor.stream.topics import TopicOptions, Topics, partitions_of
 from tests.support.rig import get, until

@@ -124,7 +124,7 @@ class Instance:
     def partitions(self):
         """How many it owns and has restored."""
         lags = re.findall(r"^batchmon_lag_messages{.*", get(f"{self.url}/metrics")[1], re.MULTILINE)
-        is_regrouping = "--regroup" in self.process.args  # Then the input has lags as well.
+        is_regrouping = {"--regroup", "sparkplug"} & {*self.process.args}  # The input has lags too.
         return sum('.regrouped"' in line or not is_regrouping for line in lags)
 
     def metric(self, name, **labels):

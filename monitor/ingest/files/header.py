@@ -123,7 +123,7 @@ class HeadRows:
         cells = [cell_at(own, self.anchor) for own in self._rows]
         if self._is_anchor_a_time:
             return self._is_body[0]
-        numbers = np.array([as_number(cell.replace(",", ".")) for cell in cells])
+        numbers = np.array([as_number(cell) for cell in cells])
         return numbers.size > _SHORTEST_TABLE and bool((np.diff(numbers) > 0).all())
 
     def row_of_names(self) -> int | None:
@@ -298,7 +298,7 @@ def _unit_of_axes(names: list[str], below: list[list[str]], sample: list[Row]) -
     units = {cell_at(below[-1], place) for place in places}
     for place in places:
         cells = filled([cell_at(own, place) for _, own in sample])
-        if not (np.diff([as_number(cell.replace(",", ".")) for cell in cells]) >= 0).all():
+        if not (np.diff([as_number(cell) for cell in cells]) >= 0).all():
             return None
     return units.pop() if len(units) == 1 and is_unit(min(units)) else None
 

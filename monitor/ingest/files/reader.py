@@ -273,7 +273,7 @@ def batches_in_rows(
         for label, row in zip(map(str.strip, chunk.columns[0].to_pylist()), rows, strict=True):
             count += 1
             labels[label] += 1
-            if wanted in (None, label) or as_number(wanted) == as_number(label.replace(",", ".")):
+            if wanted in (None, label) or as_number(wanted) == as_number(label):
                 row = row[: np.flatnonzero(np.isfinite(row)).max(initial=-1) + 1]  # Less padding.
                 batches.append(Batch.from_arrays(f"{prefix}{count}", {"value": row}))
     if not batches:
@@ -295,9 +295,7 @@ def _numbers_in(
     cells = pa.concat_arrays(chunk.columns[1:] or [pa.array([], pa.string())])
     values, is_odd = to_numbers(cells, mark)
     values = values.copy()  # It may be Arrow's own.
-    values[np.isin(values, [as_number(text.replace(",", ".")) for text in options.missing])] = (
-        np.nan
-    )
+    values[np.isin(values, [as_number(text) for text in options.missing])] = np.nan
     for place in np.flatnonzero(is_odd)[matches(cells.filter(is_odd), r"^[^#]*\p{Nd}")].tolist():
         if (text := cells[place].as_py().strip()) not in options.missing:
             column, row = divmod(place, chunk.lines.size)

@@ -10,6 +10,10 @@ from monitor.limits import Limits
 def decoder_for(
     mapping: Mapping | None, limits: Limits, context: DecodingContext | None = None
 ) -> Decoder:
+    if mapping and mapping.format == "sparkplug":
+        from monitor.ingest.messages.sparkplug import SparkplugDecoder  # It loads Protobuf.
+
+        return SparkplugDecoder(mapping, limits, context)
     if mapping:
         return MappedDecoder(mapping, limits, context)
     return NativeDecoder(limits, context)

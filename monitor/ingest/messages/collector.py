@@ -3,17 +3,20 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+
+import numpy as np
 
 from monitor.assembly.finishing import to_batch
 from monitor.assembly.ready import ClockStep
 from monitor.assembly.rules import Rules
 from monitor.assembly.symptoms import symptom_of
+from monitor.batch import Batch
 from monitor.clocks import FIRST_DATE, Instant, KafkaTime
 from monitor.errors import Rejected
 from monitor.ingest.frames.frame import Frame, ReadingRows
 from monitor.ingest.intake import Intake
-from monitor.ingest.messages.decoder import Decoder
+from monitor.ingest.messages.decoder import Decoder, DecodingContext, Opened
 from monitor.ingest.messages.message import Message
 from monitor.ingest.offline import (
     INPUT_ENDED,
@@ -32,27 +35,30 @@ class _Decoding(ABC):
 
     def __init__(self) -> None:
         self._examples: dict[str, str] = {}  # The first of each kind of reject.
-        self._collisions: dict[tuple[str, str], str] = {}
-        self._units: Mapping[str, Mapping[str, str]] = {}
+        self._context = DecodingContext()
         self.messages = 0
         self.rejects: Counter[str] = Counter()
+        self.unplaced: set[str] = set()  # Sensors and tags whose readings name no batch.
         self.partitions: dict[str, set[int]] = {}  # Where each unit was seen.
 
-    def add(self, decoder: Decoder, message: Message, where: str) -> None:
+    def add(
+        self, decoder: Decoder, message: Message, where: str, opened: Opened | None = None
+    ) -> None:
         self.messages += 1
-        readings, reject = decoder.read(message)
+        readings, reject = decoder.finish(opened) if opened else decoder.read(message)
         if reject:
             self._reject(reject, where)
-        self._collisions |= decoder.context.collisions.take_notes()
-        self._units = decoder.context.units
+        self._context = decoder.context
         if not readings:
             return
         for reading in readings:
             self.partitions.setdefault(reading.unit, set()).add(message.partition)
+            if reading.batch is None:
+                self.unplaced.update(reading.sensors)
         self._take(readings, message.stamp, where)
 
     def decoding_notes(self) -> list[str]:
-        return list(self._collisions.values())[:_MOST_NOTES] + [
+        return list(self._context.take_notes().values())[:_MOST_NOTES] + [
             f"{count} messages rejected ({reason}), the first at {self._examples[reason]}"
             for reason, count in self.rejects.items()
         ]
@@ -115,8 +121,9 @@ class Collector(_Decoding):
             *clock_notes(self._clock_steps[:_MOST_NOTES]),
             *lost,
         ]
-        batches = (to_batch(snapshots[place]) for place in order)
-        return Intake([own.with_units(self._units.get(own.unit, {})) for own in batches], notes)
+        batches, known = [to_batch(snapshots[place]) for place in order], self._context.units
+        notes += _without_numbers(batches)
+        return Intake([own.with_units(known.get(own.unit, {})) for own in batches], notes)
 
     def _take(self, readings: Sequence[Reading], stamp: KafkaTime, where: str) -> None:
         for reading in readings:
@@ -129,3 +136,12 @@ class Collector(_Decoding):
         self._clock_steps += ready.clock_steps
         for refusal in ready.rejects():
             self._reject(refusal.error, where)
+
+
+def _without_numbers(batches: Sequence[Batch]) -> list[str]:
+    has_numbers: dict[str, bool] = {}
+    for batch in batches:
+        for name, own in batch.sensors.items():
+            has_numbers[name] = has_numbers.get(name) or not np.isnan(own.values).all()
+    names = ", ".join(sorted(name for name, has in has_numbers.items() if not has)[:_MOST_NOTES])
+    return [f"every value is missing, or is text and no number, in: {names}"] if names else []

@@ -5,22 +5,26 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from monitor.clocks import LAST_DATE, ReadingTime
 from monitor.errors import Rejected
+from monitor.ingest.messages.births import Births
 from monitor.ingest.messages.collisions import Collisions
-from monitor.ingest.messages.framing import Frames, is_framed
+from monitor.ingest.messages.framing import Frames, foreign_frame, is_framed
 from monitor.ingest.messages.message import Message
 from monitor.ingest.messages.registry import RegistryAway, RegistryRefused
+from monitor.ingest.moments import TimeUnit, to_seconds
 from monitor.limits import Limits
 from monitor.reading import Reading, Skimmed
 
 log = logging.getLogger(__name__)
-_STRINGS = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
-_MOST_UNITS = 10_000
+_STRINGS = re.compile(rb'"(?:[^"\\]++|\\.?)*"?', re.DOTALL)
+_MOST_UNITS, _MOST_NOTES = 10_000, 10
+_PROMPT = 7200.0  # Seconds. A stamp this near a reading's time is of the same moment.
 _STEP = np.zeros(256, np.int32)
 _STEP[list(b"[{")], _STEP[list(b"]}")] = 1, -1
 
@@ -30,6 +34,15 @@ class Decoded(NamedTuple):
 
     readings: Sequence[Reading]
     reject: Rejected | None
+
+
+class Opened(NamedTuple):
+    """A message's place among those of its sender, and what `finish` needs of it."""
+
+    sender: str | None
+    time: float | None
+    content: Any
+    lead: float = 0.0  # Seconds by which it goes before others that have its time.
 
 
 @dataclass(frozen=True)
@@ -42,6 +55,20 @@ class DecodingContext:
     is_known: Callable[[str, str], bool] = lambda unit, sensor: False
     # By unit and sensor, the engineering units that messages have given.
     units: dict[str, Mapping[str, str]] = field(default_factory=dict)
+    births: Births = field(default_factory=Births)
+    zone: ZoneInfo | None = None  # Of times that name none.
+    _notes: dict[str, None] = field(default_factory=dict)
+
+    def tell(self, note: str) -> None:
+        """Of something that is wrong with the input, though no message is lost by it."""
+        if len(self._notes) < _MOST_NOTES:
+            self._notes[note] = None
+
+    def take_notes(self) -> dict[object, str]:
+        """Those since the last call, by what they are about."""
+        told = [self._notes.popitem()[0] for _ in range(len(self._notes))]
+        notes: dict[object, str] = {note: note for note in reversed(told)}
+        return notes | dict(self.collisions.take_notes().items())
 
     def note_units(self, unit: str, given: Mapping[str, str]) -> None:
         """A unit's table is replaced and not changed, so another thread may read it."""
@@ -53,17 +80,39 @@ class DecodingContext:
 class Decoder(ABC):
     """Whatever the bytes, it gives readings or a reject. It raises only a registry's errors."""
 
+    needs_births = False  # Whether it must be given messages in order, and the births before them.
+
     def __init__(self, limits: Limits, context: DecodingContext | None = None) -> None:
         self.limits, self.context = limits, context or DecodingContext()
         self.latest = LAST_DATE  # Later times are refused.
+        self._last_time = 0.0
 
     def refuse_times_after(self, latest: float) -> None:
         self.latest = latest
 
     def read(self, message: Message) -> Decoded:
+        decoded = self.guarded(self._decode, message)
+        if decoded.reject and not decoded.readings and (why := foreign_frame(message)):
+            return Decoded((), Rejected("malformed", why))
+        return decoded
+
+    def open(self, message: Message) -> Opened:
+        """With `finish`, the two halves of `read`. Between them, messages can be put in order."""
+        decoded = self.read(message)
+        for reading in decoded.readings:
+            if reading.time is not None:
+                return Opened(decoded.readings[0].unit, reading.time, decoded)
+        return Opened(decoded.readings[0].unit if decoded.readings else None, None, decoded)
+
+    def finish(self, opened: Opened) -> Decoded:
+        decoded: Decoded = opened.content
+        return decoded
+
+    @staticmethod
+    def guarded(decode: Callable[[Any, list[Rejected]], Sequence[Reading]], source: Any) -> Decoded:
         faults: list[Rejected] = []
         try:
-            readings = self._decode(message, faults)
+            readings = decode(source, faults)
         except Rejected as error:
             return Decoded((), error)
         except (RegistryAway, RegistryRefused):
@@ -72,9 +121,9 @@ class Decoder(ABC):
             return Decoded((), internal_fault(error))
         return Decoded(readings, _one_reject(faults, bool(readings)) if faults else None)
 
-    @abstractmethod
     def skim(self, values: Sequence[bytes | None]) -> Iterable[Skimmed]:
         """The ordinary messages among many, quickly. The rest are left for `read`."""
+        return ((index, None) for index in range(len(values)))
 
     @abstractmethod
     def _decode(self, message: Message, faults: list[Rejected]) -> Sequence[Reading]:
@@ -94,6 +143,12 @@ class Decoder(ABC):
             bare = np.frombuffer(_STRINGS.sub(b"", value), np.uint8)
             if _STEP[bare].cumsum().max(initial=0) > most:
                 raise Rejected("limit", f"it nests more than {most} deep (limits.nesting)")
+
+    def seconds_of(self, time: object, stamp: float, unit: TimeUnit = "auto") -> float:
+        """In the hour that comes twice, the stamp says which is meant, or else the last time."""
+        near = stamp if abs(stamp - self._last_time) < _PROMPT else self._last_time or stamp
+        self._last_time = to_seconds(time, unit, self.context.zone, near)
+        return self._last_time
 
     def check_time(self, time: float) -> ReadingTime:
         if not -LAST_DATE < time < self.latest:

@@ -5,15 +5,16 @@ from typing import Any
 
 from monitor.errors import Rejected
 
-_NAME = r"(?:[^\\ ,=\n]|\\.)++"
-_VALUE = r'"(?:[^"\\]|\\.)*+"|[^ ,"\r\n]++'
+# No group is possessive, since Python 3.11.2 gets those wrong.
+_NAME = r"(?:[^\\ ,=\n]|\\.)+"
+_VALUE = r'"(?:[^"\\]|\\.)*"|[^ ,"\r\n]++'
 _LINE = re.compile(
-    rf"((?:[^\\ ,\n]|\\.)++)((?:,{_NAME}=(?:[^\\ ,\n]|\\.)++)*+) ++"
-    rf"({_NAME}=(?:{_VALUE})(?:,{_NAME}=(?:{_VALUE}))*+)(?: ++(-?\d{{1,20}}))?[ \r]*+(?:\n|\Z)",
+    rf"((?:[^\\ ,\n]|\\.)+)((?:,{_NAME}=(?:[^\\ ,\n]|\\.)+)*) ++"
+    rf"({_NAME}=(?:{_VALUE})(?:,{_NAME}=(?:{_VALUE}))*)(?: ++(-?\d{{1,20}}))?[ \r]*+(?:\n|\Z)",
     re.DOTALL,
 )
-_BETWEEN = re.compile(r"(?:\s|#[^\n]*+)*+")
-_TAG = re.compile(rf",({_NAME})=((?:[^\\ ,\n]|\\.)++)", re.DOTALL)
+_BETWEEN = re.compile(r"(?:\s|#[^\n]*+)*")
+_TAG = re.compile(rf",({_NAME})=((?:[^\\ ,\n]|\\.)+)", re.DOTALL)
 _FIELD = re.compile(rf"({_NAME})=({_VALUE})", re.DOTALL)
 _ESCAPED = re.compile(r"\\([ ,=])")
 _ESCAPED_IN_TEXT = re.compile(r'\\(["\\])')

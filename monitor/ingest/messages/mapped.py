@@ -13,10 +13,9 @@ from monitor.ingest.messages.decoder import Decoder, DecodingContext, no_number
 from monitor.ingest.messages.influx import parse_lines
 from monitor.ingest.messages.known_tags import KnownTags, Meaning, has_plain_items
 from monitor.ingest.messages.mapping import Mapping
-from monitor.ingest.messages.message import Message, parse_json
-from monitor.ingest.messages.paths import ABSENT, Item
+from monitor.ingest.messages.message import Message, is_binary, parse_json
+from monitor.ingest.messages.paths import ABSENT, Bare, Item, unpacked
 from monitor.ingest.messages.tags import Tag, TagReader
-from monitor.ingest.moments import to_seconds
 from monitor.ingest.quality import is_good
 from monitor.limits import Limits
 from monitor.reading import Reading, Skimmed, Value, as_text
@@ -34,6 +33,7 @@ class MappedDecoder(Decoder):
         super().__init__(limits, context)
         self.mapping, self._tags = mapping, TagReader(mapping)
         self._labels = {path: mapping.labels_in(path) for path in mapping.values + mapping.series}
+        self._columns_used = {*mapping.labels_in("."), *mapping.sensor, *mapping.tag}
         self._known = None
         if has_plain_items(mapping):
             self._known = KnownTags(mapping, self.context.collisions)
@@ -69,24 +69,51 @@ class MappedDecoder(Decoder):
 
     def _items(self, message: Message) -> Iterator[Item | Rejected]:
         mapping, unframe = self.mapping, self.context.frames.as_json
+        if not message.value and (mapping.format == "debezium" or mapping.preset == "mqtt"):
+            return  # It follows a delete, or clears a retained message.
         value = self.unframed(message.value)
-        for root in self._roots(value):
-            if isinstance(root, Rejected):
-                yield root
+        for outer in self._roots(value):
+            if isinstance(outer, Rejected):
+                yield outer
                 continue
-            has_schema = value is not message.value or connect.has_schema(root)
-            if connect.has_schema(root):
-                root = root | {"payload": connect.with_numbers(root["schema"], root["payload"])}
-            root = Item(message, root, root, unframe).first(mapping.envelope) or root
+            has_schema = value is not message.value or connect.has_schema(outer)
+            if connect.has_schema(outer):
+                outer = outer | {"payload": connect.payload_of(outer)}
+            top = Item(message, outer, outer, unframe, has_schema, outer)
+            if mapping.format == "debezium":
+                root = connect.changed_row(outer, top.at("$key"), self._columns_used)
+                if root is None:
+                    continue
+            else:
+                root = self._within_envelope(top)
             items = Item(message, root, root, unframe).first(mapping.each)
+            items = root if isinstance(root, list) else unpacked(items)
             for content in items if isinstance(items, list) else [root]:
-                yield Item(message, root, content, unframe, has_schema)
+                yield Item(message, root, content, unframe, has_schema, outer)
+
+    def _within_envelope(self, top: Item) -> Any:
+        inside = top.first(self.mapping.envelope)
+        if inside is None or inside == {}:
+            inside = top.content
+        elif isinstance(inside, dict) and inside.keys() == {"bytes"}:  # A field of an Avro record.
+            inside = bytes.fromhex(inside["bytes"]).decode(errors="replace")
+        inside = unpacked(inside)
+        if isinstance(inside, dict | list) or not self.mapping.takes_bare_values:
+            return inside
+        return Bare(value=inside)
 
     def _roots(self, value: bytes) -> Sequence[Any]:
         if self.mapping.format == "influx":
             return parse_lines(value)
         self.check_nesting(value)
-        content = parse_json(value)
+        try:
+            content = parse_json(value)
+        except Rejected:
+            text = value.decode(errors="replace").strip()
+            is_word = not is_binary(value) and not text.startswith(("{", "[", '"'))
+            if not is_word or not (self.mapping.takes_bare_values or unpacked(text) is not text):
+                raise
+            content = text
         if self.mapping.format == "opcua":
             return list(opcua.field_items(content))
         return content if isinstance(content, list) else [content]
@@ -143,7 +170,7 @@ class MappedDecoder(Decoder):
         paths = self.mapping.time
         if (time := item.first(paths)) is None:
             raise Rejected("time", f"it has no time at {' or '.join(paths)}; set mapping.time")
-        return self.check_time(to_seconds(time, self.mapping.time_unit))
+        return self.check_time(self.seconds_of(time, item.message.stamp, self.mapping.time_unit))
 
     def _is_vouched_for(self, item: Item) -> bool:
         quality, good = item.first(self.mapping.quality), self.mapping.good
@@ -159,22 +186,41 @@ class MappedDecoder(Decoder):
         """The item's values by their names, as they were sent."""
         mapping = self.mapping
         if mapping.value and (name := sensor or item.text(mapping.sensor + mapping.tag)):
+            if isinstance(item.content, Bare):
+                return {name: item.content["value"]}
             if item.has(mapping.value):
                 return {name: item.first(mapping.value)}
             if not mapping.values:
                 where = " or ".join(mapping.value)
                 raise Rejected("invalid", f"it has no {where}; set mapping.value")
         for path in mapping.values:
-            if isinstance(found := item.at(path), dict):
-                fields = {
-                    name: raw for name, raw in found.items() if name not in self._labels[path]
-                }
+            if isinstance(found := unpacked(item.at(path)), dict):
+                own = {name: raw for name, raw in found.items() if name not in self._labels[path]}
+                fields = dict(self._flattened(own))
                 if fields or path != ".":
                     return fields
         if is_event:
             return {}
         where = " or ".join(mapping.values or mapping.sensor or mapping.tag)
         raise Rejected("invalid", f"it has no readings at {where}; check [mapping]")
+
+    def _flattened(self, fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+        """The sensors of nested objects, with dots in their names."""
+        for name, raw in fields.items():
+            if (
+                not isinstance(raw, dict)
+                or self._tags.is_ignored(prefix + name)
+                or not raw
+                or raw.keys() in ({"bytes"}, {"scale", "value"})
+            ):
+                yield prefix + name, raw
+            elif "value" in (parts := {key.lower(): own for key, own in raw.items()}):
+                # Any other part of it, such as a time or a status, could change what it means.
+                is_plain = parts.keys() <= {"value", "quality", "unit", "units", "uom", "type"}
+                value = parts["value"] if is_good(parts.get("quality")) else None
+                yield prefix + name, value if is_plain else raw
+            else:
+                yield from self._flattened(raw, f"{prefix}{name}.")
 
     def _named(self, item: Item, name: str, unit: str | None) -> Tag | None:
         """The sensor that a field stands for, or None if it is ignored."""
@@ -205,9 +251,11 @@ class MappedDecoder(Decoder):
     def _value(self, sensor: str, raw: Any, has_schema: bool) -> Value:
         if isinstance(raw, float):
             return raw
+        if (decimal := connect.of_any_scale(raw)) is not None:
+            return decimal
         if isinstance(raw, dict | list):
             raise no_number(sensor, raw, "point mapping.value into it, or add it to mapping.ignore")
-        may_be_decimal = self.mapping.preset == "connect" and not has_schema
+        may_be_decimal = self.mapping.preset in ("connect", "debezium") and not has_schema
         if may_be_decimal and isinstance(raw, str) and connect.looks_like_decimal(raw):
             raise Rejected("invalid", f"the value of {sensor!r:.100} {connect.UNKNOWN_SCALE}")
         value: Value = str(raw) if isinstance(raw, int) and abs(raw) >= 1 << 63 else raw

@@ -24,6 +24,23 @@ _TELEGRAF = {
     "measured_in": ("tags.units", "tags.uom"),
     "ignore": ("DataType",),
 }
+
+
+def _in_any_case(names: str) -> Paths:
+    return tuple(own for name in names.split() for own in (name, name.capitalize(), name.upper()))
+
+
+# What the makers of devices and of tables call things.
+_TIME = _in_any_case(
+    "timestamp ts time datetime t_stamp timestamp_ms event_time measured_at recorded_at created_at"
+)
+_LABELS = {
+    "batch": _in_any_case("batch batch_id"),
+    "phase": _in_any_case("phase"),
+    "recipe": _in_any_case("recipe"),
+    "quality": _in_any_case("quality"),
+}
+MQTT_SENSOR, MQTT_VALUE = ("sensor", "tag"), ("value", "Value", "val", "fields.value")
 PRESETS: dict[str, dict[str, Any]] = {
     "telegraf": _TELEGRAF,
     "influx": {**_TELEGRAF, "format": "influx"},
@@ -66,6 +83,29 @@ PRESETS: dict[str, dict[str, Any]] = {
         "time": ("SourceTimestamp", "ServerTimestamp", "Timestamp"),
         "quality": "StatusCode",
     },
+    "sparkplug": {"format": "sparkplug", "unit": ("device", "node")},
+    "mqtt": {
+        **_LABELS,
+        "envelope": "payload",
+        "unit": ("$mqtt.unit", "unit"),
+        "tag": "$mqtt.topic",
+        "sensor": (*MQTT_SENSOR, "$mqtt.sensor"),
+        "value": MQTT_VALUE,
+        "values": ("fields", "values", "."),
+        "time": (*_TIME, "$outer.timestamp", "$timestamp"),
+        "measured_in": ("uom", "units", "unit"),
+        "ignore": ("topic",),
+    },
+    "debezium": {
+        **_LABELS,
+        "format": "debezium",
+        "unit": _in_any_case("unit unit_id equipment reactor machine"),
+        "sensor": _in_any_case("sensor tag tag_name"),
+        "value": _in_any_case("value"),
+        "values": ".",
+        "time": _TIME,
+        "measured_in": _in_any_case("uom units"),
+    },
 }
 
 
@@ -73,7 +113,7 @@ class Mapping(Options):
     """Each path field takes one path or several, of which the first that is present counts."""
 
     preset: str | None = None
-    format: Literal["json", "influx", "opcua"] = "json"
+    format: Literal["json", "influx", "opcua", "debezium", "sparkplug"] = "json"
     envelope: Paths = ()
     each: Paths = ()
     unit: Paths = ()
@@ -95,6 +135,13 @@ class Mapping(Options):
     event: Paths = ()
     measured_in: Paths = ()
     ignore: Paths = ()
+
+    @property
+    def takes_bare_values(self) -> bool:
+        """Whether a reading's name and time can both be found outside the message's content."""
+        outside = ("$key", "$header", "$topic", "$mqtt", "$outer", "$timestamp", "=")
+        places = self.tag + self.sensor, self.time
+        return all(any(path.startswith(outside) for path in paths) for paths in places)
 
     def labels_in(self, path: str) -> frozenset[str]:
         """The fields of the object at this path that say whose a reading is, and are no sensors."""
@@ -129,6 +176,8 @@ class Mapping(Options):
             raise ValueError("a pattern's groups are named unit, sensor, batch or folder")
         if not (self.unit or "unit" in groups):
             raise ValueError('set unit to a path, or to a fixed name as in "=R1"')
+        if self.format == "sparkplug":  # The specification says where all else is.
+            return self
         if not (self.values or (self.value and (self.sensor or self.tag))):
             raise ValueError("set values, or value with sensor or tag")
         if not self.time:

@@ -7,14 +7,14 @@ rises keeps the partitions roughly abreast, since only so much of each is in vie
 
 import math
 from collections import deque
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Generic, TypeVar
 
 from monitor.assembly.rules import TRAILING
 from monitor.clocks import KafkaTime
-from monitor.reading import Reading
+from monitor.ingest.messages.decoder import Opened
 
 T = TypeVar("T")
 # Seconds for which a message from far in the past lets others go first, though no other partition
@@ -49,6 +49,14 @@ class _Unit(Generic[T]):
     time: float = -math.inf  # Of its message that was taken last.
     offset: float = 0.0  # From its times to the count.
 
+    def is_plainly_next(self, entry: _Entry[T]) -> bool:
+        """Whether no clock has stepped, and nothing earlier is waiting, as is usual."""
+        time = entry.time or 0.0
+        for lane in self.lanes.values():
+            if lane.waiting and (lane.waiting[0].time or 0.0) < time:
+                return False
+        return time >= self.time - TRAILING
+
     def rank(self, partition: Hashable) -> tuple[float, float]:
         """Of its first message there. One from after a step back follows all from before it."""
         entry, long_ago = self.lanes[partition].waiting[0], self.time - TRAILING
@@ -76,61 +84,93 @@ class TimeMerger(Generic[T]):
     def __init__(self) -> None:
         self._queues: dict[Hashable, deque[_Entry[T]]] = {}
         self._units: dict[str | None, _Unit[T]] = {}
+        # Of the partitions that have a message waiting: its turn, or that it has no time.
+        self._turns: dict[Hashable, tuple[float, float]] = {}
+        self._untimed: dict[Hashable, None] = {}
         self._admitted = 0
         self._reached = -math.inf  # The count, at the message that was taken last.
 
-    def add(
-        self, partition: Hashable, readings: Sequence[Reading], stamp: KafkaTime, content: T
-    ) -> None:
-        time: float | None = next((r.time for r in readings if r.time is not None), None)
-        if time is not None and time > stamp + TRAILING and stamp > 0:
-            time = stamp  # A time from the future would hold up all that is behind it.
-        entry = _Entry(readings[0].unit if readings else None, time, stamp, content)
-        self._queues.setdefault(partition, deque()).append(entry)
-        if time is None:
-            return
-        unit = self._units.get(entry.unit) or self._admit(entry.unit)
-        lane = unit.lanes.get(partition) or unit.lanes.setdefault(partition, _Lane())
-        if time < lane.last_time - TRAILING:
-            lane.jumps.append(entry)
-        lane.waiting.append(entry)
-        lane.last_time = time
+    def add(self, partition: Hashable, opened: Opened, stamp: KafkaTime, content: T) -> None:
+        name, time, _, lead = opened
+        if time is not None:
+            # A time from the future would hold up all that is behind it.
+            time = (stamp if time > stamp + TRAILING and stamp > 0 else time) - lead
+            unit = self._units.get(name) or self._admit(name)
+            lane = unit.lanes.get(partition) or unit.lanes.setdefault(partition, _Lane())
+            entry = _Entry(name, time, stamp, content)
+            if time < lane.last_time - TRAILING:
+                lane.jumps.append(entry)
+            lane.waiting.append(entry)
+            lane.last_time = time
+        else:
+            entry = _Entry(name, time, stamp, content)
+        if queue := self._queues.get(partition):
+            queue.append(entry)
+        else:
+            self._queues[partition] = deque([entry])
+            self._note_head(partition, entry)
 
     def waiting(self, partition: Hashable) -> int:
         return len(self._queues.get(partition, ()))
 
     def peek(self) -> tuple[Hashable, T] | None:
         """The next message, and its partition."""
-        heads = {partition: queue[0] for partition, queue in self._queues.items() if queue}
-        if not heads:
+        queues, turns = self._queues, self._turns
+        if self._untimed:  # Such a message goes once all that was sent before it has gone.
+            first_stamp = min((queues[own][0].stamp for own in turns), default=math.inf)
+            for partition in sorted(self._untimed, key=lambda own: queues[own][0].stamp):
+                head = queues[partition][0]
+                if head.unit is None or head.stamp < first_stamp:
+                    return partition, head.content
+        if not turns:
             return None
-        stamps = (entry.stamp for entry in heads.values() if entry.time is not None)
-        first_stamp = min(stamps, default=math.inf)
-        partition = min(heads, key=lambda own: self._turn(heads[own], first_stamp))
-        # What it must wait for may itself wait for another unit's message, and so on.
+        partition = min(turns, key=turns.__getitem__)
+        head = queues[partition][0]
+        if not self._units[head.unit].is_plainly_next(head):
+            partition = self._awaited_by(partition)
+        return partition, queues[partition][0].content
+
+    def take(self, partition: Hashable) -> None:
+        queue = self._queues[partition]
+        entry = queue.popleft()
+        if (time := entry.time) is None:
+            del self._untimed[partition]
+        else:
+            unit = self._units[entry.unit]
+            lane, unit.time = unit.lanes[partition], time
+            lane.waiting.popleft()
+            if lane.jumps and lane.jumps[0] is entry:
+                lane.jumps.popleft()
+            if time + unit.offset > self._reached:
+                self._reached = time + unit.offset
+            elif time + unit.offset < self._reached - TRAILING:
+                unit.offset = self._reached - time
+                for other in [own for own in self._turns if own != partition]:
+                    self._note_head(other, self._queues[other][0])
+        if queue:
+            self._note_head(partition, queue[0])
+        else:
+            self._turns.pop(partition, None)
+
+    def _note_head(self, partition: Hashable, head: _Entry[T]) -> None:
+        if head.time is None:
+            self._untimed[partition] = None
+            self._turns.pop(partition, None)
+        else:
+            self._turns[partition] = head.time + self._units[head.unit].offset, head.stamp
+
+    def _awaited_by(self, partition: Hashable) -> Hashable:
+        """What a message must wait for may itself wait for another unit's message, and so on."""
         seen: dict[Hashable, float] = {}
-        while partition not in seen and (time := heads[partition].time) is not None:
-            unit = self._units[heads[partition].unit]
+        while partition not in seen and (head := self._queues[partition][0]).time is not None:
+            unit = self._units[head.unit]
             earliest = unit.partition_of_earliest(partition)
-            seen[partition] = abs(time - (unit.lanes[earliest].waiting[0].time or 0.0))
+            seen[partition] = abs(head.time - (unit.lanes[earliest].waiting[0].time or 0.0))
             partition = earliest
         if partition in seen:  # If they wait in a ring, the one that is least early goes.
             ring = list(seen)[list(seen).index(partition) :]
             partition = min(ring, key=seen.__getitem__)
-        return partition, heads[partition].content
-
-    def take(self, partition: Hashable) -> None:
-        entry = self._queues[partition].popleft()
-        if entry.time is None:
-            return
-        unit = self._units[entry.unit]
-        lane, unit.time = unit.lanes[partition], entry.time
-        lane.waiting.popleft()
-        if lane.jumps and lane.jumps[0] is entry:
-            lane.jumps.popleft()
-        if entry.time + unit.offset < self._reached - TRAILING:
-            unit.offset = self._reached - entry.time
-        self._reached = max(self._reached, entry.time + unit.offset)
+        return partition
 
     def _admit(self, name: str | None) -> _Unit[T]:
         self._admitted += 1
@@ -138,9 +178,3 @@ class TimeMerger(Generic[T]):
             is_busy = (any(lane.waiting for lane in u.lanes.values()) for u in self._units.values())
             self._units = dict(compress(self._units.items(), is_busy))
         return self._units.setdefault(name, _Unit())
-
-    def _turn(self, entry: _Entry[T], first_stamp: float) -> tuple[float, float]:
-        if entry.time is None:  # It goes once all that was sent before it has gone.
-            is_due = entry.unit is None or entry.stamp < first_stamp
-            return -math.inf if is_due else math.inf, entry.stamp
-        return entry.time + self._units[entry.unit].offset, entry.stamp

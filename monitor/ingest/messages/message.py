@@ -25,6 +25,10 @@ class Message(NamedTuple):
     headers: Sequence[tuple[str, bytes | None]] = ()
 
 
+def is_binary(value: bytes) -> bool:
+    return bool(_BINARY.search(value, 0, _BINARY_HEAD))
+
+
 def parse_json(value: bytes) -> Any:
     try:
         return msgspec.json.decode(value)
@@ -36,10 +40,10 @@ def parse_json(value: bytes) -> Any:
                 return content
         except (ValueError, RecursionError):
             pass
-        if _BINARY.search(value, 0, _BINARY_HEAD):
+        if is_binary(value):
             raise Rejected(
                 "malformed",
-                "not JSON but binary, such as Protobuf (Sparkplug B) or Avro with no registry's "
-                "frame; have it sent as JSON, or as Avro through a schema registry",
+                "not JSON but binary, such as Protobuf; give --preset sparkplug if it is "
+                "Sparkplug B, or have it sent as JSON, or as Avro through a schema registry",
             ) from None
         raise Rejected("malformed", f"not JSON: {error}") from None

@@ -8,11 +8,13 @@ import msgspec
 from monitor.clocks import LAST_DATE
 from monitor.errors import Rejected
 from monitor.ingest.messages.decoder import Decoder, DecodingContext, no_number
+from monitor.ingest.messages.framing import is_framed
 from monitor.ingest.messages.message import Message, parse_json
 from monitor.ingest.moments import to_seconds
 from monitor.limits import Limits
 from monitor.reading import Plain, Reading, Skimmed, as_number, as_text
 
+_OR = "; if it is a gateway's, `batchmon inspect --bootstrap` finds the config that reads it"
 _TRIES = 16  # A failure takes longer than three messages that decode.
 
 
@@ -29,15 +31,20 @@ class NativeDecoder(Decoder):
         if max(map(len, filter(None, values)), default=0) > self.limits.message_bytes:
             return [None] * len(values)
         readings: list[Plain | None] = []
-        rest = map(self._plain, values)
+        rest = map(self._framed if values and is_framed(values[0] or b"") else self._plain, values)
         while len(readings) < len(values):
             try:
                 readings.extend(rest)
-            except (msgspec.MsgspecError, UnicodeError, TypeError):
+            except (msgspec.MsgspecError, UnicodeError, TypeError, Rejected):
                 readings.append(None)
                 if len(readings) == _TRIES and not any(readings):  # This plant sends other forms.
                     return [None] * len(values)
         return readings
+
+    def _framed(self, value: bytes | None) -> Plain:
+        """An Avro record has all of its schema's fields, and null in those that it does not use."""
+        content = self.context.frames.record(value or b"")
+        return msgspec.convert({name: x for name, x in content.items() if x is not None}, Plain)
 
     def _decode(self, message: Message, faults: list[Rejected]) -> Sequence[Reading]:
         value = self.unframed(message.value)
@@ -45,7 +52,10 @@ class NativeDecoder(Decoder):
         try:
             reading = self._strict(value)
         except (msgspec.MsgspecError, UnicodeError):
-            reading = _lenient(parse_json(value), faults)
+            content = parse_json(value)
+            if isinstance(content, dict) and content.get("time") is not None:
+                content["time"] = self.seconds_of(content["time"], message.stamp)
+            reading = _lenient(content, faults)
         if reading.time is not None and not -LAST_DATE < reading.time < self.latest:
             reading.time = self.check_time(to_seconds(reading.time))
         self._check_form(reading, value)
@@ -58,8 +68,8 @@ class NativeDecoder(Decoder):
         if forms > 1 or (reading.values and reading.sensor is not None):
             raise Rejected("invalid", "give one of value, values and samples, not several")
         if reading.sensor is None and not reading.values:
-            if forms or not reading.event:
-                raise Rejected("invalid", "it needs a sensor and value, values, or an event")
+            if forms or not (reading.event or reading.note):
+                raise Rejected("invalid", f"it needs a sensor and value, values, or an event{_OR}")
             return
         if reading.time is None:
             raise Rejected("time", "it has no time; give RFC 3339 or an epoch number")
@@ -74,12 +84,10 @@ class NativeDecoder(Decoder):
 def _lenient(content: Any, faults: list[Rejected]) -> Reading:
     """Takes what the strict decoder will not: times as text, numeric ids, null samples."""
     if not isinstance(content, dict):
-        raise Rejected("invalid", "a reading is a JSON object")
+        raise Rejected("invalid", f"a reading is a JSON object{_OR}")
     for field in ("unit", "batch", "sensor", "phase", "recipe"):
         if type(content.get(field)) in (int, float):
             content[field] = as_text(content[field])
-    if content.get("time") is not None:
-        content["time"] = to_seconds(content["time"])
     value = content.get("value")
     if isinstance(value, str | bool) and isinstance(content.get("sensor"), str):
         if content.get("values") or content.get("samples"):
@@ -96,4 +104,4 @@ def _lenient(content: Any, faults: list[Rejected]) -> Reading:
     try:
         return msgspec.convert(content, Reading)
     except msgspec.ValidationError as error:
-        raise Rejected("invalid", str(error)[:300]) from None
+        raise Rejected("invalid", str(error)[:300] + _OR * ("unit" not in content)) from None

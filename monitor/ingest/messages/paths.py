@@ -1,16 +1,40 @@
 """Follows a mapping's paths into a message."""
 
+import base64
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
+from monitor.errors import Rejected
 from monitor.ingest.messages.framing import is_framed
-from monitor.ingest.messages.mapping import Paths
+from monitor.ingest.messages.mapping import MQTT_SENSOR, MQTT_VALUE, Paths
 from monitor.ingest.messages.message import Message, parse_json
 from monitor.reading import as_text
 
 _LONGEST_KEY = 1000  # A longer one is no unit's name, and is not parsed.
 ABSENT = object()
+# Where bridges put a message's MQTT topic, and where a message with one value has it.
+_TOPIC_PATHS = ("$outer.topic", "topic", "tags.topic")
+_TOPIC_HEADER = re.compile(r"(?i)(.*mqtt.*)?topic")
+
+
+class Bare(dict[str, Any]):
+    """A message that is nothing but a value, which it holds as `value`."""
+
+
+def unpacked(content: Any) -> Any:
+    """The object that a string holds as JSON, or what it holds as JSON in base64. Else itself."""
+    if not isinstance(content, str):
+        return content
+    with suppress(ValueError):
+        if content.lstrip().startswith(("{", "[")):
+            return parse_json(content.encode())
+        # Many words are valid base64, but hardly any decodes to JSON.
+        return parse_json(base64.b64decode(content, validate=True))
+    return content
 
 
 @dataclass(slots=True)
@@ -22,6 +46,7 @@ class Item:
     content: Any
     unframe: Callable[[bytes], bytes]
     has_schema: bool = False  # Whether its message says which fields are decimals.
+    outer: Any = None  # The message's top, outside any envelope.
 
     def has(self, paths: Paths) -> bool:
         return any(self.at(path) is not ABSENT for path in paths)
@@ -45,11 +70,34 @@ class Item:
         source, _, rest = path.partition(".")
         if source == "$":
             return _walk(self.root, rest)
+        if source == "$outer":
+            return _walk(self.outer, rest)
+        if source == "$mqtt":
+            return self._of_mqtt(rest)
         if source == "$header":
             return _decoded(dict(self.message.headers).get(rest))
         if source == "$key":
             return self._key(rest)
         return {"$topic": self.message.topic, "$timestamp": self.message.stamp}.get(source, ABSENT)
+
+    def mqtt_topics(self) -> list[str]:
+        """The texts that could be its MQTT topic, the likeliest first."""
+        headers = (own for name, own in self.message.headers if _TOPIC_HEADER.fullmatch(name))
+        found = [*map(self.at, _TOPIC_PATHS), *map(_decoded, headers)]
+        with suppress(Rejected):
+            found += [self._key(""), self._key("topic")]
+        topics = [own for own in found if isinstance(own, str) and own]
+        return sorted(topics, key=lambda topic: "/" not in topic)
+
+    def _of_mqtt(self, part: str) -> Any:
+        """The topic's last level names a lone value, and the level before that is the unit."""
+        topic = next(iter(self.mqtt_topics()), "")
+        levels = [level for level in topic.split("/") if level]
+        is_lone = self.has(MQTT_VALUE) and not self.has(MQTT_SENSOR)
+        sensor = levels.pop() if is_lone and levels else None
+        # Beside a lone value, a field called `unit` is its engineering unit.
+        unit = (None if is_lone else self.text(("unit",))) or next(reversed(levels), "")
+        return {"topic": topic or None, "unit": unit, "sensor": sensor}.get(part, ABSENT)
 
     def _key(self, path: str) -> Any:
         key, value = self.message.key, self.message.value
@@ -68,8 +116,13 @@ def _decoded(raw: bytes | None) -> Any:
     return ABSENT if raw is None else raw.decode(errors="replace")
 
 
+_unpacked_once = lru_cache(maxsize=16)(unpacked)  # Several paths lead through one string.
+
+
 def _walk(content: Any, path: str) -> Any:
     while path and path != ".":
+        if isinstance(content, str):
+            content = _unpacked_once(content)
         if isinstance(content, dict) and path in content:  # A name may hold dots itself.
             return content[path]
         step, _, path = path.partition(".")

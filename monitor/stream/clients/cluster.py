@@ -106,8 +106,12 @@ class KafkaCluster:
             raise InputError("--client confluent needs: pip install confluent-kafka") from None
         return ConfluentMember(self.bootstrap, self.options, self._tokens, topics, group)
 
-    def reader(self, *, committed: bool = True) -> KafkaReader:
+    def reader(self, *, committed: bool = True, is_busy: bool = False) -> KafkaReader:
         with self._connecting():
+            if is_busy:
+                from monitor.stream.clients.record_batches import BatchReader  # It loads Numba.
+
+                return BatchReader(self._consumer(committed))
             return KafkaReader(self._consumer(committed))
 
     def writer(self) -> KafkaWriter:

@@ -56,7 +56,7 @@ class InProcessCluster:
     def member(self, topics: Sequence[str], group: str) -> "InProcessMember":
         return InProcessMember(self, {(t, p) for t in topics for p in range(self.partitions(t))})
 
-    def reader(self, *, committed: bool = True) -> "InProcessReader":
+    def reader(self, *, committed: bool = True, is_busy: bool = False) -> "InProcessReader":
         return InProcessReader(self)
 
     def writer(self) -> "InProcessCluster":

@@ -8,10 +8,26 @@ from kafka.errors import CorruptRecordError
 
 from monitor.clocks import KafkaTime
 from monitor.ingest.messages.message import Message
+from monitor.stream.clients.errors import translated
+from monitor.stream.clients.python_plain import KafkaReader
 from monitor.stream.clients.python_records import as_message
 from monitor.stream.clients.record_layout import locate_records
-from monitor.stream.clients.workarounds import WholeBatch
+from monitor.stream.clients.workarounds import WholeBatch, poll_whole_batches
 from monitor.stream.transport import Fetched, Partition
+
+
+class BatchReader(KafkaReader):
+    """A `Reader` for many messages."""
+
+    def __init__(self, consumer: Any) -> None:
+        super().__init__(consumer)
+        poll_whole_batches(consumer, unpack)
+
+    def poll(self, timeout: float) -> list[Message]:
+        with translated():
+            polled = self._consumer.poll(timeout * 1000)
+        batches = ((p, batch) for p, own in polled.items() for batch in dict.fromkeys(own))
+        return list(chain.from_iterable(batch.messages(p) for p, batch in batches))
 
 
 def unpack(batch: Any, first_offset: int) -> "_Unpacked | _Legacy":
@@ -24,7 +40,8 @@ def as_fetched(partition: Partition, polled: Sequence["_Unpacked | _Legacy"]) ->
     firsts = dict(zip(batches, accumulate(map(len, batches), initial=0), strict=False))
 
     def message(index: int) -> Message:
-        return polled[index].message(partition, index - firsts[polled[index]])
+        row = index - firsts[polled[index]]
+        return polled[index].messages(partition, slice(row, row + 1))[0]
 
     values = list(chain.from_iterable(batch.values for batch in batches))
     stamps = list(chain.from_iterable(batch.stamps for batch in batches))
@@ -52,12 +69,23 @@ class _Unpacked:
     def __len__(self) -> int:
         return len(self.values)
 
-    def message(self, partition: Partition, index: int) -> Message:
-        offset_delta, key_start, key_stop, header_count, start = self._places[index, 3:].tolist()
-        key = self._data[key_start:key_stop] if key_start <= key_stop else None
-        headers = self._batch.headers_at(start) if header_count else ()
-        offset = self._batch.base_offset + offset_delta
-        return Message(*partition, offset, self.stamps[index], key, self.values[index], headers)
+    def messages(self, partition: Partition, rows: slice = slice(None)) -> list[Message]:
+        (topic, number), data, base = partition, self._data, self._batch.base_offset
+        found = zip(
+            self._places[rows, 3:].tolist(), self.stamps[rows], self.values[rows], strict=True
+        )
+        return [
+            Message(
+                topic,
+                number,
+                base + delta,
+                stamp,
+                data[key_start:key_stop] if key_start <= key_stop else None,
+                value,
+                self._batch.headers_at(start) if header_count else (),
+            )
+            for (delta, key_start, key_stop, header_count, start), stamp, value in found
+        ]
 
 
 class _Legacy:
@@ -70,5 +98,5 @@ class _Legacy:
     def __len__(self) -> int:
         return 1
 
-    def message(self, partition: Partition, index: int) -> Message:
-        return self._message
+    def messages(self, partition: Partition, rows: slice = slice(None)) -> list[Message]:
+        return [self._message]

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 _PAUSE_WHILE_AWAY = 0.5
 _BUSY_POLL_INTERVAL = 2.0  # Jobs come before new input, but the group must hear from us.
 _UPKEEP_INTERVAL = 1.0  # How soon a changed reference is taken up.
-_COLLISION_SECONDS = 3600.0  # How long two mixed series are shown after they last took turns.
+_NOTE_SECONDS = 3600.0  # How long a note on the input is shown after it last applied.
 
 
 class Daemon:
@@ -176,9 +176,9 @@ class Daemon:
         latest = min(self._clock.stamp() + self._setup.rules.most_seconds_ahead, LAST_DATE)
         for decoder in self._setup.decoders.values():
             decoder.refuse_times_after(latest)
-            for sensor, note in decoder.context.collisions.take_notes().items():
-                until = self._clock.now() + _COLLISION_SECONDS
-                self._status.problems.report(f"collision {sensor}", note, until)
+            for subject, note in decoder.context.take_notes().items():
+                until = self._clock.now() + _NOTE_SECONDS
+                self._status.problems.report(f"input {subject}", note, until)
         if self._setup.references.refresh() and self._assignment:
             self._assignment.replan()
         self._status.problems.expire(self._clock.now())

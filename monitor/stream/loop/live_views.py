@@ -67,7 +67,7 @@ class LiveViews:
             plan = judge.check_plan(running.unit, running.recipe, running.ordinal)
             if not (plan and plan.by_count):
                 running = running._replace(readings=running.readings.thinned(_MOST_READINGS))
-            batch = to_batch(running).with_units(self._setup.units_of(running.unit))
+            batch = to_batch(running).with_units(self._units.engineering_units(running.unit))
             view = judge.view(renames.applied_to(batch), self._units.memories(running.unit))
             view.heard = heard
             if len(value := msgspec.msgpack.encode(view)) <= MOST_BYTES:

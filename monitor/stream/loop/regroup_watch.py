@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from monitor.clocks import LONG_AGO, SteadyTime
 from monitor.stream.interval import Interval
-from monitor.stream.regroup_position import TAIL, position_in
+from monitor.stream.regrouped import TAIL, position_in
 from monitor.stream.topics import Topics, partitions_of
 from monitor.stream.transport import Cluster, Partition, Reader, Unavailable
 

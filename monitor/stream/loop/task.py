@@ -30,6 +30,7 @@ from monitor.stream.loop.task_input import TaskInput
 from monitor.stream.loop.unit_store import UnitStore
 from monitor.stream.losses import InputLost, Loss
 from monitor.stream.marks import MarkTable
+from monitor.stream.regrouped import unbundled
 from monitor.stream.rejects import reject_record
 from monitor.stream.state.changelog_reader import ChangelogReader
 from monitor.stream.state.directory import UnitDirectory
@@ -74,7 +75,7 @@ class PartitionTask:
         self.input = TaskInput(member, shared.inputs.compacted, now)
         self._topic_ids = shared.inputs.ids
         self._assembler = Assembler(setup.rules, now, setup.references.check_plan, shared.quota)
-        self._units = UnitStore(self._assembler, saved, now)
+        self._units = UnitStore(self._assembler, saved, setup.units_of, now)
         self._jobs = JobQueue(self._inputs_for, shared.executor, self._clock)
         self._marks, self._has_live_topic = shared.marks, shared.has_live_topic
         self._views = LiveViews(self._assembler, self._units, setup)
@@ -124,7 +125,7 @@ class PartitionTask:
             if isinstance(part, Loss):
                 self.lose_input(part)
             else:
-                self._consume(part, now)
+                self._consume(unbundled(part) if self._setup.topics.regrouped else part, now)
                 self._advance_handover(now)
         self._assembler.advance(self.input.watermark, now)
         self._apply(self._assembler.ready())
@@ -303,7 +304,7 @@ class PartitionTask:
             is_good,
             bookmark,
             kept_bytes,
-            self._setup.units_of(unit),
+            units.engineering_units(unit),
         )
 
     def _publish(self, job: Job, outcome: Outcome) -> None:

@@ -1,5 +1,6 @@
 """What a task knows of its units beyond the assembler, and which of them need saving."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import cast
 
@@ -26,11 +27,19 @@ _NO_HISTORY = UnitHistory()
 class UnitStore:
     """Owns each unit's history and the task's changelog. It restores the assembler at the start."""
 
-    def __init__(self, assembler: Assembler, saved: ChangelogReader, now: SteadyTime) -> None:
-        self._assembler = assembler
+    def __init__(
+        self,
+        assembler: Assembler,
+        saved: ChangelogReader,
+        units_of: Callable[[str], Mapping[str, str]],
+        now: SteadyTime,
+    ) -> None:
+        """`units_of` gives the engineering units in a unit's messages since the start."""
+        self._assembler, self._units_of = assembler, units_of
         self._histories: dict[str, UnitHistory] = {}
         self.heard: dict[str, float] = {}  # When each unit's last message arrived.
         self._bookmarks: dict[str, object] = {}  # They only save work, so they are not saved.
+        self._units_noted: dict[str, Mapping[str, str]] = {}
         self._unsaved_readings: set[str] = set()
         self._unsaved_changes: set[str] = set()
 
@@ -49,6 +58,14 @@ class UnitStore:
         self.heard |= dict.fromkeys(ready.heard, stamp)
         self._unsaved_readings |= ready.heard
         self._unsaved_changes |= ready.changed
+        for unit in ready.heard:
+            if (given := self._units_of(unit)) and given is not self._units_noted.get(unit):
+                self._units_noted[unit], history = given, self._histories.get(unit, _NO_HISTORY)
+                self._histories[unit] = replace(history, units={**history.units, **given})
+                self._unsaved_changes.add(unit)
+
+    def engineering_units(self, unit: str) -> Mapping[str, str]:
+        return self._histories.get(unit, _NO_HISTORY).units
 
     def memories(self, unit: str) -> Memories:
         return self._histories.get(unit, _NO_HISTORY).memories
@@ -114,6 +131,7 @@ class UnitStore:
             del self.heard[name]
             self._histories.pop(name, None)
             self._bookmarks.pop(name, None)
+            self._units_noted.pop(name, None)
             self._unsaved_readings.discard(name)
             self._unsaved_changes.discard(name)
             tombstones += self._changelog.forget_unit(name)

@@ -1,6 +1,7 @@
 """Batches from the input topics themselves, for `fit` and `inspect`. No group is joined."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing
 from statistics import median
 from typing import NamedTuple
 
@@ -12,18 +13,20 @@ from monitor.ingest.frames.batch_list import BatchList
 from monitor.ingest.frames.cutting import Cutter
 from monitor.ingest.intake import Intake
 from monitor.ingest.messages.collector import Collector, RowCollector
-from monitor.ingest.messages.decoder import Decoder
+from monitor.ingest.messages.decoder import Decoder, Opened
 from monitor.ingest.messages.merging import TimeMerger
 from monitor.ingest.messages.message import Message
 from monitor.ingest.offline import INPUT_ENDED
 from monitor.stream import topic_checks
+from monitor.stream.regrouped import read_births
 from monitor.stream.scan import scan
 from monitor.stream.state.directory import KEYING_FIX
 from monitor.stream.topics import partitions_of
-from monitor.stream.transport import Cluster, Partition
+from monitor.stream.transport import Cluster, Partition, Reader
 
 _MESSAGES_A_REPORT = 5000  # Of progress, which is slow to draw.
 _UNITS_NAMED = 5
+_FIRST_LOOK_BACK = 10_000  # Messages of each partition.
 
 
 class Stretch(NamedTuple):
@@ -40,27 +43,39 @@ def read_history(
     rules: Rules,
     stretch: Stretch,
     *,
-    regroup: bool = False,
+    regroup_topic: str | None = None,
     batch_list: BatchList | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Intake:
-    """Parts of batches are left out, unless the stretch is of the last few messages."""
-    notes = _topic_notes(cluster, decoders)
+    """Parts of batches are left out, unless the stretch is of the last few messages.
+
+    With a `regroup_topic`, the input is regrouped. That topic may have births that it has lost.
+    """
+    notes, regroup = _topic_notes(cluster, decoders), bool(regroup_topic)
     starts, ends = _bounds(cluster, partitions_of(cluster, *decoders), stretch)
     total = sum(max(ends[partition] - start, 0) for partition, start in starts.items())
     collector = RowCollector(rules) if batch_list else Collector(rules)
-    reader = cluster.reader()
+    reader = cluster.reader(is_busy=True)
     try:
+        if needing := [topic for topic, own in decoders.items() if own.needs_births]:
+            saved = read_births(cluster, reader, regroup_topic) if regroup_topic else {}
+            decoders[needing[0]].context.births.restore(saved, is_current=False)
         messages: Iterable[Message] = scan(reader, starts, ends)
-        if regroup and not batch_list:
-            messages = _in_time_order(messages, decoders)
-        elif len(decoders) > 1:
-            messages = sorted(messages, key=lambda message: message.stamp)
-        for message in messages:
+        turns: Iterable[tuple[Message, Opened | None]]
+        if needing or (regroup and not batch_list):
+            opened = [(own, decoders[own.topic].open(own)) for own in messages]
+            if needing:
+                _recall_births(cluster, reader, {t: decoders[t] for t in needing}, starts, opened)
+            turns = _in_time_order(opened)
+        else:
+            is_mixed = len(decoders) > 1
+            messages = sorted(messages, key=lambda own: own.stamp) if is_mixed else messages
+            turns = ((message, None) for message in messages)
+        for message, its_opened in turns:
             if not collector.messages % _MESSAGES_A_REPORT:
                 progress(collector.messages, total)
             where = f"{message.topic} partition {message.partition} offset {message.offset}"
-            collector.add(decoders[message.topic], message, where)
+            collector.add(decoders[message.topic], message, where, its_opened)
     finally:
         reader.close()
 
@@ -82,7 +97,7 @@ def read_history(
             raise InputError(f"{problem}; or choose a stretch after that with --since")
         notes.append(problem)
     if stretch.last:
-        return Intake(found.batches, notes)
+        return Intake(found.batches, notes, [], collector.unplaced, bool(scattered))
     ended = [batch for batch in found.batches if INPUT_ENDED not in batch.doubts]
     cut = _cut_short(ended) if any(starts.values()) else []
     whole = [batch for batch in ended if batch not in cut]
@@ -125,16 +140,43 @@ def _bounds(
     return starts, ends
 
 
-def _in_time_order(
-    messages: Iterable[Message], decoders: Mapping[str, Decoder]
-) -> Iterator[Message]:
-    merger: TimeMerger[Message] = TimeMerger()
-    for message in messages:
-        readings, _ = decoders[message.topic].read(message)
-        merger.add((message.topic, message.partition), readings, message.stamp, message)
+def last_messages(cluster: Cluster, topic: str, count: int) -> list[Message]:
+    """So many of each partition, by their stamps."""
+    starts, ends = _bounds(cluster, partitions_of(cluster, topic), Stretch(last=count))
+    with closing(cluster.reader()) as reader:
+        return sorted(scan(reader, starts, ends), key=lambda message: message.stamp)
+
+
+def _in_time_order(opened: list[tuple[Message, Opened]]) -> Iterator[tuple[Message, Opened]]:
+    merger: TimeMerger[tuple[Message, Opened]] = TimeMerger()
+    for message, own in opened:
+        merger.add((message.topic, message.partition), own, message.stamp, (message, own))
+    opened.clear()  # So that each is let go once it is read.
     while head := merger.peek():
         merger.take(head[0])
         yield head[1]
+
+
+def _recall_births(
+    cluster: Cluster,
+    reader: Reader,
+    decoders: Mapping[str, Decoder],
+    starts: Mapping[Partition, int],
+    opened: list[tuple[Message, Opened]],
+) -> None:
+    """Look back from the stretch, further and further, for the last birth of each source in it."""
+    from monitor.ingest.messages.sparkplug import BirthSearch
+
+    search = BirthSearch(own for _, own in opened)
+    firsts = cluster.first_offsets(partitions_of(cluster, *decoders))
+    ends, step = {partition: starts[partition] for partition in firsts}, _FIRST_LOOK_BACK
+    while search.wanted and ends != firsts:
+        begins = {
+            partition: max(first, ends[partition] - step) for partition, first in firsts.items()
+        }
+        search.look_in(decoders[own.topic].open(own) for own in scan(reader, begins, ends))
+        ends, step = begins, 2 * step
+    search.conclude(next(iter(decoders.values())).context.births)
 
 
 def _cut_short(batches: list[Batch]) -> list[Batch]:

@@ -1,20 +1,27 @@
 """One spell of copying: from reading the saved position until the group or the input changes."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from monitor.clocks import Clock, KafkaTime, SteadyTime
 from monitor.errors import Rejected
-from monitor.ingest.messages.decoder import Decoder
+from monitor.ingest.messages.decoder import Decoder, Opened
 from monitor.ingest.messages.merging import TimeMerger
 from monitor.ingest.messages.message import Message
 from monitor.reading import Reading
 from monitor.stream import losses
 from monitor.stream.losses import Loss
-from monitor.stream.regroup.messages import notice_records, reading_record
-from monitor.stream.regroup_position import position_record, read_position
+from monitor.stream.regrouped import (
+    Bundles,
+    births_record,
+    notice_records,
+    position_record,
+    read_births,
+    read_position,
+)
 from monitor.stream.rejects import reject_record
 from monitor.stream.topic_checks import input_facts
 from monitor.stream.topics import COPY_SETTINGS, Topics, partitions_of
@@ -26,18 +33,13 @@ _LINGER_SECONDS = 0.25
 # A partition that is ahead of the others is not read past the first count, until it falls below
 # the second.
 _MOST_WAITING, _FEW_WAITING = 50_000, 10_000
-_MOST_RECORDS = 20_000  # Keeps a transaction well within its time-out.
+_MOST_MESSAGES = 20_000  # Keeps a transaction well within its time-out.
 _LEAST_LIFE = 86_400.0  # Seconds for which a copy is kept, however old its original.
 
 
-class _Waiting(NamedTuple):
-    """A message that has been read, and what was lost just before it."""
-
-    message: Message
-    readings: Sequence[Reading]
-    reject: Rejected | None
-    arrived: SteadyTime
-    loss: Loss | None
+# A message that has been read, what its decoder made of it, when it arrived, and what was lost just
+# before it. There is one for every message, and a plain tuple is the quickest to make.
+_Waiting = tuple[Message, Opened, SteadyTime, Loss | None]
 
 
 @dataclass
@@ -74,6 +76,11 @@ class Copying:
         self._read = dict(self._copied)  # The next offset to read.
         self._saved: dict[Partition, int] = {}  # So that a position is written at once.
         self._flowing = set(self._inputs)
+        self._context = decoders[topics.readings[0]].context  # They all share it.
+        self._units_copied: dict[str, Mapping[str, str]] = {}  # Engineering units, by unit.
+        if any(decoder.needs_births for decoder in decoders.values()):
+            births = read_births(cluster, reader, self._position_topic)
+            self._context.births.restore(births, is_current=True)
         reader.seek(self._read)
 
     @property
@@ -99,14 +106,10 @@ class Copying:
             copied.records += self._notices(loss, self._clock.stamp())
         self._losses = []
         # A partition with nothing in hand, and more to read, may yet bring something earlier.
-        is_blocked = any(not self._merger.waiting(p) and self._is_unread(p) for p in self._inputs)
-        while not is_blocked and len(copied.records) < _MOST_RECORDS:
-            head = self._merger.peek()
-            if head is None or head[1].arrived > asked - _LINGER_SECONDS:
-                break
-            self._merger.take(head[0])
-            partition = self._copy(head[1], copied)
-            is_blocked = not self._merger.waiting(partition) and self._is_unread(partition)
+        if not any(not self._merger.waiting(p) and self._is_unread(p) for p in self._inputs):
+            self._copy(SteadyTime(asked - _LINGER_SECONDS), copied)
+        for source, births in self._context.births.take_unsaved().items():
+            copied.records.append(births_record(self._position_topic, source, births))
         # Past transaction markers, or the daemons would wait for them to be copied.
         self._copied |= {p: self._read[p] for p in self._inputs if not self._merger.waiting(p)}
         if copied.records or self._copied != self._saved:
@@ -144,23 +147,25 @@ class Copying:
         if flowing != self._flowing:
             self._flowing = flowing
             self._reader.seek({partition: self._read[partition] for partition in flowing})
-        for message in self._reader.poll(_POLL_SECONDS) if flowing else ():
-            self._receive(message)
+        if flowing:
+            self._receive(self._reader.poll(_POLL_SECONDS))
         for partition in flowing:  # The end may lie past transaction markers.
             position = self._reader.position(partition)
             if position > self._read[partition]:
                 self._losses += filter(None, [self._loss_before(partition, position)])
                 self._read[partition] = position
 
-    def _receive(self, message: Message) -> None:
-        partition, decoder = (message.topic, message.partition), self._decoders[message.topic]
-        if message.offset < self._read[partition]:
-            raise OutOfStep(f"the offsets of {message.topic} have gone back")
-        loss = self._loss_before(partition, message.offset)
-        self._read[partition] = message.offset + 1
-        readings, reject = decoder.read(message)
-        waiting = _Waiting(message, readings, reject, self._clock.now(), loss)
-        self._merger.add(partition, readings, message.stamp, waiting)
+    def _receive(self, messages: list[Message]) -> None:
+        now, read, add = self._clock.now(), self._read, self._merger.add
+        for message in messages:
+            partition, offset, loss = message[:2], message.offset, None
+            if offset != read[partition]:
+                if offset < read[partition]:
+                    raise OutOfStep(f"the offsets of {message.topic} have gone back")
+                loss = self._loss_before(partition, offset)
+            read[partition] = offset + 1
+            opened = self._decoders[message.topic].open(message)
+            add(partition, opened, message.stamp, (message, opened, now, loss))
 
     def _loss_before(self, partition: Partition, offset: int) -> Loss | None:
         topic, expected = partition[0], self._read[partition]
@@ -171,20 +176,42 @@ class Copying:
             return losses.deleted(topic, first - expected) if first > expected else None
         return None
 
-    def _copy(self, waiting: _Waiting, copied: Copied) -> Partition:
-        message = waiting.message
+    def _copy(self, arrived_by: SteadyTime, copied: Copied) -> None:
+        """The messages whose turn it is."""
+        merger, bundles, units = self._merger, Bundles(self._target), self._context.units
         # A broker refuses stamps from the future, and would delete an old copy before it is read.
-        now = self._clock.stamp()
-        stamp = KafkaTime(min(max(message.stamp, now - self._greatest_age, 0.0), now))
-        if waiting.loss:
-            copied.records += self._notices(waiting.loss, stamp)
-        if waiting.reject:
-            copied.records.append(reject_record(waiting.reject, message, self._topics))
-            copied.rejects.append(waiting.reject)
-        copied.records += (reading_record(self._target, own, stamp) for own in waiting.readings)
-        partition = message.topic, message.partition
-        self._copied[partition] = message.offset + 1
-        return partition
+        latest = self._clock.stamp()
+        earliest = KafkaTime(max(latest - self._greatest_age, 0.0))
+        for _ in range(_MOST_MESSAGES):
+            if (head := merger.peek()) is None:
+                break
+            message, opened, arrived, loss = head[1]
+            if arrived > arrived_by:
+                break
+            partition, stamp = message[:2], message.stamp
+            merger.take(partition)
+            if not earliest <= stamp <= latest:
+                stamp = min(max(stamp, earliest), latest)
+            if loss:
+                copied.records += [*bundles.take_records(), *self._notices(loss, stamp)]
+            readings, reject = self._decoders[message.topic].finish(opened)
+            if reject:
+                copied.records.append(reject_record(reject, message, self._topics))
+                copied.rejects.append(reject)
+            for reading in readings:
+                bundles.add(self._with_units(reading) if units else reading, stamp)
+            self._copied[partition] = message.offset + 1
+            if not merger.waiting(partition) and self._is_unread(partition):
+                break
+        copied.records += bundles.take_records()
+
+    def _with_units(self, reading: Reading) -> Reading:
+        """Another instance may score it, so engineering units that are new go with it."""
+        known = self._context.units.get(reading.unit)
+        if known is None or known is self._units_copied.get(reading.unit):
+            return reading
+        self._units_copied[reading.unit] = known
+        return replace(reading, units=dict(known))
 
     def _notices(self, loss: Loss, stamp: KafkaTime) -> list[Record]:
         return list(notice_records(self._target, self._target_partitions, loss, stamp))

@@ -121,6 +121,6 @@ class Regrouper:
 
     @cached_property
     def _reader(self) -> Reader:
-        reader = self._cluster.reader()
+        reader = self._cluster.reader(is_busy=True)
         self._made.append(reader)
         return reader

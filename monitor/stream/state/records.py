@@ -71,6 +71,7 @@ class UnitRecord(msgspec.Struct):
     recent: Recent = Recent()
     arrived: float = 0.0
     baselines: Memories = {}
+    units: dict[str, str] = {}
 
     def all_memories(self) -> Memories:
         first = {key: msgspec.msgpack.encode({"smoothed": own}) for key, own in self.drift.items()}

@@ -31,6 +31,7 @@ class UnitHistory:
     memories: Memories = field(default_factory=dict)
     signals: Mapping[SignalKind, Signal] = field(default_factory=dict)
     arrived: float = 0.0  # When it was last handed over to this partition, in epoch seconds.
+    units: Mapping[str, str] = field(default_factory=dict)  # Engineering units, by sensor.
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,6 +81,7 @@ def unit_record(past: Past) -> UnitRecord:
         recent=recent,
         arrived=history.arrived,
         baselines=history.memories,
+        units=dict(history.units),
     )
 
 
@@ -104,7 +106,7 @@ def state_from(
         tags=record.tags,
         clock=record.clock,
     )
-    history = UnitHistory(past.all_memories(), past.signals, past.arrived)
+    history = UnitHistory(past.all_memories(), past.signals, past.arrived, past.units)
     return UnitState(assembly, history, record.heard)
 
 
