@@ -116,8 +116,8 @@ def unbundled(run: Fetched) -> Fetched:
         stamps.append(stamp)
 
     def message(index: int) -> Message:
-        topic, number, offset, _, key, *_ = run.message(bisect_right(firsts, index) - 1)
-        return Message(topic, number, offset, stamps[index], key, values[index])
+        bundle = run.message(bisect_right(firsts, index) - 1)
+        return replace(bundle, stamp=stamps[index], value=values[index])
 
     return Fetched(run.partition, values, stamps, message)
 

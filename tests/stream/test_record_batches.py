@@ -8,6 +8,7 @@ from kafka import TopicPartition
 from kafka.consumer.fetcher import Fetcher
 from kafka.errors import CorruptRecordError
 from kafka.record import MemoryRecords, MemoryRecordsBuilder
+from msgspec.structs import replace
 
 from monitor.stream.clients.python_records import as_message
 from monitor.stream.clients.record_batches import as_fetched, unpack
@@ -39,7 +40,7 @@ def both_ways(data, offset, most=7):
         messages += own
     expected = [as_message(record) for record in theirs.take()]
     assert ours.next_fetch_offset == theirs.next_fetch_offset
-    return [[m._replace(headers=list(m.headers)) for m in own] for own in (messages, expected)]
+    return [[replace(m, headers=list(m.headers)) for m in own] for own in (messages, expected)]
 
 
 @pytest.mark.parametrize(("magic", "compression"), [(2, 0), (2, 1), (2, 3), (2, 4), (1, 0)])

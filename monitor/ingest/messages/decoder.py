@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
+import msgspec
 import numpy as np
 
 from monitor.clocks import LAST_DATE, ReadingTime
@@ -36,7 +37,7 @@ class Decoded(NamedTuple):
     reject: Rejected | None
 
 
-class Opened(NamedTuple):
+class Opened(msgspec.Struct, gc=False):
     """A message's place among those of its sender, and what `finish` needs of it."""
 
     sender: str | None

@@ -12,6 +12,8 @@ from dataclasses import dataclass, field
 from itertools import compress
 from typing import Generic, TypeVar
 
+import msgspec
+
 from monitor.assembly.rules import TRAILING
 from monitor.clocks import KafkaTime
 from monitor.ingest.messages.decoder import Opened
@@ -23,8 +25,7 @@ _GIVING_WAY = 5.0
 _UNITS_A_SWEEP = 200_000  # After so many new names, those with nothing waiting are forgotten.
 
 
-@dataclass(slots=True, eq=False)
-class _Entry(Generic[T]):
+class _Entry(msgspec.Struct, Generic[T], eq=False, gc=False):
     """A message that waits its turn. Events may have no time, and rejects have no unit."""
 
     unit: str | None
@@ -91,10 +92,10 @@ class TimeMerger(Generic[T]):
         self._reached = -math.inf  # The count, at the message that was taken last.
 
     def add(self, partition: Hashable, opened: Opened, stamp: KafkaTime, content: T) -> None:
-        name, time, _, lead = opened
+        name, time = opened.sender, opened.time
         if time is not None:
             # A time from the future would hold up all that is behind it.
-            time = (stamp if time > stamp + TRAILING and stamp > 0 else time) - lead
+            time = (stamp if time > stamp + TRAILING and stamp > 0 else time) - opened.lead
             unit = self._units.get(name) or self._admit(name)
             lane = unit.lanes.get(partition) or unit.lanes.setdefault(partition, _Lane())
             entry = _Entry(name, time, stamp, content)
@@ -127,8 +128,8 @@ class TimeMerger(Generic[T]):
         partition = min(turns, key=turns.__getitem__)
         head = queues[partition][0]
         if not self._units[head.unit].is_plainly_next(head):
-            partition = self._awaited_by(partition)
-        return partition, queues[partition][0].content
+            head = queues[partition := self._awaited_by(partition)][0]
+        return partition, head.content
 
     def take(self, partition: Hashable) -> None:
         queue = self._queues[partition]

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 
@@ -15,7 +15,9 @@ _BINARY = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 _BINARY_HEAD = 32  # Bytes within which a binary format shows itself.
 
 
-class Message(NamedTuple):
+class Message(msgspec.Struct, frozen=True, gc=False):
+    """As Kafka has it. A struct is made several times as fast as a named tuple."""
+
     topic: str
     partition: int
     offset: int

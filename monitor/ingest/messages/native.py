@@ -7,7 +7,7 @@ import msgspec
 
 from monitor.clocks import LAST_DATE
 from monitor.errors import Rejected
-from monitor.ingest.messages.decoder import Decoder, DecodingContext, no_number
+from monitor.ingest.messages.decoder import Decoded, Decoder, DecodingContext, Opened, no_number
 from monitor.ingest.messages.framing import is_framed
 from monitor.ingest.messages.message import Message, parse_json
 from monitor.ingest.moments import to_seconds
@@ -26,6 +26,18 @@ class NativeDecoder(Decoder):
 
     def skim(self, values: Sequence[bytes | None]) -> Iterable[Skimmed]:
         return enumerate(self._plain_among(values))
+
+    def open(self, message: Message) -> Opened:
+        """The short way for the commonest message."""
+        value = message.value or b""
+        try:
+            own: Plain = self._plain(value)
+        except (msgspec.MsgspecError, UnicodeError):
+            return super().open(message)
+        if len(value) > self.limits.message_bytes or not 0 < own.time < self.latest:
+            return super().open(message)
+        reading = Reading(own.unit, own.batch, own.time, own.sensor, own.value, phase=own.phase)
+        return Opened(own.unit, own.time, Decoded((reading,), None))
 
     def _plain_among(self, values: Sequence[bytes | None]) -> list[Plain | None]:
         if max(map(len, filter(None, values)), default=0) > self.limits.message_bytes:

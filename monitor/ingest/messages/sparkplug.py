@@ -14,6 +14,8 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import msgspec
+
 from monitor.errors import Rejected
 from monitor.ingest.messages.births import Birth, Births, Declared, Session
 from monitor.ingest.messages.collisions import Series
@@ -65,7 +67,7 @@ class Address(NamedTuple):
     source: str  # The same, or group/node/device.
 
 
-class Parsed(NamedTuple):
+class Parsed(msgspec.Struct, gc=False):
     """The content of an opened message."""
 
     address: Address
@@ -153,7 +155,7 @@ class SparkplugDecoder(Decoder):
         )
 
     def _decode(self, parsed: Any, faults: list[Rejected]) -> Sequence[Reading]:
-        address, _, time, _ = parsed
+        address, time = parsed.address, parsed.time
         session = self._births.session(address.node, time)
         if address.kind == "NDEATH":
             return self._node_death(parsed, session)
@@ -221,7 +223,7 @@ class SparkplugDecoder(Decoder):
 
     def _count(self, parsed: Parsed, session: Session) -> list[Reading]:
         """Returns a note for each of the node's units, if some of its messages are lost."""
-        address, payload, time, _ = parsed
+        address, payload, time = parsed.address, parsed.payload, parsed.time
         seq, expected = payload.seq, session.next_seq
         if not seq and not payload.HasField("seq"):
             return []
@@ -277,7 +279,7 @@ class SparkplugDecoder(Decoder):
         `within` has the name, the members and the timestamp of a template's instance.
         """
         prefix, metrics, millis = within or ("", parsed.payload.metrics, 0)
-        meanings, see = source.meanings, self.context.collisions.see
+        meanings, collisions = source.meanings, self.context.collisions
         for metric in metrics:
             try:
                 if type(name := metric.name) is bytes:
@@ -300,7 +302,8 @@ class SparkplugDecoder(Decoder):
                 value, is_old = _value_of(metric, kind, datatype, sensor), metric.is_historical
                 is_own_time = own_millis / 1000 > (0.0 if is_old else stale_until)
                 time = self.check_time(own_millis / 1000 if is_own_time else parsed.time)
-                see(unit, sensor, series, time)
+                if not collisions.goes_on(unit, sensor, series, time):
+                    collisions.see(unit, sensor, series, time)
             except Rejected as error:
                 faults.append(error)
                 continue
@@ -405,6 +408,8 @@ def _value_of(metric: Any, kind: str | None, datatype: int, sensor: str) -> Valu
     if metric.HasField("properties") and _properties(metric).get("quality", _GOOD) != _GOOD:
         return None
     value: Value = getattr(metric, kind)
+    if type(value) is float and datatype not in _SIGN_BITS:
+        return value
     if type(value) is int and not datatype and value >= _SURELY_POSITIVE:
         raise Rejected("invalid", f"{sensor!r:.100} has no type to tell its sign; {_REBIRTH}")
     if isinstance(value, bytes):

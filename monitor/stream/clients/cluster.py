@@ -23,6 +23,7 @@ from monitor.stream.transport import Denied, Member, Partition, Unavailable
 Client = Literal["kafka-python", "confluent"]
 # A new topic or leader takes a moment to be known everywhere: 5 s for one, 3 s for the other.
 _RETRY_PAUSE, _TOPIC_TRIES, _LEADER_TRIES = 0.05, 100, 60
+_BUSY_POLL_RECORDS = 40_000  # Each step of regrouping costs a transaction.
 _BROKER_PAUSE, _BROKER_TRIES = 0.5, 12  # The brokers of a new cluster come up a little apart.
 
 
@@ -111,7 +112,7 @@ class KafkaCluster:
             if is_busy:
                 from monitor.stream.clients.record_batches import BatchReader  # It loads Numba.
 
-                return BatchReader(self._consumer(committed))
+                return BatchReader(self._consumer(committed, _BUSY_POLL_RECORDS))
             return KafkaReader(self._consumer(committed))
 
     def writer(self) -> KafkaWriter:
@@ -143,14 +144,14 @@ class KafkaCluster:
             time.sleep(_BROKER_PAUSE)
         raise Denied(lack)
 
-    def _consumer(self, committed: bool) -> Any:
+    def _consumer(self, committed: bool, poll_records: int = 5000) -> Any:
         return self._clients.consumer(
             enable_auto_commit=False,
             auto_offset_reset="earliest",
             isolation_level="read_committed" if committed else "read_uncommitted",
             fetch_max_wait_ms=100 if committed else 500,
             max_partition_fetch_bytes=4 << 20,
-            max_poll_records=5000,
+            max_poll_records=poll_records,
             retry_backoff_ms=20,
         )
 

@@ -285,7 +285,7 @@ class PartitionTask:
         index = refusal.message
         message = self._latest if run is None or index is None else run.message(index)
         if refusal.held:
-            message = message._replace(value=msgspec.json.encode(refusal.held))
+            message = msgspec.structs.replace(message, value=msgspec.json.encode(refusal.held))
         self._unsent.append(reject_record(refusal.error, message, self._setup.topics))
         self._progress.rejects.append(refusal.error)
 

@@ -33,7 +33,7 @@ _LINGER_SECONDS = 0.25
 # A partition that is ahead of the others is not read past the first count, until it falls below
 # the second.
 _MOST_WAITING, _FEW_WAITING = 50_000, 10_000
-_MOST_MESSAGES = 20_000  # Keeps a transaction well within its time-out.
+_MOST_MESSAGES = 50_000  # Keeps a transaction well within its time-out.
 _LEAST_LIFE = 86_400.0  # Seconds for which a copy is kept, however old its original.
 
 
@@ -158,7 +158,7 @@ class Copying:
     def _receive(self, messages: list[Message]) -> None:
         now, read, add = self._clock.now(), self._read, self._merger.add
         for message in messages:
-            partition, offset, loss = message[:2], message.offset, None
+            partition, offset, loss = (message.topic, message.partition), message.offset, None
             if offset != read[partition]:
                 if offset < read[partition]:
                     raise OutOfStep(f"the offsets of {message.topic} have gone back")
@@ -188,7 +188,7 @@ class Copying:
             message, opened, arrived, loss = head[1]
             if arrived > arrived_by:
                 break
-            partition, stamp = message[:2], message.stamp
+            partition, stamp = (message.topic, message.partition), message.stamp
             merger.take(partition)
             if not earliest <= stamp <= latest:
                 stamp = min(max(stamp, earliest), latest)
