@@ -13,13 +13,14 @@ from monitor import InputError, load_reference, read_batches, save_reference, sc
 from monitor.assembly.rules import BatchRule
 from monitor.cli.settings import load_settings
 from monitor.events import Mark, RunningBatch
+from monitor.ingest.messages.births import Birth, Declared
 from monitor.learning.history import unpacked
 from monitor.limits import Limits
 from monitor.stream.clients.in_process import InProcessCluster
 from monitor.stream.library import Library
 from monitor.stream.marks import MarkTable
 from monitor.stream.readback.recent_events import RecentEvents
-from monitor.stream.regrouped import Position
+from monitor.stream.regrouped import Position, RegroupedDecoder, read_births, unbundled
 from monitor.stream.state.directory import Sighting
 from monitor.stream.state.records import UnitRecord
 from monitor.stream.topics import Topics
@@ -221,3 +222,21 @@ def test_kept_references_batches_and_a_baseline_of_several_recipes_open(tmp_path
     (stored,), (verdict,) = go_on_from(folder, loop)["verdicts"], loop.events("verdicts", 1)
     assert {key: verdict[key] for key in stored} == pytest.approx(stored)
     assert "moved by marks" in verdict["summary"]
+
+
+def test_a_bundle_and_a_birth_that_regrouping_saved():
+    cluster = InProcessCluster()
+    for record in records("records.json", V1.with_name("v4-sparkplug")):
+        cluster.ensure(record.topic, 1, {})
+        cluster.send(record)
+    assert read_births(cluster, cluster.reader(), "p.regroup") == {
+        "plant/edge/R1": [Birth(1.0, 2.0, (Declared("temp", 1, 3, "K"),), 7)]
+    }
+    member = cluster.member(["p.regrouped"], "p")
+    member.seek(("p.regrouped", 0), 0)
+    run, decoder = unbundled(member.poll(0)[0]), RegroupedDecoder(Limits())
+    tag, old, note = (decoder.read(run.message(index)).readings[0] for index in range(3))
+    assert run.stamps == [1797800000.5, 1797800001.5, 1797800002.5]
+    assert (tag.values, tag.units) == ({"Lot": "B1"}, {"temp": "K"})
+    assert (old.value, old.is_historical) == (-5, True)
+    assert note.note.endswith("went offline")

@@ -51,6 +51,14 @@ def show_forms(bench: Bench) -> None:
                 ),
                 "`--regroup`, keyed by tag": Daemon(_SHORT, client, forms.by_tag, "--regroup"),
             }
+            wide = replace(_SHORT, units=20, sensors=20)
+            wide_forms = {
+                _OURS: Daemon(wide, client),
+                "Sparkplug B, 20 metrics a message": Daemon(
+                    wide, client, forms.Sparkplug(), *forms.SPARKPLUG_FLAGS
+                ),
+            }
+            _show_against_first(f"Units of 20 sensors, with {client}", alternate(bench, wide_forms))
             _show_against_first(f"Other forms, with {client}", alternate(bench, contenders))
 
 

@@ -116,7 +116,7 @@ def test_a_baseline_stops_at_its_limit_and_batches_alarm_from_there(seed):
     (stop,) = [n for n, verdict in enumerate(verdicts) if verdict.baseline.action == "at_limit"]
     assert 70 <= stop <= 95
     assert verdicts[stop].baseline.distances[0].distance == pytest.approx(8, abs=0.5)
-    assert "will now alarm until one is marked good" in verdicts[stop].baseline.summary
+    assert "judged from where it began until an alarm is marked" in verdicts[stop].baseline.summary
     assert sum(verdict.status == "alarm" for verdict in verdicts[: stop + 1]) <= 3
     assert {(v.causes[0].sensor, v.baseline.action) for v in verdicts[stop + 1 :]} == {
         ("temp", "held")
