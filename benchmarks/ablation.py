@@ -27,8 +27,8 @@ from benchmarks.trials import (
     shuffled,
     tuned,
 )
-from monitor.batch import Floats
-from monitor.judge import Judge, Route
+from monitor.core.batch import Floats
+from monitor.judging.judge import Judge, Route
 from monitor.method.auto import tuning
 
 Cells = list[str]

@@ -15,7 +15,7 @@ from benchmarks.datasets import DATA, Labelled, header, row
 from benchmarks.detection import CONSULTED
 from benchmarks.trials import SEED
 from monitor import Batch, InputError, fit_arma
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 from monitor.method.arma import Unfittable
 from monitor.method.paper.charts import Hotelling
 

@@ -12,7 +12,7 @@ from benchmarks.datasets import DATA, header, row
 from benchmarks.jacketed import FAULTS, USUAL, Change, Jacketed
 from benchmarks.trials import SEED, Trial, fit_for_verdicts, on_all_cores, shown
 from monitor import Batch, fit, score_run
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 
 SEEDS = 10
 Form = Callable[[Batch], Batch]

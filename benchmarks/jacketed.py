@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from monitor.batch import Batch, Floats, Trajectory
+from monitor.core.batch import Batch, Floats, Trajectory
 
 PERIOD = 30.0
 START = 1_790_000_000.0

@@ -20,8 +20,8 @@ from benchmarks.datasets import header, row, spread
 from benchmarks.jacketed import Jacketed
 from benchmarks.reactor import Reactor
 from monitor import Batch, fit
-from monitor.batch import Trajectory
-from monitor.judge import Judge, Route
+from monitor.core.batch import Trajectory
+from monitor.judging.judge import Judge, Route
 from producers.plant import Plant
 
 RELEASE = "f3caba3"

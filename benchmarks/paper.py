@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from benchmarks.datasets import DATA, ford_a, header, row
 from monitor import Batch, fit, fit_arma
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 from monitor.method.paper import charts
 
 Model = tuple[tuple[str, float], ...]

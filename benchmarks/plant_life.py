@@ -14,7 +14,7 @@ from benchmarks.alternatives import unfolded
 from benchmarks.datasets import DATA, header, row
 from benchmarks.reactor import Reactor
 from benchmarks.trials import SEED, Trial, as_made, in_order, on_all_cores, rates, shown, shuffled
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 
 REFERENCES = 20
 Case = tuple[str, list[Trial], list[float]]  # With the alphas to try.

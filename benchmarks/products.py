@@ -16,8 +16,8 @@ from benchmarks.datasets import DATA, header, row
 from benchmarks.jacketed import FAULTS, USUAL, Change, Jacketed
 from benchmarks.trials import SEED, Trial, fit_for_verdicts, on_all_cores, shown, shuffled
 from monitor import Batch, Verdict, fit, load_reference, save_reference, score_run
-from monitor.batch import Floats
-from monitor.judge import Judge, Route
+from monitor.core.batch import Floats
+from monitor.judging.judge import Judge, Route
 
 SEEDS = 10
 HEAT_TRANSFER = {"R1": 1.0, "R2": 0.97, "R3": 1.03}

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.signal import lfilter
 
-from monitor.batch import Batch, Floats, Trajectory
+from monitor.core.batch import Batch, Floats, Trajectory
 
 STEPS = {"heat": 60, "feed": 140, "hold": 40, "cool": 60}  # Usual lengths, in seconds.
 FAULTS = {

@@ -10,8 +10,8 @@ from benchmarks.datasets import DATA, header, row
 from benchmarks.reactor import Reactor
 from benchmarks.trials import SEED, fit_for_verdicts, on_all_cores, shown
 from monitor import Batch, Reference, fit, score_run
-from monitor.events import EarlyWarning, Verdict
-from monitor.judge import Judge, Route
+from monitor.core.events import EarlyWarning, Verdict
+from monitor.judging.judge import Judge, Route
 
 REFERENCES = 10
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.datasets import Labelled
 from monitor import Batch, Reference, fit, score_run
-from monitor.events import Event
+from monitor.core.events import Event
 from monitor.method.auto import tuning
 
 T = TypeVar("T")

@@ -4,15 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from monitor.batch import Batch
-    from monitor.errors import InputError
-    from monitor.events import Verdict
-    from monitor.judge import score_run
+    from monitor.core.batch import Batch
+    from monitor.core.errors import InputError
+    from monitor.core.events import Verdict
+    from monitor.judging.judge import score_run
+    from monitor.judging.storage import load_reference, save_reference
     from monitor.method.arma import fit_arma
     from monitor.method.fitting import fit
     from monitor.method.reference import Reference
     from monitor.notebook import read_batches
-    from monitor.storage import load_reference, save_reference
 
 __all__ = [
     "Batch",
@@ -29,16 +29,16 @@ __all__ = [
 
 # Each is imported when first used, so that `batchmon --help` need not wait for NumPy.
 _HOMES = {
-    "Batch": "batch",
-    "InputError": "errors",
+    "Batch": "core.batch",
+    "InputError": "core.errors",
     "Reference": "method.reference",
-    "Verdict": "events",
+    "Verdict": "core.events",
     "fit": "method.fitting",
     "fit_arma": "method.arma",
-    "load_reference": "storage",
+    "load_reference": "judging.storage",
     "read_batches": "notebook",
-    "save_reference": "storage",
-    "score_run": "judge",
+    "save_reference": "judging.storage",
+    "score_run": "judging.judge",
 }
 
 

@@ -7,10 +7,10 @@ from typing import Any
 from pydantic import ValidationError
 
 from monitor.assembly.rules import Rules
-from monitor.batch import Batch
-from monitor.ingest.files.options import FileOptions
+from monitor.core.batch import Batch
+from monitor.core.options import explained
+from monitor.ingest.files.file_options import FileOptions
 from monitor.ingest.files.reader import read_files
-from monitor.options import explained
 
 
 def read_batches(*paths: str | os.PathLike[str], **options: Any) -> list[Batch]:

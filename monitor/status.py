@@ -4,6 +4,8 @@ Readers run on other threads, so they copy a dict (`dict(d)`) before they walk i
 Counts and events appear here once their checkpoint has been committed.
 """
 
+import logging
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,9 +13,8 @@ from typing import Literal, NamedTuple, Protocol
 
 import msgspec
 
-from monitor.events import Acknowledgement, Event, Mark, RunningBatch, Severity, Trace, Verdict
-from monitor.problems import Problems
-from monitor.shelf import Choice, Shelf
+from monitor.core.events import Acknowledgement, Event, Mark, RunningBatch, Severity, Trace, Verdict
+from monitor.core.shelf import Choice, Shelf
 
 # The last two are the latest of high severity, which a later faint one must not hide.
 SignalKind = Literal[
@@ -32,6 +33,36 @@ class Signal(msgspec.Struct):
     batch: str | None = None  # Earlier releases saved none of the last four.
     summary: str = ""
     severity: Severity = "low"
+
+
+log = logging.getLogger(__name__)
+
+
+class Problems:
+    """Owns the problems that stand now. Each is logged once, when it begins."""
+
+    def __init__(self) -> None:
+        self._standing: dict[str, tuple[str, float]] = {}
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._standing
+
+    def texts(self) -> list[str]:
+        return [text for text, _ in dict(self._standing).values()]
+
+    def report(self, key: str, text: str, until: float = math.inf) -> None:
+        """`key` tells one problem from another. It stands until this steady time, or is cleared."""
+        if key not in self._standing:
+            log.warning(text)
+        self._standing[key] = text, until
+
+    def clear(self, key: str) -> None:
+        self._standing.pop(key, None)
+
+    def expire(self, now: float) -> None:
+        for key, (_, until) in dict(self._standing).items():
+            if until < now:
+                self.clear(key)
 
 
 @dataclass(slots=True)

@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from typing import TextIO
 
-from monitor.batch import Batch
+from monitor.core.batch import Batch
 
 
 def write_csv(batches: Iterable[Batch], file: TextIO) -> None:

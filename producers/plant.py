@@ -8,8 +8,8 @@ from typing import Literal, Self
 import numpy as np
 import scipy
 
-from monitor.batch import Batch, Floats, Trajectory
-from monitor.errors import InputError
+from monitor.core.batch import Batch, Floats, Trajectory
+from monitor.core.errors import InputError
 
 PHASES = {"heat": 0.3, "react": 0.45, "cool": 0.25}
 START = 1_767_225_600.0  # 2026-01-01, UTC.

@@ -11,9 +11,9 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from monitor.batch import Batch, Floats
-from monitor.clocks import ReadingTime
-from monitor.reading import Reading, Value
+from monitor.core.batch import Batch, Floats
+from monitor.core.clocks import ReadingTime
+from monitor.core.reading import Reading, Value
 
 Form = Literal["auto", "single", "values", "samples"]
 _RUN = 500  # Samples a message.

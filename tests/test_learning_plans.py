@@ -7,14 +7,14 @@ import pytest
 from msgspec.structs import replace as altered
 
 from monitor import Batch, fit, save_reference
-from monitor.batch import Doubt
-from monitor.judge import Judge, Route
+from monitor.core.batch import Doubt
+from monitor.core.options import LearningOptions
+from monitor.core.shelf import Choice, Manifest, Shelf
+from monitor.judging.judge import Judge, Route
 from monitor.learning.comparison import compare, descended
 from monitor.learning.history import Attempt, Entry, History, packed, unpacked
 from monitor.learning.worker import Order, carry_out
-from monitor.limits import LearningOptions
 from monitor.method.auto.plant import as_layer
-from monitor.shelf import Choice, Manifest, Shelf
 from monitor.stream.loop.librarian import Layers
 from producers.plant import Fault
 from tests.support.faults import PLANT

@@ -12,10 +12,10 @@ import pytest
 from monitor import InputError, load_reference, read_batches, save_reference, score_run
 from monitor.assembly.rules import BatchRule
 from monitor.cli.settings import load_settings
-from monitor.events import Mark, RunningBatch
+from monitor.core.events import Mark, RunningBatch
+from monitor.core.options import Limits
 from monitor.ingest.messages.births import Birth, Declared
 from monitor.learning.history import unpacked
-from monitor.limits import Limits
 from monitor.stream.clients.in_process import InProcessCluster
 from monitor.stream.library import Library
 from monitor.stream.marks import MarkTable

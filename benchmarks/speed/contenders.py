@@ -19,9 +19,9 @@ from benchmarks.speed import forms
 from benchmarks.speed.load import Load
 from benchmarks.speed.processes import cpu_seconds
 from benchmarks.speed.sending import Sender, Verdicts
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 from monitor.stream.clients.cluster import KafkaCluster
-from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.clients.kafka_options import KafkaOptions
 from tests.support.rig import Rig, until
 
 CLIENTS = ("kafka-python", "confluent")

@@ -10,8 +10,8 @@ from typing import Any
 import fastavro
 import msgspec
 
+from monitor.core.reading import Reading
 from monitor.ingest.messages.sparkplug_payload import Payload
-from monitor.reading import Reading
 from producers.replay import encode
 
 Keyed = tuple[bytes, bytes]

@@ -17,7 +17,7 @@ from benchmarks.speed.load import Load
 from benchmarks.speed.sending import Sender, Verdicts
 from benchmarks.speed.throughput import LIVE_RATE
 from monitor.assembly.rules import Rules
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 
 _RATES = LIVE_RATE, 2 * LIVE_RATE  # The second is near to all that one instance can take.
 _LOAD, _SECONDS = Load(units=100), 10

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 from monitor import Batch, fit, save_reference
-from monitor.clocks import ReadingTime
-from monitor.reading import Reading
+from monitor.core.clocks import ReadingTime
+from monitor.core.reading import Reading
 
 START = 1.7e9
 _PAUSE = 20  # Seconds between one batch and the next.

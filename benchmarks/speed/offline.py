@@ -17,7 +17,7 @@ from benchmarks.reactor import Reactor
 from benchmarks.speed.contenders import Bench
 from benchmarks.speed.load import Load
 from monitor import fit_arma
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 
 _COPIES = 5  # Of the reactor's four sensors.
 _LARGE_BATCHES, _READINGS_A_SECOND = 500, 10 / 3  # Its batches take 300 s.

@@ -7,7 +7,7 @@ from benchmarks.datasets import header, row, spread
 from benchmarks.speed import forms
 from benchmarks.speed.contenders import CLIENTS, Bench, Contender, Daemon, Peer, alternate
 from benchmarks.speed.load import Load
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 from tests.support.servers import http_server
 
 LIVE_RATE = 30_000  # Messages a second: about half of what one instance can take as they come.

@@ -16,9 +16,9 @@ from benchmarks.speed.processes import peak_bytes, resident_bytes
 from benchmarks.speed.sending import Sender, Verdicts
 from monitor import Batch, fit, save_reference
 from monitor.assembly.rules import Rules
-from monitor.batch import Floats
-from monitor.clocks import ReadingTime
-from monitor.reading import Reading
+from monitor.core.batch import Floats
+from monitor.core.clocks import ReadingTime
+from monitor.core.reading import Reading
 
 _SECONDS, _SENSORS = 7 * 86400, 50
 _HISTORY = 10  # The fewest batches that a reference is learned from.

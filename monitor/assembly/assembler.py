@@ -6,22 +6,18 @@ refusals, note the units to save, run each job, and tell it when that is `done`.
 
 from collections.abc import Callable, Generator, Iterable, Sequence
 
-from monitor.assembly import open_batch
 from monitor.assembly.block import Block
-from monitor.assembly.buffer import SERIES_BYTES
-from monitor.assembly.checks import Planner
 from monitor.assembly.names import check_name, without_padding
-from monitor.assembly.quota import Quota
-from monitor.assembly.readings import READING_BYTES
+from monitor.assembly.open_batch import Planner, add_plain
+from monitor.assembly.readings import READING_BYTES, SERIES_BYTES
 from monitor.assembly.ready import Job, Outbox, Ready, Refusal
-from monitor.assembly.rules import Rules
-from monitor.assembly.silence import SilenceTimer
+from monitor.assembly.rules import Quota, Rules
 from monitor.assembly.snapshot import BatchSize, BatchSnapshot, UnitSnapshot
 from monitor.assembly.unit import Surroundings, Unit
-from monitor.batch import Concerns, Doubt
-from monitor.clocks import NEVER, NO_STAMP, Instant, KafkaTime, SteadyTime
-from monitor.errors import Rejected
-from monitor.reading import Reading, Skimmed
+from monitor.core.batch import Concerns, Doubt
+from monitor.core.clocks import LONG_AGO, NEVER, NO_STAMP, Instant, KafkaTime, SteadyTime
+from monitor.core.errors import Rejected
+from monitor.core.reading import Reading, Skimmed
 
 MOST_BYTES_A_READING = READING_BYTES + SERIES_BYTES  # When it is its sensor's first.
 # A batch that shows up within this many seconds of lost input, with no start, began in the loss.
@@ -78,7 +74,7 @@ class Assembler:
         heard: set[str] = set()
         lanes = self._surroundings.lanes
         try:
-            yield from open_batch.add_plain(lanes, readings, stamps, heard, self._outbox)
+            yield from add_plain(lanes, readings, stamps, heard, self._outbox)
         finally:
             self._outbox.heard |= heard
             for name in heard:
@@ -169,9 +165,12 @@ class Assembler:
             if of_unit(unit.name):
                 unit.cut_grace()
 
-    def drop_readings(self, unit: str, serial: int, reason: str) -> None:
+    def drop_readings(self, size: BatchSize, reason: str) -> None:
         """The batch runs on to its end, and is then unscored for this reason."""
-        self._units[unit].drop_readings(serial, reason)
+        batches = self._units[size.unit].batches
+        if batch := batches.with_serial(size.serial):
+            batch.drop_readings(reason)
+            batches.note_change(batch)
 
     def forget(self, name: str) -> bool:
         """Drop a unit, unless it has a batch or a timer. Returns whether it is gone."""
@@ -217,3 +216,47 @@ class Assembler:
                 self._timed[name] = self._units[name]
             else:
                 self._timed.pop(name, None)
+
+
+# The idle timeout: which units have sent nothing for too long.
+
+
+# Probes move the watermark twice a second. A step longer than this was a backlog or an outage,
+# during which a unit's messages could not have been seen.
+_LONGEST_USUAL_STEP = 3.0
+# Looking at every unit is slow, so it is done once a second, or ten times in a short timeout.
+_SWEEP_INTERVAL, _SWEEPS_A_TIMEOUT = 1.0, 10
+
+
+class SilenceTimer:
+    """Owns when each unit was last heard. It counts only time that the input was caught up."""
+
+    def __init__(self, timeout: float, now: SteadyTime) -> None:
+        self._timeout = timeout
+        self._silent_since: dict[str, float] = {}
+        self._watermark = now
+        self._next_sweep: float = LONG_AGO
+        self.caught_up = 0.0  # Seconds in all.
+
+    def heard(self, unit: str, now: SteadyTime) -> None:
+        self._silent_since[unit] = now
+
+    def forget(self, unit: str) -> None:
+        self._silent_since.pop(unit, None)
+
+    def advance(self, watermark: SteadyTime, now: SteadyTime) -> bool:
+        """Returns whether it is time to look at every unit."""
+        step, self._watermark = watermark - self._watermark, watermark
+        if step > _LONGEST_USUAL_STEP:
+            for unit, since in self._silent_since.items():
+                self._silent_since[unit] = min(since + step, now)
+        else:
+            self.caught_up += step
+        if watermark < self._next_sweep:
+            return False
+        self._next_sweep = watermark + min(_SWEEP_INTERVAL, self._timeout / _SWEEPS_A_TIMEOUT)
+        return True
+
+    def timed_out(self) -> list[str]:
+        cutoff = self._watermark - self._timeout
+        return [unit for unit, since in self._silent_since.items() if since <= cutoff]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from monitor.assembly.snapshot import PhaseChanges, TagChange
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 
 
 @dataclass(frozen=True)

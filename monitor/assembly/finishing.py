@@ -1,12 +1,13 @@
 """A batch's snapshot as the `Batch` that the method takes."""
 
 import math
+from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 
-from monitor.assembly.phases import phase_starts
 from monitor.assembly.snapshot import BatchSnapshot
-from monitor.batch import Batch, Floats, Trajectory
+from monitor.core.batch import Batch, Floats, Trajectory
 
 # A sensor is faster than its times if this share of its readings differ from one at the same time.
 _CROWDED_SHARE = 0.15
@@ -65,3 +66,35 @@ def _is_cut_to_seconds(times: Floats, values: Floats, kept: Trajectory) -> bool:
         return False
     first_values = kept.values[kept.times.searchsorted(times)]
     return bool(np.mean((values != first_values) & np.isfinite(values)) > _CROWDED_SHARE)
+
+
+# When each phase of a batch began, from the times that were seen in each.
+
+
+_MOST_PHASES = 1000  # A "phase" that changes more often than this is a reading.
+
+
+def phase_starts(times_by_phase: dict[str, Floats]) -> tuple[tuple[float, str], ...]:
+    """Each phase's times rise. A phase that comes round again is "hold (2)", and so on."""
+    if not times_by_phase:
+        return ()
+    stays = sorted((own[0], own[-1], name) for name, own in times_by_phase.items())
+    if len(stays) <= _MOST_PHASES and all(one[1] < then[0] for one, then in pairwise(stays)):
+        return tuple((float(first), name) for first, _, name in stays)  # Each came only once.
+    names = list(times_by_phase)
+    times = np.concatenate(list(times_by_phase.values()))
+    codes = np.repeat(range(len(names)), [own.size for own in times_by_phase.values()])
+    order = np.argsort(times, kind="stable")
+    times, codes = times[order], codes[order]
+    firsts = np.flatnonzero(np.diff(codes, prepend=-1))
+    long = np.diff(firsts, append=codes.size) > 1
+    # A lone reading of a phase that has a proper run elsewhere carries a wrong time.
+    firsts = firsts[long | ~np.isin(codes[firsts], codes[firsts[long]])]
+    firsts = firsts[np.diff(codes[firsts], prepend=-1) != 0]
+    seen: Counter[str] = Counter()
+    starts = []
+    for first in firsts[:_MOST_PHASES]:
+        name = names[codes[first]]
+        seen[name] += 1
+        starts.append((float(times[first]), name if seen[name] == 1 else f"{name} ({seen[name]})"))
+    return tuple(starts)

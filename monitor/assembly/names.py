@@ -5,10 +5,10 @@ from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
-from monitor.clocks import FIRST_DATE, LAST_DATE
-from monitor.errors import Rejected
-from monitor.limits import NAME_LENGTH
-from monitor.reading import Reading
+from monitor.core.clocks import FIRST_DATE, LAST_DATE
+from monitor.core.errors import Rejected
+from monitor.core.options import NAME_LENGTH
+from monitor.core.reading import Reading
 
 
 def check_name(what: str, name: str) -> str:

@@ -1,23 +1,127 @@
-"""A batch from its first reading to its verdict."""
+"""A batch from its first reading to its verdict, and the queue of a unit's open batches."""
 
 import math
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from msgspec.structs import replace
 
 from monitor.assembly import lifecycle
-from monitor.assembly.buffer import ReadingBuffer
-from monitor.assembly.checks import CheckSchedule, Planner
-from monitor.assembly.clock_watch import JUMP
 from monitor.assembly.lifecycle import BatchEvent, BatchState
-from monitor.assembly.readings import PHASE, Columns, count_of
+from monitor.assembly.readings import PHASE, Columns, ReadingBuffer, count_of
 from monitor.assembly.ready import Outbox
-from monitor.assembly.rules import TRAILING, Rules
-from monitor.assembly.snapshot import BatchSnapshot, Circumstances
-from monitor.batch import Doubt
-from monitor.clocks import NO_STAMP, Instant, KafkaTime, SteadyTime
-from monitor.reading import Reading, Skimmed
+from monitor.assembly.rules import JUMP, TRAILING, Quota, Rules
+from monitor.assembly.snapshot import BatchSnapshot, Circumstances, UnitSnapshot
+from monitor.core.batch import CheckPlan, Concerns, Doubt
+from monitor.core.clocks import NO_STAMP, Instant, KafkaTime, SteadyTime
+from monitor.core.reading import Reading, Skimmed
+
+# When a running batch is due its next early check.
+
+
+# Given a batch's unit and recipe, and whether its times count rows.
+Planner = Callable[[str, str | None, bool], CheckPlan | None]
+# Seconds that a check waits for a sensor that has not reached its point, and may be dead.
+DEAD_SENSOR_WAIT = 60.0
+_LOOK_SHARE = 0.05  # Of the usual duration, from one look at a silent batch to the next.
+
+
+class CheckSchedule:
+    """Watches a batch's sensors pass the points of its plan.
+
+    The first sensor to pass the next point starts a long timer, and the last one shortens it to
+    the grace period. When the timer is due, so are all the points that they had passed by then.
+    """
+
+    __slots__ = (
+        "_behind", "_next", "_reached", "_silence", "_start", "done", "plan", "timer", "warned",
+        "watch_from",
+    )  # fmt: skip
+
+    def __init__(self, done: int = 0, warned: Concerns = frozenset()) -> None:
+        self.done, self.warned = done, warned  # The points that have been checked, and with what.
+        self.plan: CheckPlan | None = None
+        self.timer: Instant | None = None
+        self.watch_from = math.inf  # Only readings after this time need be shown to `passed`.
+        self._start = math.inf
+        self._next = done  # The first point whose check is not yet due.
+        self._behind: set[str] = set()  # Sensors that have not passed that point.
+        self._reached = math.inf  # The least time, or count, that one of the others has reached.
+        self._silence = (-1, 0.0, 0.0)  # Its count of readings, since when, and the last look.
+
+    def follow(self, plan: CheckPlan | None, start: float) -> None:
+        """Watch for the plan's next point, in a batch whose first reading is at `start`."""
+        self.plan, self._start, self.timer = plan, start, None
+        if plan is None or self.warned >= plan.concerns or self._next >= len(plan.points):
+            self.watch_from = math.inf
+        else:
+            self._behind, self._reached = set(plan.sensors), math.inf
+            self.watch_from = -math.inf if plan.by_count else start + plan.points[self._next]
+
+    def passed(self, sensor: str, time: float, count: int, grace_ends: Instant) -> None:
+        """A sensor's reading number `count` has come, and was measured at `time`."""
+        plan = self.plan
+        if plan is None or time <= self.watch_from:
+            return
+        reached = count - 1 if plan.by_count else time
+        if plan.by_count and reached <= plan.points[self._next]:
+            return
+        if sensor in self._behind or self.timer is None:
+            self._reached = min(self._reached, reached)
+        self._behind.discard(sensor)
+        if not self._behind:
+            self.watch_from = math.inf
+            sooner = self.timer or grace_ends
+            self.timer = Instant(
+                min(sooner.stamp, grace_ends.stamp), min(sooner.steady, grace_ends.steady)
+            )
+        elif self.timer is None:
+            self.timer = grace_ends.later(DEAD_SENSOR_WAIT)
+
+    def postpone(self, until: Instant) -> None:
+        self.timer = until
+
+    def take_due(self, settled: float) -> int | None:
+        """The timer is due. Returns the stop of the points to check, if any is before this."""
+        assert self.plan is not None
+        points, start = self.plan.points, self._start
+        if self.plan.by_count:
+            stop = bisect_left(points, self._reached) if settled > start else 0
+        else:
+            stop = bisect_left(points, min(self._reached, settled), key=lambda point: start + point)
+        if stop <= self._next:
+            return None
+        self.timer, self._next = None, stop
+        return stop
+
+    def silence_due(self, count: int, now: float) -> float | None:
+        """For how long it has had `count` readings, if it is time to ask whether it has overrun."""
+        if not self.plan or "overrun" not in self.plan.concerns - self.warned:
+            return None
+        before, since, looked = self._silence
+        if count != before:
+            self._silence = count, now, -math.inf
+            return None
+        # A gateway may send its readings in bundles, so a shorter silence is none.
+        usual = self.plan.usual_seconds or TRAILING
+        if now - since < min(usual, TRAILING) or now < looked + usual * _LOOK_SHARE:
+            return None
+        is_past_all_limits = not self.plan.by_count and looked - since > self.plan.points[-1]
+        self._silence = count, since, math.inf if is_past_all_limits else now
+        return now - since
+
+    def checked(self, stop: int, warned: Concerns) -> None:
+        self.done, self.warned = max(stop, self.done), self.warned | warned
+        if self.plan and self.warned >= self.plan.concerns:
+            self.stop()
+
+    def stop(self) -> None:
+        self.plan, self.timer, self.watch_from = None, None, math.inf
+
+
+# The batch.
+
 
 # Seconds. A late batch's readings follow its id closely; if none do, they went elsewhere.
 _WAIT_WHILE_EMPTY = 15.0
@@ -274,3 +378,136 @@ def add_plain(
             yield index, reading
     finally:
         outbox.readings += taken
+
+
+# A unit's open batches, by state, and in the order of their verdicts.
+
+
+class BatchQueue:
+    """Opens one unit's batches, and is the only one to move them from state to state.
+
+    They stand in the order of their verdicts: those that are sealed, then those that are ending,
+    then the one that is running.
+    """
+
+    def __init__(
+        self,
+        unit: str,
+        rules: Rules,
+        planner: Planner | None,
+        quota: Quota,
+        on_change: Callable[[OpenBatch], None],
+    ) -> None:
+        """`on_change` hears of each batch of which more than the readings has changed."""
+        self.note_change = on_change
+        self._unit, self._rules, self._planner, self._quota = unit, rules, planner, quota
+        self._sealed: dict[int, OpenBatch] = {}  # By serial.
+        self._ending: dict[int, OpenBatch] = {}
+        self._unsealed_by_name: dict[str, OpenBatch] = {}  # The latest use of each name.
+        self.running: OpenBatch | None = None
+        self.serial = 0
+
+    def restore(self, saved: UnitSnapshot, now: SteadyTime) -> None:
+        self.serial = saved.serial
+        for own in saved.batches:
+            batch = OpenBatch.restored(own, self._rules, self._planner, now)
+            if batch.state is BatchState.SEALED:
+                self._sealed[batch.serial] = batch
+                continue
+            self._unsealed_by_name[batch.name] = batch
+            if batch.state is BatchState.ENDING:
+                self._ending[batch.serial] = batch
+            else:
+                self.running = batch
+
+    def __iter__(self) -> Iterator[OpenBatch]:
+        yield from self._sealed.values()
+        yield from self.unsealed()
+
+    def __len__(self) -> int:
+        return len(self._sealed) + len(self._ending) + bool(self.running)
+
+    def ending(self) -> Iterator[OpenBatch]:
+        return iter(self._ending.values())
+
+    def unsealed(self) -> Iterator[OpenBatch]:
+        yield from self._ending.values()
+        if self.running:
+            yield self.running
+
+    def newest_first(self) -> Iterator[OpenBatch]:
+        """Those that are not sealed."""
+        if self.running:
+            yield self.running
+        yield from reversed(self._ending.values())
+
+    def unsealed_named(self, name: str) -> OpenBatch | None:
+        is_running = self.running and self.running.name == name
+        return self.running if is_running else self._unsealed_by_name.get(name)
+
+    def with_serial(self, serial: int) -> OpenBatch | None:
+        if self.running and self.running.serial == serial:
+            return self.running
+        return self._sealed.get(serial) or self._ending.get(serial)
+
+    def next_serial(self) -> int:
+        self.serial += 1
+        return self.serial
+
+    def open(self, name: str, at: Instant, has_ended: bool = False) -> OpenBatch:
+        """A batch that has ended already leaves the running one alone. Raises `Rejected`."""
+        self._quota.admit_batch()
+        batch = OpenBatch(self._unit, name, self.next_serial(), self._rules, self._planner)
+        self._unsealed_by_name[name] = batch
+        if has_ended:
+            self.end(batch, at)
+        else:
+            self._make_running(batch, at)
+            self.note_change(batch)
+        return batch
+
+    def end(self, batch: OpenBatch, at: Instant) -> None:
+        """If it is ending already, its grace period starts again."""
+        if batch.state is BatchState.RUNNING:
+            self._remove(batch)
+            batch.undergo(BatchEvent.ENDED)
+            self._ending[batch.serial] = batch
+        batch.start_grace(at)
+        self.note_change(batch)
+
+    def resume(self, batch: OpenBatch, at: Instant) -> None:
+        if batch.state is BatchState.ENDING:
+            self._remove(batch)
+            batch.undergo(BatchEvent.RESUMED)
+            self._make_running(batch, at)
+            batch.resume_checks(at.steady)
+            self.note_change(batch)
+
+    def withdraw(self, batch: OpenBatch) -> None:
+        self._close(batch, BatchEvent.DISOWNED)
+        self._quota.release_batch()
+
+    def seal(self, batch: OpenBatch, event: BatchEvent) -> None:
+        self._close(batch, event)
+        self._sealed[batch.serial] = batch
+
+    def remove_judged(self, serial: int) -> None:
+        self._sealed.pop(serial).undergo(BatchEvent.VERDICT_GIVEN)
+        self._quota.release_batch()
+
+    def _make_running(self, batch: OpenBatch, at: Instant) -> None:
+        if self.running:
+            self.end(self.running, at)
+        self.running = batch
+
+    def _close(self, batch: OpenBatch, event: BatchEvent) -> None:
+        self._remove(batch)
+        batch.undergo(event)
+        self.note_change(batch)
+        if self._unsealed_by_name.get(batch.name) is batch:
+            del self._unsealed_by_name[batch.name]
+
+    def _remove(self, batch: OpenBatch) -> None:
+        self._ending.pop(batch.serial, None)
+        if batch is self.running:
+            self.running = None

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from monitor.assembly.snapshot import BatchSnapshot
-from monitor.errors import Rejected
-from monitor.reading import Reading
+from monitor.core.errors import Rejected
+from monitor.core.reading import Reading
 
 
 class VerdictDue(NamedTuple):

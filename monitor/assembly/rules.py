@@ -1,18 +1,69 @@
-"""The settings that assembly goes by."""
+"""The settings that assembly goes by, and the limits that it keeps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
-from monitor.assembly.renames import Renames
-from monitor.batch import plain_name
-from monitor.limits import Limits
-from monitor.options import Options
+from monitor.core.batch import Batch, Trajectory, plain_name
+from monitor.core.errors import Rejected
+from monitor.core.options import Limits, Options
+
+# Sensors and steps that have been renamed at the plant, mapped back to the reference's names.
+
+
+class Renames(Options):
+    """The `[rename]` table of a config. Each key is a name as sent, in any case or spacing."""
+
+    sensors: dict[str, str] = {}
+    phases: dict[str, str] = {}
+
+    def sensor(self, name: str) -> str:
+        return self._sensors.get(plain_name(name), name) if self.sensors else name
+
+    def applied_to(self, batch: Batch) -> Batch:
+        if not (self.sensors or self.phases):
+            return batch
+        sensors: dict[str, Trajectory] = {}
+        for name, own in batch.sensors.items():
+            if earlier := sensors.get(self.sensor(name)):  # It was renamed in mid-batch.
+                times, values = [earlier.times, own.times], [earlier.values, own.values]
+                own = Trajectory.ordered(np.concatenate(times), np.concatenate(values))
+            sensors[self.sensor(name)] = own
+        # A value that came under a new name is the later one, so it is put in last.
+        by_age = sorted(batch.carried, key=lambda name: self.sensor(name) != name)
+        return replace(
+            batch,
+            sensors=dict(sorted(sensors.items())),
+            phases=tuple((time, self._phase(name)) for time, name in batch.phases),
+            carried={self.sensor(name): batch.carried[name] for name in by_age},
+            facts={self.sensor(name): own for name, own in batch.facts.items()},
+            whole_seconds=tuple(map(self.sensor, batch.whole_seconds)),
+        )
+
+    def _phase(self, name: str) -> str:
+        if plain_name(name) in self._phases:
+            return self._phases[plain_name(name)]
+        stem, bracket, turn = name.rpartition(" (")  # As in "hold (2)".
+        return self._phases.get(plain_name(stem), stem) + bracket + turn
+
+    @cached_property
+    def _sensors(self) -> dict[str, str]:
+        return {plain_name(sent): name for sent, name in self.sensors.items()}
+
+    @cached_property
+    def _phases(self) -> dict[str, str]:
+        return {plain_name(sent): name for sent, name in self.phases.items()}
+
+
+# The rules.
+
 
 # Seconds by which one of a unit's sources may trail the others, with no setting.
 TRAILING = 60.0
+JUMP = TRAILING  # Seconds. A longer step forward may be one wild time.
 # How far ahead a time may be. One wild time ends a window, so there the bound is tight. It also
 # ends a batch if it is a tag's, but a clock that is set to the wrong zone or day must get through.
 _SECONDS_AHEAD = {"reading": 366 * 86400.0, "window": 3600.0}
@@ -99,3 +150,38 @@ class Rules:
             return self.grace
         wait = self.grace + self.batches.disorder
         return max(wait, longest_blank(until - since)) if self.batches.by == "tag" else wait
+
+
+# The limits on units and open batches, which hold for a whole process.
+
+
+class Quota:
+    """Counts the units and open batches of all the assemblers that share it."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+        self.units = 0
+        self.open_batches = 0
+
+    def admit_unit(self) -> None:
+        if self.units >= self._limits.units:
+            raise Rejected("limit", f"there are {self.units} units already (limits.units)")
+        self.units += 1
+
+    def admit_batch(self) -> None:
+        count = self.open_batches
+        if count >= self._limits.open_batches:
+            raise Rejected("limit", f"{count} batches are open already (limits.open_batches)")
+        self.open_batches += 1
+
+    def admit_restored(self, open_batches: int) -> None:
+        """A restored unit comes in whatever the limits, or its batches would be lost."""
+        self.units += 1
+        self.open_batches += open_batches
+
+    def release_unit(self, open_batches: int = 0) -> None:
+        self.units -= 1
+        self.open_batches -= open_batches
+
+    def release_batch(self) -> None:
+        self.open_batches -= 1

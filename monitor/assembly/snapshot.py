@@ -14,9 +14,9 @@ import msgspec
 
 from monitor.assembly.lifecycle import BatchState
 from monitor.assembly.readings import LastValues, Readings
-from monitor.batch import Concerns, Doubt
-from monitor.clocks import KafkaTime
-from monitor.reading import Reading, Value
+from monitor.core.batch import Concerns, Doubt
+from monitor.core.clocks import KafkaTime
+from monitor.core.reading import Reading, Value
 
 PhaseChanges = tuple[tuple[float, str | None], ...]
 

@@ -18,7 +18,7 @@ from monitor.cli.replay import replay
 from monitor.cli.run import run
 from monitor.cli.score import score
 from monitor.cli.simulate import simulate
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (fit, score, run, mark, references, inspect, replay, simulate, demo):

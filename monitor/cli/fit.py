@@ -8,11 +8,11 @@ import typer
 
 from monitor.cli import flags
 from monitor.cli.flags import Flag, with_settings
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 
 if TYPE_CHECKING:
-    from monitor.batch import Batch
     from monitor.cli.settings import Settings
+    from monitor.core.batch import Batch
     from monitor.method.fit_result import FitResult
 
 _OWN = [
@@ -41,9 +41,9 @@ def fit(
 ) -> None:
     """Learn a reference from good batches, in files or in the topic's history."""
     from monitor.cli import history, marks, terminal, wiring
+    from monitor.judging.storage import write_whole
     from monitor.method import fitting
     from monitor.method.fit_result import Finding
-    from monitor.storage import write_whole
     from monitor.stream.transport import Denied
 
     if settings.output is None:
@@ -118,9 +118,9 @@ def _save(
     """Any file that it replaces is kept beside it. Returns what to say."""
     import hashlib
 
-    from monitor.judge import Judge, Route
+    from monitor.judging.judge import Judge, Route
+    from monitor.judging.storage import keep_old, load_reference, save_reference
     from monitor.learning.comparison import compare, descended, lines_of
-    from monitor.storage import keep_old, load_reference, save_reference
 
     new, told = result.reference, []
     if path.is_file() and path.stat().st_size:

@@ -8,14 +8,14 @@ from datetime import UTC, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from monitor.batch import matches
 from monitor.cli.settings import Settings
 from monitor.cli.terminal import progress, tell
 from monitor.cli.wiring import Knows, cluster_of, decoders_of, decoding_context, topics_of
-from monitor.errors import InputError
+from monitor.core.batch import matches
+from monitor.core.errors import InputError
 from monitor.ingest.files.reader import read_batch_list, read_files
 from monitor.ingest.intake import Intake
-from monitor.ingest.moments import to_seconds
+from monitor.ingest.timestamps import to_seconds
 from monitor.method import wording
 
 _AGO = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}

@@ -34,8 +34,8 @@ def mark(
     from contextlib import closing
 
     from monitor.cli import terminal, wiring
-    from monitor.events import Mark
-    from monitor.shelf import checked_name
+    from monitor.core.events import Mark
+    from monitor.core.shelf import checked_name
     from monitor.stream.marks import write_marks
     from monitor.stream.readback.verdict_search import find_verdict
 

@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
 
-from monitor.batch import Batch
 from monitor.cli.settings import Settings
 from monitor.cli.terminal import tell
 from monitor.cli.wiring import cluster_of, topics_of
-from monitor.errors import InputError
+from monitor.core.batch import Batch
+from monitor.core.errors import InputError
 from monitor.ingest.files.batch_tables import TableMark, match_marks, read_marks
 from monitor.stream.marks import MarkTable
 from monitor.stream.readback.verdict_search import all_alarms

@@ -10,11 +10,11 @@ import typer
 
 from monitor.cli import flags
 from monitor.cli.flags import with_settings
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 
 if TYPE_CHECKING:
     from monitor.cli.settings import Settings
-    from monitor.shelf import Shelf
+    from monitor.core.shelf import Shelf
     from monitor.stream.library import Library
 
 _HASH = "A reference's hash, or its start. `use start` goes back to the files and the first fits."
@@ -45,9 +45,9 @@ def references(
     import time
 
     from monitor.cli import terminal, wiring
-    from monitor.events import checked_note
-    from monitor.shelf import START, Choice, checked_name
-    from monitor.storage import write_whole
+    from monitor.core.events import checked_note
+    from monitor.core.shelf import START, Choice, checked_name
+    from monitor.judging.storage import write_whole
     from monitor.stream.library import write_choice
 
     with _library(settings) as library:
@@ -123,10 +123,10 @@ def _list(shelf: "Shelf") -> None:
 
 def _show(settings: "Settings", library: "Library", which: str, other: str | None) -> None:
     from monitor.cli import marks, terminal
-    from monitor.judge import Judge, Route
+    from monitor.judging.judge import Judge, Route
+    from monitor.judging.storage import parse_reference
     from monitor.learning.comparison import compare, lines_of
     from monitor.learning.history import unpacked
-    from monitor.storage import parse_reference
 
     if not which:
         raise InputError(

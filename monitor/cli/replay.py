@@ -11,9 +11,9 @@ from monitor.cli import flags
 from monitor.cli.flags import with_settings
 
 if TYPE_CHECKING:
-    from monitor.batch import Batch
     from monitor.cli.settings import Settings
-    from monitor.reading import Reading
+    from monitor.core.batch import Batch
+    from monitor.core.reading import Reading
 
 Form = Annotated[
     Literal["auto", "single", "values", "samples"],

@@ -9,7 +9,7 @@ import typer
 
 from monitor.cli import flags
 from monitor.cli.flags import Flag, with_settings
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 
 if TYPE_CHECKING:
     from monitor.cli.settings import Settings
@@ -34,10 +34,10 @@ def score(
     import msgspec
 
     from monitor.cli import history, marks, terminal, wiring
-    from monitor.events import Event, Verdict
-    from monitor.judge import Judge, Route
-    from monitor.storage import load_reference, write_whole
-    from monitor.trial import trial_lines
+    from monitor.core.events import Event, Verdict
+    from monitor.judging.judge import Judge, Route
+    from monitor.judging.storage import load_reference, write_whole
+    from monitor.judging.trial import trial_lines
 
     if not (references := settings.reference_files):
         raise InputError("give a reference with --reference; `batchmon fit` makes one")

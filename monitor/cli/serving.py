@@ -8,21 +8,20 @@ from typing import NamedTuple
 
 from monitor.cli.settings import Settings
 from monitor.cli.wiring import cluster_of, decoders_of, topics_of
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 from monitor.method.fitting import check_options
-from monitor.observe.access import Access
 from monitor.observe.metrics import metrics_for
 from monitor.observe.page import Page
-from monitor.observe.server import Server
+from monitor.observe.server import Access, Server
 from monitor.status import DaemonStatus
-from monitor.stream.clients.options import addresses
+from monitor.stream.clients.kafka_options import addresses
 from monitor.stream.loop.daemon import Daemon
 from monitor.stream.loop.librarian import Lessons, Librarian
-from monitor.stream.loop.references import References
+from monitor.stream.loop.references_in_use import References
 from monitor.stream.loop.setup import Pace, Setup
 from monitor.stream.readback.recent_events import RecentEvents
-from monitor.stream.regroup.regrouper import Regrouper
 from monitor.stream.regrouped import RegroupedDecoder
+from monitor.stream.regrouper import Regrouper
 from monitor.stream.system_clock import SystemClock
 from monitor.stream.topics import Topics
 from monitor.stream.transport import Cluster

@@ -7,20 +7,18 @@ from typing import Any, Literal
 from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
-from monitor.assembly.renames import Renames
-from monitor.assembly.rules import BatchRule, Rules
-from monitor.errors import InputError
-from monitor.ingest.files.options import FileOptions
+from monitor.assembly.rules import BatchRule, Renames, Rules
+from monitor.core.errors import InputError
+from monitor.core.options import LearningOptions, Limits, explained
+from monitor.core.secret_files import read_secret
+from monitor.core.sensor_tables import SensorTable
+from monitor.core.web_client import checked_url
+from monitor.ingest.files.file_options import FileOptions
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.registry import RegistryOptions
-from monitor.limits import LearningOptions, Limits
-from monitor.options import explained
-from monitor.secret_files import read_secret
-from monitor.sensor_tables import SensorTable
-from monitor.storage import ReferenceFile
-from monitor.stream.clients.options import KafkaOptions
+from monitor.judging.storage import ReferenceFile
+from monitor.stream.clients.kafka_options import KafkaOptions
 from monitor.stream.topics import TopicOptions
-from monitor.web_client import checked_url
 
 
 class Settings(FileOptions):

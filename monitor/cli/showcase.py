@@ -14,15 +14,15 @@ from tempfile import TemporaryDirectory
 
 import msgspec
 
-from monitor.batch import Batch
 from monitor.cli import serving, terminal, wiring
 from monitor.cli.settings import Settings
-from monitor.events import Event, Verdict
+from monitor.core.batch import Batch
+from monitor.core.events import Event, Verdict
 from monitor.ingest.messages.message import Message
+from monitor.judging.storage import save_reference, write_whole
 from monitor.method.fitting import fit
 from monitor.observe.logs import log_to_stderr
 from monitor.observe.report import score_report
-from monitor.storage import save_reference, write_whole
 from monitor.stream.clients.in_process import InProcessCluster
 from monitor.stream.topics import Topics, partitions_of
 from monitor.stream.transport import Cluster, Reader, Record, Unavailable

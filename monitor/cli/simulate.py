@@ -14,8 +14,8 @@ from monitor.cli.flags import with_settings
 from monitor.cli.replay import Form, Speed, send_batches
 
 if TYPE_CHECKING:
-    from monitor.batch import Batch
     from monitor.cli.settings import Settings
+    from monitor.core.batch import Batch
 
 _CAMPAIGN = 10  # Batches of one recipe in a row, on each unit.
 _FAULT = (
@@ -49,7 +49,7 @@ def simulate(
 ) -> None:
     """Make batches of a simulated plant, good or with faults to order."""
     from monitor.cli.terminal import tell
-    from monitor.storage import write_whole
+    from monitor.judging.storage import write_whole
     from producers.csv_file import write_csv
     from producers.plant import Fault, Plant
 

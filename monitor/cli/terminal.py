@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from monitor.events import Event
+    from monitor.core.events import Event
 
 _STYLES = {"alarm": "bold red", "in_control": "green", "ignored": "dim", "learning": "dim"}
 

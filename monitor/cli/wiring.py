@@ -6,14 +6,13 @@ from contextlib import closing
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from monitor.batch import plain_name
 from monitor.cli.settings import Settings
-from monitor.errors import InputError
+from monitor.core.batch import plain_name
+from monitor.core.errors import InputError
+from monitor.core.reading import Reading
 from monitor.ingest.messages.choosing import decoder_for
 from monitor.ingest.messages.decoder import Decoder, DecodingContext
-from monitor.ingest.messages.framing import Frames
-from monitor.ingest.messages.registry import Registry
-from monitor.reading import Reading
+from monitor.ingest.messages.registry import Frames, Registry
 from monitor.stream.topics import Topics
 from monitor.stream.transport import Cluster, Record
 

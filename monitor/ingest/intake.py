@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from monitor.batch import Batch
+from monitor.core.batch import Batch
 
 
 class ColumnRole(NamedTuple):

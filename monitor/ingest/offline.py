@@ -7,8 +7,8 @@ from monitor.assembly.assembler import Assembler
 from monitor.assembly.ready import ClockStep, describe_step
 from monitor.assembly.rules import Rules
 from monitor.assembly.snapshot import BatchSnapshot
-from monitor.batch import Doubt
-from monitor.clocks import SteadyTime
+from monitor.core.batch import Doubt
+from monitor.core.clocks import SteadyTime
 
 # Nothing is waited for, so the steady clock stands still.
 STANDSTILL = SteadyTime(0.0)

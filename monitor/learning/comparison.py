@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 
-from monitor.batch import Batch
-from monitor.events import Verdict
-from monitor.judge import Judge, Route
+from monitor.core.batch import Batch
+from monitor.core.events import Verdict
+from monitor.core.shelf import Change, Comparison, Moved
+from monitor.judging.judge import Judge, Route
 from monitor.method import wording
 from monitor.method.auto import tuning
 from monitor.method.reference import Origin, Reference
-from monitor.shelf import Change, Comparison, Moved
 
 _RECENT = 100  # Batches. Any that are marked bad are added.
 _LATEST = 10  # Good batches, whose median is where a sensor is now.

@@ -9,13 +9,13 @@ from typing import Literal, NamedTuple
 import msgspec
 import numpy as np
 
-from monitor.batch import Batch, Doubt, Trajectory, plain_name
-from monitor.events import Verdict
-from monitor.judge import Judge
-from monitor.limits import LearningOptions
+from monitor.core.batch import Batch, Doubt, Trajectory, plain_name
+from monitor.core.events import Verdict
+from monitor.core.options import LearningOptions
+from monitor.core.shelf import Manifest, Shelf
+from monitor.judging.judge import Judge
 from monitor.method import recipes, wording
 from monitor.method.auto import tuning
-from monitor.shelf import Manifest, Shelf
 
 _LATER_RECIPE = 5  # Batches of a recipe whose relatives have a reference.
 _MOST_ODD = 50  # Of each recipe, the batches that are kept although they are not learned from.

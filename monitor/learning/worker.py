@@ -11,16 +11,16 @@ from typing import Any
 
 import msgspec
 
-from monitor.batch import Batch
-from monitor.errors import InputError
-from monitor.judge import Judge, Route
+from monitor.core.batch import Batch
+from monitor.core.errors import InputError
+from monitor.core.shelf import Comparison
+from monitor.judging.judge import Judge, Route
+from monitor.judging.storage import parse_reference
 from monitor.learning.comparison import compare, descended
 from monitor.learning.history import unpacked
 from monitor.method.auto.plant import as_layer
 from monitor.method.fit_result import FitResult
 from monitor.method.fitting import fit
-from monitor.shelf import Comparison
-from monitor.storage import parse_reference
 
 _MOST_LEFT_OUT = 0.25  # Of a history that is fit to learn from.
 _NUMBERS_A_LAYER = 1_000_000  # So that the models of references that are used together differ.

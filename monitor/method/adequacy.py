@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy  # It loads `stats` only when that is used, which spares other commands a second.
 
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 from monitor.method.arma import ArmaFit
 from monitor.method.fit_result import SensorChecks
 

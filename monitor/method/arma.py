@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from monitor.batch import Floats
-from monitor.errors import InputError
+from monitor.core.batch import Floats
+from monitor.core.errors import InputError
 from monitor.method import kernel
 
 MAX_ORDER = 50

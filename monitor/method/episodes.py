@@ -1,6 +1,6 @@
 """Alarms in a row on one unit, with a like cause: the process has moved, and not just one batch."""
 
-from monitor.events import Cause, Episode, Verdict
+from monitor.core.events import Cause, Episode, Verdict
 from monitor.method.memory import Gist, Streak
 
 _IF_PLANNED = {

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from monitor.errors import InputError
-from monitor.events import Trace, Verdict
+from monitor.core.errors import InputError
+from monitor.core.events import Trace, Verdict
 from monitor.method import wording
 from monitor.method.reference import Reference
 

@@ -6,12 +6,13 @@ from dataclasses import replace
 from statistics import median
 from typing import Literal
 
-from monitor.batch import Batch, matches
-from monitor.errors import InputError
-from monitor.method import recipes, whole_seconds, wording
-from monitor.method.auto import fit as auto
+from monitor.core.batch import Batch, matches
+from monitor.core.errors import InputError
+from monitor.method import recipes, wording
+from monitor.method.auto import training
 from monitor.method.fit_result import Finding, FitOptions, FitResult, Progress
-from monitor.method.paper import learning as paper
+from monitor.method.paper import phase_one
+from monitor.method.sampling import history_warning
 
 _SD_PER_MAD, _SHORT_SDS = 1.4826, 3.0
 
@@ -70,10 +71,10 @@ def fit(
     )
     progress = progress or (lambda done, total: None)
     if method == "auto":
-        result = auto.learn(kept, recipes.grouped(kept), options, progress)
+        result = training.learn(kept, recipes.grouped(kept), options, progress)
     else:
-        result = paper.learn(kept, options, progress)
-    result.warnings.extend(whole_seconds.history_warning(kept))
+        result = phase_one.learn(kept, options, progress)
+    result.warnings.extend(history_warning(kept))
     if method == "paper" or not recipes.names_products(kept):
         result.warnings.extend(_of_mixed_recipes(kept))
     if passed_over:

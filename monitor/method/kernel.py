@@ -6,8 +6,8 @@ rows that would need it are left out, and errors restart from zero after it.
 
 import numpy as np
 
-from monitor.batch import Floats, Mask
-from monitor.compiling import compiled
+from monitor.core.batch import Floats, Mask
+from monitor.core.compiling import compiled
 
 FITTED, FLAT, TOO_SHORT, DEGENERATE = range(4)
 _MAX_STEPS = 200

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.batch import Floats, Trajectory
+from monitor.core.batch import Floats, Trajectory
 
 GAP = 1.75  # Periods between two readings, from which one is taken to be absent.
 _SAMPLED_STEPS = 31

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from monitor.batch import Batch, first_turn, plain_name
+from monitor.core.batch import Batch, first_turn, plain_name
 from monitor.method.auto import tuning
 
 Name = tuple[str, str]  # "sensor" or "phase", and its plain name.

@@ -11,8 +11,8 @@ from typing import ClassVar, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
 
-from monitor.batch import Batch, CheckPlan, Concerns, Doubt, plain_name
-from monitor.events import Cause, Drift, EarlyWarning, RunningBatch, Severity, Trace, Verdict
+from monitor.core.batch import Batch, CheckPlan, Concerns, Doubt, plain_name
+from monitor.core.events import Cause, Drift, EarlyWarning, RunningBatch, Severity, Trace, Verdict
 from monitor.method import released, wording
 from monitor.method.memory import NEW_UNIT, UnitMemory
 from monitor.method.renaming import renaming_notes, respelled_phases

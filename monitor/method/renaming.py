@@ -6,8 +6,8 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from monitor.batch import Batch, first_turn, plain_name
-from monitor.events import Cause
+from monitor.core.batch import Batch, first_turn, plain_name
+from monitor.core.events import Cause
 from monitor.method.wording import listed
 
 _MOST_NAMES = 3

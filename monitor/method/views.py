@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from monitor.batch import Batch
-from monitor.events import RunningBatch, Trace
+from monitor.core.batch import Batch
+from monitor.core.events import RunningBatch, Trace
 
 MOST_VIEWED = 24  # Sensors, which is as many as a page draws.
 _STEPS = 120

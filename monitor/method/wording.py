@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from monitor.batch import Doubt
+from monitor.core.batch import Doubt
 
 _LONGEST_IN_SECONDS, _LONGEST_IN_MINUTES = 600.0, 7200.0
 

@@ -1,12 +1,16 @@
 """Events gathered into what a shift looks at: a row for each batch, and a card for each unit."""
 
+import csv
+import io
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from functools import cached_property
 from itertools import takewhile
 
-from monitor.events import (
+from monitor.core.events import (
     Acknowledgement,
     Cause,
     Drift,
@@ -17,7 +21,7 @@ from monitor.events import (
     Severity,
     Verdict,
 )
-from monitor.observe.axes import is_moment
+from monitor.observe.svg import is_moment
 from monitor.status import Archive, UnitStatus
 
 STRIP_LENGTH = 15
@@ -296,3 +300,108 @@ def grouped(rows: Sequence[Row]) -> list[Group]:
         episode = row.verdict.episode if row.verdict else None
         groups.setdefault(episode.id if episode else row.id, Group([], episode)).rows.append(row)
     return list(groups.values())
+
+
+# How the monitor itself has done over a period, by the marks that people have given.
+
+
+PERIODS = {"8h": 8 * 3600, "1d": 86400, "7d": 7 * 86400, "30d": 30 * 86400}
+_MOST_CAUSES = 10
+
+
+@dataclass(frozen=True)
+class Performance:
+    """Of some batches that have a verdict."""
+
+    rows: Sequence[Row]
+
+    @property
+    def judged(self) -> list[Row]:
+        return [row for row in self.rows if row.state in ("in_control", "alarm")]
+
+    @property
+    def alarms(self) -> list[Row]:
+        return [row for row in self.rows if row.state == "alarm"]
+
+    @property
+    def missed(self) -> list[Row]:
+        return [row for row in self.rows if row.state == "in_control" and row.finding == "bad"]
+
+    def count(self, state: str) -> int:
+        return sum(row.state == state for row in self.rows)
+
+    def marked(self, finding: str | None) -> int:
+        """Of the alarms."""
+        return sum(row.finding == finding for row in self.alarms)
+
+    @property
+    def high(self) -> int:
+        return sum(row.severity == "high" for row in self.alarms)
+
+    @property
+    def warned(self) -> int:
+        return sum(bool(row.warnings) for row in self.rows)
+
+    def per_hundred(self, count: int) -> str:
+        return f"{100 * count / len(self.judged):.1f}" if self.judged else "no"
+
+    def causes(self) -> list[tuple[str, "Performance"]]:
+        """The alarms by their first cause, the commonest first."""
+        groups = Performance(self.alarms).by(lambda row: row.first_cause or "")
+        return groups[:_MOST_CAUSES]
+
+    def by(self, key: Callable[[Row], str]) -> list[tuple[str, "Performance"]]:
+        """Those with the most alarms first."""
+        groups: dict[str, list[Row]] = {}
+        for row in self.rows:
+            groups.setdefault(key(row), []).append(row)
+        alarms = Counter(map(key, self.alarms))
+        return [
+            (name, Performance(groups[name])) for name in sorted(groups, key=lambda n: -alarms[n])
+        ]
+
+    def by_unit(self) -> list[tuple[str, "Performance"]]:
+        return self.by(lambda row: row.unit)
+
+    def by_recipe(self) -> list[tuple[str, "Performance"]]:
+        return self.by(lambda row: row.recipe or "(none)")
+
+
+# Verdicts as CSV for a spreadsheet, in which no cell can act as a formula.
+
+
+_COLUMNS = (
+    "unit batch status start end p_value summary early_warnings mark note id reference recipe "
+    "severity marked_by marked_at acknowledged_by acknowledged_at"
+)
+# A spreadsheet that splits on another mark than the comma starts a cell there too, quotes or not.
+_FORMULA_START = re.compile(r"(?:^|(?<=[;,\t\r\n]))(?=[\s\"\x00]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
+
+
+def verdicts_csv(rows: Iterable[Row]) -> str:
+    """It starts with a byte order mark, without which Excel takes it for a local code page."""
+    text = io.StringIO()
+    writer = csv.writer(text, quoting=csv.QUOTE_ALL)
+    writer.writerow(_COLUMNS.split())
+    for row in rows:
+        if verdict := row.verdict:
+            cells = [row.unit, row.batch, verdict.state, _time(verdict.start), _time(verdict.end)]
+            cells += ["" if verdict.p_value is None else f"{verdict.p_value:.6g}", verdict.summary]
+            cells += [" | ".join(warning.summary for warning in row.warnings)]
+            cells += [row.mark.mark, row.mark.note or ""] if row.mark else ["", ""]
+            cells += [row.id, verdict.reference or "", verdict.recipe or "", verdict.severity or ""]
+            for answer in (row.mark, row.acknowledgement):
+                cells += [answer.by or "", _time(answer.time)] if answer else ["", ""]
+            writer.writerow(map(_as_text, cells))
+    return "\ufeff" + text.getvalue()
+
+
+def _as_text(cell: str) -> str:
+    cell = _FORMULA_START.sub("'", cell)
+    return f"'{cell}" if cell.startswith(("\t", "\r", "\n")) else cell
+
+
+def _time(seconds: float | None) -> str:
+    if seconds is None or not is_moment(seconds):
+        return "" if seconds is None else f"{seconds:.12g}"
+    return datetime.fromtimestamp(seconds, UTC).isoformat().replace("+00:00", "Z")

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from monitor.events import Exemption, Status
+from monitor.core.events import Exemption, Status
 from monitor.status import DaemonStatus, Learning, UnitStatus
 
 OTHER_UNITS = "(other units)"

@@ -5,15 +5,26 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from monitor.batch import matches
-from monitor.errors import InputError
-from monitor.events import Acknowledgement, Mark, Verdict, checked_note
-from monitor.observe import board
-from monitor.observe.board import Row
-from monitor.observe.export import verdicts_csv
-from monitor.observe.performance import PERIODS, Performance
+from monitor.core.batch import matches
+from monitor.core.errors import InputError
+from monitor.core.events import Acknowledgement, Mark, Verdict, checked_note
+from monitor.core.shelf import START, Choice, checked_name
+from monitor.observe.board import (
+    PERIODS,
+    STATES,
+    STRIP_LENGTH,
+    Group,
+    Performance,
+    Row,
+    cards_of,
+    grouped,
+    in_order,
+    last_good,
+    like_alarms,
+    rows_of,
+    verdicts_csv,
+)
 from monitor.observe.rendering import render, sensors_by_blame
-from monitor.shelf import START, Choice, checked_name
 from monitor.status import Archive, DaemonStatus, Learning
 
 FORMS = ("/mark", "/use", "/export")
@@ -50,7 +61,7 @@ class Page:
         ):
             return self.notice(404, "There is no such page.")
         try:
-            rows = board.rows_of(self._archive)
+            rows = rows_of(self._archive)
             if path == "/unit":
                 return self._unit(list(rows.values()), query.get("name", ""), query.get("sensor"))
             if path == "/batch":
@@ -93,7 +104,7 @@ class Page:
             return self.notice(503, "Kafka does not answer. Go back and try again.", False)
 
     def _mark(self, ids: Sequence[str], form: Mapping[str, str]) -> Reply:
-        rows, word = board.rows_of(self._archive), form.get("mark", "")
+        rows, word = rows_of(self._archive), form.get("mark", "")
         states = (
             ("alarm", "early_warning")
             if word == "seen"
@@ -131,7 +142,7 @@ class Page:
         return Reply(code, self._render("notice.html", **values).text)
 
     def _overview(self, rows: dict[str, Row], query: Mapping[str, str]) -> Reply:
-        cards = list(board.cards_of(list(rows.values()), self._status.units()).values())
+        cards = list(cards_of(list(rows.values()), self._status.units()).values())
         chosen = {name: query.get(name, "").strip() for name in ("unit", "recipe", "state")}
         wanted = chosen["unit"].casefold()
         here = {
@@ -140,7 +151,7 @@ class Page:
             if wanted in card.name.casefold() or matches(card.name.casefold(), [wanted])
         }
         among = [card for card in here.values() if chosen["recipe"] in ("", card.recipe)]
-        shown = board.in_order(card for card in among if chosen["state"] in ("", *card.states))
+        shown = in_order(card for card in among if chosen["state"] in ("", *card.states))
         names = {card.name for card in (shown if chosen["state"] else here.values())}
         notable = (r for r in reversed(rows.values()) if r.is_notable and r.unit in names)
         return self._render(
@@ -148,7 +159,7 @@ class Page:
             title="Plant",
             total=len(cards),
             counts=Counter(state for card in among for state in card.states),
-            states=board.STATES,
+            states=STATES,
             recipes=sorted(
                 {card.recipe for card in cards if card.recipe} | {chosen["recipe"]} - {""}
             ),
@@ -156,9 +167,7 @@ class Page:
             cards=shown[:_UNITS],
             drawn=_UNITS_DRAWN,
             more=max(len(shown) - _UNITS, 0),
-            groups=board.grouped([r for r in notable if chosen["recipe"] in ("", r.recipe)])[
-                :_ROWS
-            ],
+            groups=grouped([r for r in notable if chosen["recipe"] in ("", r.recipe)])[:_ROWS],
         )
 
     def _performance(self, rows: dict[str, Row], period: str) -> Reply:
@@ -178,7 +187,7 @@ class Page:
 
     def _unit(self, rows: list[Row], name: str, sensor: str | None) -> Reply:
         rows = [row for row in rows if row.unit == name]
-        card = board.cards_of(rows, self._status.units()).get(name)
+        card = cards_of(rows, self._status.units()).get(name)
         if card is None:
             return self.notice(404, f"Nothing recent is known of unit {name}.")
         verdicts = [row.verdict for row in card.judged if row.verdict]
@@ -190,7 +199,7 @@ class Page:
             verdicts=verdicts,
             sensors=sensors,
             sensor=sensor if sensor in sensors else next(iter(sensors), None),
-            groups=board.grouped(rows[::-1])[:_ROWS],
+            groups=grouped(rows[::-1])[:_ROWS],
         )
 
     def _batch(self, rows: dict[str, Row], verdict_id: str, wanted: str = "") -> Reply:
@@ -198,7 +207,7 @@ class Page:
         if (row := rows.get(verdict_id)) is None:
             return self.notice(404, "This batch is not among the recent ones; see the topics.")
         every = list(rows.values())
-        groups = board.grouped([own for own in reversed(every) if own.unit == row.unit])
+        groups = grouped([own for own in reversed(every) if own.unit == row.unit])
         named = [o for o in every if o.verdict and wanted.casefold() in (o.id, o.batch.casefold())]
         over = max(reversed(named), key=lambda own: own.unit == row.unit, default=None)
         running = row.running.traces if row.running else {}
@@ -208,8 +217,8 @@ class Page:
             row=row,
             group=next(group for group in groups if any(own is row for own in group.rows)),
             traces=self._archive.traces(verdict_id) if row.verdict else running,
-            last_good=board.last_good(row, every),
-            like=board.like_alarms(row, every),
+            last_good=last_good(row, every),
+            like=like_alarms(row, every),
             over=over,
             wanted_over=wanted,
             others=self._archive.traces(over.id) if over else {},
@@ -226,7 +235,7 @@ class Page:
     def _search(self, found: list[Row], wanted: str) -> Reply:
         # The newest first, but an exact match before all.
         newest = sorted(found, key=lambda row: row.batch.casefold() == wanted.casefold())[::-1]
-        groups, more = [board.Group([row]) for row in newest[:_ROWS]], max(len(found) - _ROWS, 0)
+        groups, more = [Group([row]) for row in newest[:_ROWS]], max(len(found) - _ROWS, 0)
         return self._render("search.html", title="Search", wanted=wanted, groups=groups, more=more)
 
     def _render(self, template: str, **values: object) -> Reply:
@@ -244,7 +253,7 @@ class Page:
             "allows_marks": self._allows_marks,
             "refreshes": True,
             "wanted": "",
-            "strip_length": board.STRIP_LENGTH,
+            "strip_length": STRIP_LENGTH,
         }
         return Reply(200, render(template, **shared | values))
 

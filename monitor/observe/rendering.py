@@ -9,10 +9,10 @@ from importlib.resources import files
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from monitor.events import LONGEST_NOTE, Cause, Verdict
+from monitor.core.events import LONGEST_NOTE, Cause, Verdict
 from monitor.method import wording
-from monitor.observe import charts, trajectories
-from monitor.observe.axes import is_moment
+from monitor.observe import plots
+from monitor.observe.svg import is_moment
 
 _BADGES = {
     "in_control": "✓ in control",
@@ -66,8 +66,7 @@ _environment = Environment(
     lstrip_blocks=True,
 )
 _environment.globals.update(
-    charts=charts,
-    trajectories=trajectories,
+    plots=plots,
     badges=_BADGES,
     longest_note=LONGEST_NOTE,
     script=Markup(_SCRIPT),

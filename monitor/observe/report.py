@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from monitor.batch import Batch
-from monitor.events import Event, Trace, Verdict
-from monitor.judge import Conclusion, Judge, Route
+from monitor.core.batch import Batch
+from monitor.core.events import Event, Trace, Verdict
+from monitor.judging.judge import Conclusion, Judge, Route
 from monitor.method.fit_result import MODEL_COLUMNS, FitResult
 from monitor.observe.rendering import render, sensors_by_blame
 

@@ -17,13 +17,12 @@ from contextlib import closing
 import msgspec
 from msgspec.structs import replace
 
-from monitor.errors import InputError
+from monitor.core.errors import InputError
+from monitor.core.shelf import Choice, Manifest, Shelf
 from monitor.ingest.messages.message import Message
 from monitor.learning.history import PART_BYTES, Attempt, Entry
-from monitor.shelf import Choice, Manifest, Shelf
-from monitor.stream.scan import scan
 from monitor.stream.topics import Topics
-from monitor.stream.transport import Cluster, Reader, Record
+from monitor.stream.transport import Cluster, Reader, Record, scan
 
 _PATIENCE_SECONDS = 30.0
 _KEPT_CHOSEN, _KEPT_PROPOSED = 10, 3  # The latest references whose content stays.

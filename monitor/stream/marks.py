@@ -7,10 +7,9 @@ from contextlib import closing
 import msgspec
 from msgspec.structs import replace
 
-from monitor.events import Acknowledgement, Mark
-from monitor.stream.scan import scan
+from monitor.core.events import Acknowledgement, Mark
 from monitor.stream.topics import Topics
-from monitor.stream.transport import Cluster, Reader, Record
+from monitor.stream.transport import Cluster, Reader, Record, scan
 
 log = logging.getLogger(__name__)
 _PATIENCE_SECONDS = 10.0

@@ -14,16 +14,15 @@ from typing import Literal
 import msgspec
 from msgspec.structs import replace
 
-from monitor.clocks import KafkaTime
+from monitor.core.clocks import KafkaTime
+from monitor.core.reading import Reading
 from monitor.ingest.messages.births import Birth
 from monitor.ingest.messages.decoder import Decoded
 from monitor.ingest.messages.message import Message
 from monitor.ingest.messages.native import NativeDecoder
-from monitor.reading import Reading
 from monitor.stream.losses import InputLost, Loss
-from monitor.stream.scan import scan
 from monitor.stream.topics import partitions_of
-from monitor.stream.transport import Cluster, Denied, Fetched, Partition, Reader, Record
+from monitor.stream.transport import Cluster, Denied, Fetched, Partition, Reader, Record, scan
 
 # The regrouped topic.
 

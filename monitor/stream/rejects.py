@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import msgspec
 
-from monitor.clocks import SteadyTime
-from monitor.errors import Rejected
-from monitor.events import Reject
+from monitor.core.clocks import SteadyTime
+from monitor.core.errors import Rejected
+from monitor.core.events import Reject
 from monitor.ingest.messages.message import Message
 from monitor.status import DaemonStatus
 from monitor.stream.topics import Topics

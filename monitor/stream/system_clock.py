@@ -2,7 +2,7 @@
 
 import time
 
-from monitor.clocks import KafkaTime, SteadyTime
+from monitor.core.clocks import KafkaTime, SteadyTime
 
 
 class SystemClock:

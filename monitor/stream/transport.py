@@ -1,11 +1,12 @@
 """What batchmon needs of Kafka. The `clients` package provides it."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+import time
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from monitor.clocks import KafkaTime
-from monitor.errors import InputError
+from monitor.core.clocks import KafkaTime
+from monitor.core.errors import InputError
 from monitor.ingest.messages.message import Message
 
 Partition = tuple[str, int]  # A topic, and the number of one of its partitions.
@@ -148,3 +149,33 @@ class Cluster(Protocol):
     def writer(self) -> Writer: ...
 
     def close(self) -> None: ...
+
+
+# Reads a stretch of topics, outside any group.
+
+
+def scan(
+    reader: Reader,
+    starts: Mapping[Partition, int],
+    ends: Mapping[Partition, int],
+    patience: float = 60.0,
+) -> Generator[Message, None, None]:
+    """Each partition's messages from its start up to its end, in order."""
+    left = {partition: start for partition, start in starts.items() if start < ends[partition]}
+    reader.seek(left)
+    deadline = time.monotonic() + patience
+    try:
+        while left:
+            for message in reader.poll(0.1):
+                if message.offset < ends[message.topic, message.partition]:
+                    yield message
+                    deadline = time.monotonic() + patience
+            left = {
+                partition: start
+                for partition, start in left.items()
+                if reader.position(partition) < ends[partition]
+            }
+            if left and time.monotonic() > deadline:
+                raise Unavailable(f"reading {next(iter(left))[0]} has stalled")
+    finally:
+        reader.seek({})

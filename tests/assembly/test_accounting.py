@@ -12,7 +12,7 @@ import pytest
 
 from monitor.assembly.finishing import to_batch
 from monitor.assembly.rules import BatchRule
-from monitor.reading import Reading
+from monitor.core.reading import Reading
 from tests.support.assembling import Driven
 
 START = 1_700_000_000.0

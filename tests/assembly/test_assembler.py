@@ -4,10 +4,10 @@ from monitor.assembly.assembler import Assembler
 from monitor.assembly.finishing import to_batch
 from monitor.assembly.ready import CheckDue, VerdictDue
 from monitor.assembly.rules import BatchRule, Rules
-from monitor.batch import CheckPlan
-from monitor.clocks import Instant
-from monitor.limits import Limits
-from monitor.reading import Reading
+from monitor.core.batch import CheckPlan
+from monitor.core.clocks import Instant
+from monitor.core.options import Limits
+from monitor.core.reading import Reading
 from tests.support.assembling import Driven
 
 DATE = 1.7e9

@@ -10,6 +10,8 @@ import fastavro
 import pytest
 
 from monitor.assembly.rules import BatchRule, Rules
+from monitor.core.options import Limits
+from monitor.core.reading import as_number
 from monitor.ingest.messages.avro import AvroReader
 from monitor.ingest.messages.choosing import decoder_for
 from monitor.ingest.messages.collector import Collector
@@ -17,8 +19,6 @@ from monitor.ingest.messages.decoder import DecodingContext
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message
 from monitor.ingest.messages.recognition import recognise
-from monitor.limits import Limits
-from monitor.reading import as_number
 
 T = 1797800000
 ROW = {"ts": T * 1000, "batch": "B1", "temp": -5, "press": 100.5}

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from monitor import InputError
 from monitor.assembly.rules import BatchRule, Rules
-from monitor.ingest.files.options import FileOptions
+from monitor.ingest.files.file_options import FileOptions
 from monitor.ingest.files.reader import read_files
 from producers.plant import Plant
 from producers.replay import encode, readings_of

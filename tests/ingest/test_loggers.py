@@ -4,7 +4,7 @@ import pytest
 
 from monitor import InputError
 from monitor.assembly.rules import Rules
-from monitor.ingest.files.options import FileOptions
+from monitor.ingest.files.file_options import FileOptions
 from monitor.ingest.files.reader import read_files
 from tests.support.exports import BOTH, EVERY_10_S, PH, TEMP, at, read, read_one, rows, write
 

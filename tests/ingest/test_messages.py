@@ -7,14 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from monitor.assembly.rules import BatchRule, Rules
-from monitor.errors import Rejected
+from monitor.core.errors import Rejected
+from monitor.core.options import Limits
+from monitor.core.reading import Reading
 from monitor.ingest.messages.choosing import decoder_for
 from monitor.ingest.messages.collector import Collector
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message
 from monitor.ingest.quality import is_good
-from monitor.limits import Limits
-from monitor.reading import Reading
 
 T = 1797624000.0
 EXAMPLES = {

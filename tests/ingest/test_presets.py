@@ -6,13 +6,13 @@ import random
 import pytest
 
 from monitor.assembly.rules import BatchRule, Rules
+from monitor.core.options import Limits
+from monitor.core.reading import as_text
 from monitor.ingest.messages.choosing import decoder_for
 from monitor.ingest.messages.collector import Collector
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message
 from monitor.ingest.quality import is_good
-from monitor.limits import Limits
-from monitor.reading import as_text
 
 T = 1797624000
 ISO = "2026-12-18T20:00:00.0000000Z"

@@ -11,11 +11,11 @@ from pysparkplug import DataType
 from pysparkplug._protobuf import Payload
 
 from monitor.assembly.rules import BatchRule, Rules
+from monitor.core.options import Limits
 from monitor.ingest.messages.choosing import decoder_for
 from monitor.ingest.messages.collector import Collector
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message
-from monitor.limits import Limits
 from tests.support.sparkplug import Node, edited
 
 T = 1797800000

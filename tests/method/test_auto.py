@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from monitor import Batch, InputError, fit
-from monitor.batch import Trajectory
-from monitor.judge import Judge, Route
+from monitor.core.batch import Trajectory
+from monitor.judging.judge import Judge, Route
 from monitor.method.auto.scoring import Calibration
 from producers.plant import FAULTS, Fault, Plant
 

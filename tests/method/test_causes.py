@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from benchmarks import jacketed, reactor
 from benchmarks.jacketed import Change, Jacketed
 from monitor import fit, score_run
-from monitor.batch import Trajectory
-from monitor.judge import Judge, Route
+from monitor.core.batch import Trajectory
+from monitor.judging.judge import Judge, Route
 from producers.plant import FAULTS, Fault, Plant
 
 # With these lengths, a plot has nearly every reading.

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from monitor import fit, read_batches
-from monitor.events import Verdict
-from monitor.judge import Judge, Route
+from monitor.core.events import Verdict
+from monitor.judging.judge import Judge, Route
 from monitor.method.auto.baseline import JOURNAL_LENGTH
 from producers.plant import Fault, Plant
 from tests.support.needs import data

@@ -9,8 +9,8 @@ import pytest
 from benchmarks import cases, jacketed
 from benchmarks.jacketed import Change, Jacketed
 from monitor import fit, score_run
-from monitor.batch import Trajectory
-from monitor.judge import Judge, Route
+from monitor.core.batch import Trajectory
+from monitor.judging.judge import Judge, Route
 from monitor.method.auto.alignment import between
 from monitor.method.sampling import is_compressed
 from producers.plant import Fault, Plant

@@ -10,9 +10,9 @@ import pytest
 from benchmarks.jacketed import FAULTS, USUAL, Change
 from benchmarks.products import HEAT_TRANSFER, RECIPES, Works, recipes_at_random
 from monitor import Batch, InputError, fit, load_reference, save_reference, score_run
-from monitor.batch import Trajectory
-from monitor.events import Verdict
-from monitor.judge import Judge, Route
+from monitor.core.batch import Trajectory
+from monitor.core.events import Verdict
+from monitor.judging.judge import Judge, Route
 from monitor.method.auto.pooling import Spreads, borrowed_variance, pooled_variances
 from monitor.method.auto.wander import recipe_means
 from monitor.method.memory import UnitMemory

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.reactor import Reactor
 from monitor import fit, load_reference, score_run
-from monitor.batch import Trajectory
+from monitor.core.batch import Trajectory
 from monitor.method.auto.alignment import between
 from monitor.method.auto.warp import Warp
 from monitor.method.memory import NEW_UNIT

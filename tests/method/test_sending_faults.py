@@ -7,7 +7,7 @@ import pytest
 
 from monitor import fit, score_run
 from monitor.assembly.finishing import to_batch
-from monitor.batch import Doubt, Trajectory
+from monitor.core.batch import Doubt, Trajectory
 from monitor.method.auto.alignment import between
 from producers.plant import Fault, Plant
 from producers.replay import readings_of

@@ -9,10 +9,10 @@ import pytest
 
 from benchmarks.jacketed import FAULTS, USUAL, Change, Jacketed
 from monitor import fit, read_batches
-from monitor.batch import SensorFacts
+from monitor.core.batch import SensorFacts
+from monitor.core.sensor_tables import SensorTable, facts_of
 from monitor.ingest.messages.mapping import Mapping
-from monitor.judge import Judge, Route
-from monitor.sensor_tables import SensorTable, facts_of
+from monitor.judging.judge import Judge, Route
 from monitor.stream.transport import Record
 from producers.plant import Fault
 from producers.replay import readings_of

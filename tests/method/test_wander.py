@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from monitor import Batch, fit, load_reference, save_reference, score_run
-from monitor.batch import Trajectory
-from monitor.judge import Judge, Route
+from monitor.core.batch import Trajectory
+from monitor.judging.judge import Judge, Route
 from producers.plant import Fault, Plant
 from tests.support.wandering import walk, wandering
 

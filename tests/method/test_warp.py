@@ -7,8 +7,8 @@ import pytest
 
 from benchmarks.reactor import Reactor
 from monitor import fit, load_reference, save_reference, score_run
-from monitor.batch import Trajectory
-from monitor.judge import Judge, Route
+from monitor.core.batch import Trajectory
+from monitor.judging.judge import Judge, Route
 from monitor.method.auto import warp
 from monitor.method.auto.alignment import Alignment, between
 from monitor.method.sampling import Series

@@ -11,9 +11,8 @@ from urllib.parse import urlencode
 import pytest
 from prometheus_client import CollectorRegistry
 
-from monitor.observe.access import Access
 from monitor.observe.page import Page
-from monitor.observe.server import Server
+from monitor.observe.server import Access, Server
 from monitor.stream.readback.recent_events import RecentEvents
 from producers.replay import readings_of
 from tests.support.faults import PLANT

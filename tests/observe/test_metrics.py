@@ -2,9 +2,8 @@ import time
 
 from prometheus_client import generate_latest
 
-from monitor.observe.access import Access
 from monitor.observe.metrics import metrics_for
-from monitor.observe.server import Server
+from monitor.observe.server import Access, Server
 from monitor.status import DaemonStatus
 from producers.plant import Fault
 from producers.replay import readings_of

@@ -13,7 +13,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from benchmarks.jacketed import FAULTS, Change
 from monitor import fit, load_reference
-from monitor.judge import Judge, Route
+from monitor.judging.judge import Judge, Route
 from monitor.observe.report import fit_report, score_report
 from producers.plant import Fault
 from producers.replay import readings_of

@@ -17,7 +17,7 @@ import yaml
 from deploy.broker.local import free_port
 from deploy.monitoring.alerts import ALERTS
 from monitor import load_reference
-from monitor.reading import Reading
+from monitor.core.reading import Reading
 from monitor.stream.transport import Record
 from producers.plant import Fault
 from tests.support.faults import PLANT

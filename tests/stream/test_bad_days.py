@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from monitor.assembly.renames import Renames
+from monitor.assembly.rules import Renames
 from monitor.stream.transport import Record
 from producers.plant import Fault
 from tests.support import gateway

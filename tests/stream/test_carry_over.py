@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from monitor.limits import Limits
+from monitor.core.options import Limits
 from monitor.stream.clients.in_process import InProcessMember
 from monitor.stream.loop.lifecycle import DaemonState
 from producers.replay import readings_of

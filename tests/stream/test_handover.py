@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from monitor.events import Mark
+from monitor.core.events import Mark
 from monitor.observe.metrics import metrics_for
 from monitor.stream.clients.in_process import InProcessMember
 from monitor.stream.state.directory import Sighting

@@ -7,11 +7,11 @@ import threading
 import pytest
 
 from monitor import fit, save_reference
-from monitor.events import RunningBatch
-from monitor.judge import Judge
-from monitor.limits import Limits
-from monitor.method.auto.reference import AutoReference
-from monitor.reading import Reading
+from monitor.core.events import RunningBatch
+from monitor.core.options import Limits
+from monitor.core.reading import Reading
+from monitor.judging.judge import Judge
+from monitor.method.auto.model import AutoReference
 from monitor.stream.transport import Record
 from producers.plant import Fault
 from producers.replay import encode, readings_of

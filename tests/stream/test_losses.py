@@ -7,9 +7,8 @@ from contextlib import closing
 import pytest
 from kafka import KafkaAdminClient, TopicPartition
 
-from monitor.reading import Reading
-from monitor.stream.scan import scan
-from monitor.stream.transport import Record
+from monitor.core.reading import Reading
+from monitor.stream.transport import Record, scan
 from producers.replay import encode, readings_of
 from tests.support import gateway
 from tests.support.faults import PLANT

@@ -9,10 +9,10 @@ from dataclasses import replace
 import pytest
 from kafka import KafkaAdminClient, OffsetAndMetadata, TopicPartition
 
-from monitor.batch import Doubt
-from monitor.reading import Reading
+from monitor.core.batch import Doubt
+from monitor.core.reading import Reading
 from monitor.stream.clients.cluster import KafkaCluster
-from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.clients.kafka_options import KafkaOptions
 from monitor.stream.transport import OutOfStep, Record
 from producers.replay import encode, readings_of
 from tests.support.faults import PLANT

@@ -10,9 +10,8 @@ from kafka.errors import CorruptRecordError
 from kafka.record import MemoryRecords, MemoryRecordsBuilder
 from msgspec.structs import replace
 
-from monitor.stream.clients.python_records import as_message
-from monitor.stream.clients.record_batches import as_fetched, unpack
-from monitor.stream.clients.record_layout import locate_records
+from monitor.stream.clients.python_clients import as_message
+from monitor.stream.clients.record_batches import as_fetched, locate_records, unpack
 from monitor.stream.clients.workarounds import BatchwiseRecords
 
 PARTITION = TopicPartition("t", 0)

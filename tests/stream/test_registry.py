@@ -14,15 +14,14 @@ import avro.schema
 import pytest
 
 from deploy.broker.local import free_port
-from monitor.errors import Rejected
+from monitor.core.errors import Rejected
+from monitor.core.options import Limits
+from monitor.core.reading import Reading
 from monitor.ingest.messages.choosing import decoder_for
 from monitor.ingest.messages.decoder import DecodingContext
-from monitor.ingest.messages.framing import Frames
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message
-from monitor.ingest.messages.registry import Registry, RegistryAway, RegistryOptions
-from monitor.limits import Limits
-from monitor.reading import Reading
+from monitor.ingest.messages.registry import Frames, Registry, RegistryAway, RegistryOptions
 from monitor.stream.transport import Record
 from producers.plant import Fault
 from producers.replay import encode, readings_of

@@ -7,7 +7,7 @@ import msgspec
 import pytest
 
 from monitor import fit, save_reference
-from monitor.events import RunningBatch
+from monitor.core.events import RunningBatch
 from monitor.stream.transport import Denied, Record
 from producers.plant import Fault
 from producers.replay import encode, readings_of

@@ -12,7 +12,7 @@ from kafka.net.transport import KafkaSSLTransport, KafkaTCPTransport
 
 from deploy.broker.local import Node, free_port, java
 from monitor.stream.clients.cluster import KafkaCluster
-from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.clients.kafka_options import KafkaOptions
 from monitor.stream.transport import Denied, Unavailable
 from tests.support.faults import PLANT
 from tests.support.rig import Rig, batchmon, expected_events, until

@@ -10,10 +10,10 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 
 from monitor.cli.settings import load_settings
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 from monitor.ingest.messages.registry import Registry, RegistryOptions
 from monitor.stream.clients.cluster import KafkaCluster
-from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.clients.kafka_options import KafkaOptions
 from monitor.stream.clients.tokens import tokens_for
 from monitor.stream.transport import Denied, Unavailable
 from tests.support.servers import http_server, make_certificates

@@ -16,9 +16,8 @@ from kafka.record import MemoryRecords, MemoryRecordsBuilder
 from kafka.record.util import calc_crc32c
 
 from deploy.broker.local import Node, free_port
-from monitor.stream.clients import python_plain
 from monitor.stream.clients.cluster import KafkaCluster
-from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.clients.kafka_options import KafkaOptions
 from monitor.stream.clients.record_batches import as_fetched, unpack
 from monitor.stream.clients.workarounds import BatchwiseRecords
 from monitor.stream.transport import OutOfStep, Record, Unavailable
@@ -151,7 +150,7 @@ def test_commits_and_writers_give_up_when_the_broker_hangs(java, tmp_path, rig, 
         for member in members:
             with pytest.raises(OutOfStep):
                 member.commit([], {(rig.topics.readings[0], 0): 1})
-        monkeypatch.setattr(python_plain, "_FLUSH_SECONDS", 0.5)
+        monkeypatch.setattr("monitor.stream.clients.python_clients._FLUSH_SECONDS", 0.5)
         writer.send(record)
         with pytest.raises(Unavailable):
             writer.close()

@@ -11,8 +11,8 @@ from kafka.consumer.fetcher import Fetcher
 from kafka.errors import IncompatibleBrokerVersion
 
 from monitor.stream.regrouped import read_position
-from monitor.stream.scan import scan
 from monitor.stream.topics import TopicOptions, Topics, partitions_of
+from monitor.stream.transport import scan
 from tests.support.rig import get, until
 
 _EXPIRY_SECONDS = 8  # Of an idle producer. Kafka's own are a day for its id, and a week.

@@ -4,7 +4,7 @@ from monitor.assembly.assembler import Assembler
 from monitor.assembly.finishing import to_batch
 from monitor.assembly.ready import VerdictDue
 from monitor.assembly.rules import Rules
-from monitor.clocks import Instant
+from monitor.core.clocks import Instant
 
 
 class Driven:

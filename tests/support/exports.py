@@ -3,7 +3,7 @@
 from datetime import UTC, datetime, timedelta
 
 from monitor.assembly.rules import BatchRule, Rules
-from monitor.ingest.files.options import FileOptions
+from monitor.ingest.files.file_options import FileOptions
 from monitor.ingest.files.reader import read_files
 
 START = datetime(2026, 3, 17, 13, 59, 40, tzinfo=UTC)

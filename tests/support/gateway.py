@@ -4,11 +4,11 @@ import json
 from typing import NamedTuple
 
 from monitor.assembly.rules import BatchRule, Rules
+from monitor.core.options import Limits
 from monitor.ingest.messages.choosing import decoder_for
 from monitor.ingest.messages.collector import Collector
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message
-from monitor.limits import Limits
 from producers.plant import Plant
 
 REACTOR = Plant(sensors=2, length=160)

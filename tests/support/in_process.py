@@ -5,11 +5,11 @@ import json
 from monitor.assembly.rules import Rules
 from monitor.ingest.messages.choosing import decoder_for
 from monitor.ingest.messages.decoder import DecodingContext
+from monitor.judging.storage import ReferenceFile
 from monitor.status import DaemonStatus
-from monitor.storage import ReferenceFile
 from monitor.stream.clients.in_process import InProcessCluster
 from monitor.stream.loop.daemon import Daemon
-from monitor.stream.loop.references import References
+from monitor.stream.loop.references_in_use import References
 from monitor.stream.loop.setup import Pace, Setup
 from monitor.stream.system_clock import SystemClock
 from monitor.stream.topics import TopicOptions, Topics, partitions_of

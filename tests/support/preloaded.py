@@ -3,7 +3,7 @@
 import gc
 import importlib
 
-from monitor.stream.clients.record_layout import locate_records
+from monitor.stream.clients.record_batches import locate_records
 
 for name in """
     confluent_kafka scipy.signal scipy.stats monitor.cli.app monitor.cli.history

@@ -19,14 +19,13 @@ from kafka import KafkaProducer
 from prometheus_client.parser import text_string_to_metric_families
 
 from deploy.broker.local import free_port
-from monitor.events import Mark
-from monitor.judge import Judge, Route
-from monitor.storage import load_reference
+from monitor.core.events import Mark
+from monitor.judging.judge import Judge, Route
+from monitor.judging.storage import load_reference
 from monitor.stream.clients.cluster import KafkaCluster
-from monitor.stream.clients.options import KafkaOptions
-from monitor.stream.scan import scan
+from monitor.stream.clients.kafka_options import KafkaOptions
 from monitor.stream.topics import TopicOptions, Topics, partitions_of
-from monitor.stream.transport import Record, Unavailable
+from monitor.stream.transport import Record, Unavailable, scan
 from producers.replay import encode, readings_of
 from tests.support.processes import Forked
 

@@ -11,16 +11,14 @@ from prometheus_client import CollectorRegistry
 from benchmarks.jacketed import FAULTS, USUAL, Change
 from benchmarks.products import Works
 from monitor import fit
-from monitor.judge import Judge, Route
+from monitor.core.sensor_tables import SensorTable
+from monitor.judging.judge import Judge, Route
 from monitor.method.auto.alignment import between
-from monitor.observe.access import Access
 from monitor.observe.page import Page
-from monitor.observe.server import Server
-from monitor.sensor_tables import SensorTable
+from monitor.observe.server import Access, Server
 from monitor.status import DaemonStatus
 from monitor.stream.clients.in_process import InProcessCluster
-from monitor.stream.loop.publishing import event_records
-from monitor.stream.loop.scoring import Outcome
+from monitor.stream.loop.jobs import Outcome, event_records
 from monitor.stream.readback.recent_events import RecentEvents
 from monitor.stream.topics import Topics
 from monitor.stream.transport import Record

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from monitor.assembly.names import clock_name
-from monitor.batch import Batch, Trajectory
-from monitor.errors import InputError
+from monitor.core.batch import Batch, Trajectory
+from monitor.core.errors import InputError
 from monitor.ingest.intake import Intake
 
 IGNORED = "--ignore names it"

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.batch import plain_name
-from monitor.clocks import FIRST_DATE
-from monitor.errors import InputError
+from monitor.core.batch import plain_name
+from monitor.core.clocks import FIRST_DATE
+from monitor.core.errors import InputError
 from monitor.ingest.files import hints
-from monitor.ingest.files.options import FileOptions
+from monitor.ingest.files.file_options import FileOptions
 from monitor.ingest.frames.frame import Frame, stacked
 
 _SUFFIXES = re.compile(

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.batch import DEFAULT_UNIT, Batch, Floats, Mask, plain_name
-from monitor.errors import InputError
+from monitor.core.batch import DEFAULT_UNIT, Batch, Floats, Mask, plain_name
+from monitor.core.errors import InputError
 from monitor.ingest.files import hints
 from monitor.ingest.files.cells import Moments, is_empty, tidy
+from monitor.ingest.files.file_options import FileOptions
 from monitor.ingest.files.header import Header, cell_at, is_data
-from monitor.ingest.files.options import FileOptions
 from monitor.ingest.files.sources import sources_in
 from monitor.ingest.files.table import Column, Table
 from monitor.ingest.files.times import DAY, Timing, is_timed, not_a_time

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from monitor.assembly.names import unpadded
-from monitor.batch import Floats, Mask
+from monitor.core.batch import Floats, Mask
 from monitor.ingest.frames.frame import Codes, Labels, narrowed
 
 # Arrow's strings as NumPy sees them. Work on their bytes is far quicker than a pattern.

@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from monitor.assembly.rules import BatchRule
-from monitor.batch import Floats, Mask, plain_name
-from monitor.clocks import FIRST_DATE
+from monitor.core.batch import Floats, Mask, plain_name
+from monitor.core.clocks import FIRST_DATE
+from monitor.core.reading import SWITCHES
 from monitor.ingest.files import hints
 from monitor.ingest.files.advice import Fix
 from monitor.ingest.files.cells import (
@@ -51,7 +52,6 @@ from monitor.ingest.frames.frame import (
     run_starts,
     stacked,
 )
-from monitor.reading import SWITCHES
 
 # Runs the detectors. Each sees only the columns that those before it have left.
 

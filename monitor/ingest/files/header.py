@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from monitor.core.reading import as_number
 from monitor.ingest.files import hints
 from monitor.ingest.files.advice import Fix, Fixable
 from monitor.ingest.files.cells import is_time
 from monitor.ingest.files.hints import is_unit
 from monitor.ingest.files.sources import HeldRows, Row, Source
-from monitor.reading import as_number
 
 # What a single cell or row looks like, before anything is known of its table.
 

@@ -4,7 +4,7 @@ import re
 import shlex
 from functools import lru_cache
 
-from monitor.batch import plain_name
+from monitor.core.batch import plain_name
 
 # What each kind of column may be called, best first, in lower case and without punctuation.
 USUAL_NAMES = {

@@ -13,9 +13,10 @@ import numpy as np
 import pyarrow as pa
 
 from monitor.assembly.rules import BatchRule, Rules
-from monitor.batch import Batch
-from monitor.clocks import FIRST_DATE, KafkaTime
-from monitor.errors import InputError
+from monitor.core.batch import Batch
+from monitor.core.clocks import FIRST_DATE, KafkaTime
+from monitor.core.errors import InputError
+from monitor.core.reading import as_number
 from monitor.ingest.files import hints
 from monitor.ingest.files.advice import (
     Fix,
@@ -28,6 +29,7 @@ from monitor.ingest.files.advice import (
 from monitor.ingest.files.arrangement import Part, Piece, arranged, files_in, stem_of
 from monitor.ingest.files.batch_tables import batch_list_in, is_batch_list
 from monitor.ingest.files.cells import Mark, matches, to_numbers
+from monitor.ingest.files.file_options import FileOptions
 from monitor.ingest.files.framing import frame_of, roles_of
 from monitor.ingest.files.header import (
     Header,
@@ -38,7 +40,6 @@ from monitor.ingest.files.header import (
     only_a_header,
     turned,
 )
-from monitor.ingest.files.options import FileOptions
 from monitor.ingest.files.roles import chosen_names, engineering_units, ways_to_name_batches
 from monitor.ingest.files.sources import Chunk, JsonLines, Source, sources_in
 from monitor.ingest.files.table import Body, Table, Undecided, proved_mark, usual_mark
@@ -52,7 +53,6 @@ from monitor.ingest.messages.collector import Collector, RowCollector
 from monitor.ingest.messages.decoder import DecodingContext
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message
-from monitor.reading import as_number
 
 # Reads every table of an export. What one of them proves settles a doubt in another.
 

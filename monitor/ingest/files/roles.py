@@ -8,20 +8,20 @@ from typing import Literal, Self
 import numpy as np
 
 from monitor.assembly.rules import BatchRule
-from monitor.batch import Floats, Mask, plain_name
-from monitor.clocks import FIRST_DATE
-from monitor.errors import InputError
+from monitor.core.batch import Floats, Mask, plain_name
+from monitor.core.clocks import FIRST_DATE
+from monitor.core.errors import InputError
+from monitor.core.reading import SWITCHES, as_number, as_text
 from monitor.ingest.files import hints
 from monitor.ingest.files.advice import IGNORED, Fix
 from monitor.ingest.files.cells import Moments, Texts
+from monitor.ingest.files.file_options import FileOptions
 from monitor.ingest.files.hints import UNREAD, is_unit
-from monitor.ingest.files.options import FileOptions
 from monitor.ingest.files.table import Column, Table
 from monitor.ingest.files.times import rough_seconds
 from monitor.ingest.frames.frame import Codes, Labels, Rows, combined, run_starts
 from monitor.ingest.intake import ColumnRole
 from monitor.ingest.quality import OPC_DA_GOOD, is_good
-from monitor.reading import SWITCHES, as_number, as_text
 
 Role = Literal[
     "batch", "unit", "phase", "recipe", "tag", "time", "series", "value", "quality", "sensor",

@@ -19,12 +19,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from pyarrow import csv as arrow_csv
 
-from monitor.batch import Mask
-from monitor.errors import InputError
-from monitor.ingest.files.options import FileOptions
+from monitor.core.batch import Mask
+from monitor.core.errors import InputError
+from monitor.core.reading import as_text
+from monitor.ingest.files.file_options import FileOptions
 from monitor.ingest.files.text import StoredFile, TextFile
 from monitor.ingest.messages.message import parse_json
-from monitor.reading import as_text
 
 Row = tuple[int, list[str]]  # Its line number, and its cells.
 _ROWS_A_PIECE = 20_000

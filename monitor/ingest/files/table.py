@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from monitor.errors import InputError
+from monitor.core.errors import InputError
+from monitor.core.reading import as_text
 from monitor.ingest.files import hints
 from monitor.ingest.files.advice import Fix, Fixable
 from monitor.ingest.files.cells import (
@@ -31,11 +32,10 @@ from monitor.ingest.files.cells import (
     matches,
     votes_for_marks,
 )
+from monitor.ingest.files.file_options import FileOptions
 from monitor.ingest.files.header import Header, cell_at, is_data, is_header, only_a_header
-from monitor.ingest.files.options import FileOptions
 from monitor.ingest.files.sources import Chunk, Row, Source
 from monitor.ingest.frames.frame import Labels, Rows
-from monitor.reading import as_text
 
 # A table's body in chunks of one width, without the rows that are plainly no readings.
 

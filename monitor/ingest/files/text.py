@@ -11,7 +11,7 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, cast
 
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 
 _HEAD_BYTES = 1 << 16
 

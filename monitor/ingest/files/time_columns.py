@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from monitor.batch import Floats
-from monitor.clocks import FIRST_DATE
-from monitor.errors import InputError
+from monitor.core.batch import Floats
+from monitor.core.clocks import FIRST_DATE
+from monitor.core.errors import InputError
 from monitor.ingest.files import hints
 from monitor.ingest.files.cells import NO_DATE, Moments, Texts
 from monitor.ingest.files.roles import SAMPLE_ROWS, Roles

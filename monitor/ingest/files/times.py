@@ -9,13 +9,13 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from monitor.batch import Floats, Mask
-from monitor.clocks import FIRST_DATE, LAST_DATE
-from monitor.errors import InputError
+from monitor.core.batch import Floats, Mask
+from monitor.core.clocks import FIRST_DATE, LAST_DATE
+from monitor.core.errors import InputError
 from monitor.ingest.files import hints
 from monitor.ingest.files.cells import OTHER, TWO_FIELDS, Dates, Moments, to_numbers
+from monitor.ingest.files.file_options import DATE_ORDERS, SHORT_CLOCKS
 from monitor.ingest.files.header import filled, is_data, is_header
-from monitor.ingest.files.options import DATE_ORDERS, SHORT_CLOCKS
 from monitor.ingest.files.table import Column, Table, Undecided, several_tables
 from monitor.ingest.frames.frame import Labels, Rows, combined, run_starts
 

@@ -10,8 +10,8 @@ from monitor.assembly.block import Block
 from monitor.assembly.names import clock_name
 from monitor.assembly.rules import BatchRule
 from monitor.assembly.snapshot import TagChange
-from monitor.batch import plain_name
-from monitor.errors import InputError
+from monitor.core.batch import plain_name
+from monitor.core.errors import InputError
 from monitor.ingest.frames.frame import Frame
 
 

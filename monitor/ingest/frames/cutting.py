@@ -17,9 +17,9 @@ from monitor.assembly.names import clock_name
 from monitor.assembly.readings import PHASE, Readings, Series, series_of
 from monitor.assembly.rules import BatchRule, Rules
 from monitor.assembly.snapshot import BatchSnapshot, TagChange
-from monitor.batch import DEFAULT_UNIT, Batch, Floats, Mask, plain_name
-from monitor.clocks import Instant, KafkaTime
-from monitor.errors import InputError
+from monitor.core.batch import DEFAULT_UNIT, Batch, Floats, Mask, plain_name
+from monitor.core.clocks import Instant, KafkaTime
+from monitor.core.errors import InputError
 from monitor.ingest.frames.batch_list import BatchList
 from monitor.ingest.frames.frame import Frame, Rows, dotted, groups_of, run_starts
 from monitor.ingest.offline import INPUT_ENDED, STANDSTILL, all_batches, offline_assembler

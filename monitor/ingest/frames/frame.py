@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from monitor.assembly.names import unpadded
 from monitor.assembly.rules import BatchRule
-from monitor.batch import Floats, Mask, plain_name
-from monitor.reading import Reading, Value, as_number, as_text
+from monitor.core.batch import Floats, Mask, plain_name
+from monitor.core.reading import Reading, Value, as_number, as_text
 
 # A column of names, such as each row's batch.
 

@@ -9,8 +9,8 @@ from typing import Any
 import fastavro
 from fastavro.read import LOGICAL_READERS
 
-from monitor.errors import Rejected
-from monitor.ingest.messages.connect import unscaled
+from monitor.core.errors import Rejected
+from monitor.ingest.messages.formats import unscaled
 
 _OURS = "batchmon-"  # Before the name of a logical type, so that our reader of it is used.
 _TIMES = [f"{zone}timestamp-{unit}" for zone in ("", "local-") for unit in ("millis", "micros")]

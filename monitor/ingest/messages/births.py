@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from monitor.errors import Rejected
+from monitor.core.errors import Rejected
 
 _KEPT = 4  # Differing births of one source, for reading a history from before the latest.
 _MOST_SOURCES = 100_000

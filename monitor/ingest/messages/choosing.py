@@ -1,10 +1,10 @@
 """Chooses the decoder for a topic or a file."""
 
+from monitor.core.options import Limits
 from monitor.ingest.messages.decoder import Decoder, DecodingContext
 from monitor.ingest.messages.mapped import MappedDecoder
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.native import NativeDecoder
-from monitor.limits import Limits
 
 
 def decoder_for(

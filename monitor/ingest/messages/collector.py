@@ -11,9 +11,10 @@ from monitor.assembly.finishing import to_batch
 from monitor.assembly.ready import ClockStep
 from monitor.assembly.rules import Rules
 from monitor.assembly.symptoms import symptom_of
-from monitor.batch import Batch
-from monitor.clocks import FIRST_DATE, Instant, KafkaTime
-from monitor.errors import Rejected
+from monitor.core.batch import Batch
+from monitor.core.clocks import FIRST_DATE, Instant, KafkaTime
+from monitor.core.errors import Rejected
+from monitor.core.reading import Reading
 from monitor.ingest.frames.frame import Frame, ReadingRows
 from monitor.ingest.intake import Intake
 from monitor.ingest.messages.decoder import Decoder, DecodingContext, Opened
@@ -25,7 +26,6 @@ from monitor.ingest.offline import (
     clock_notes,
     offline_assembler,
 )
-from monitor.reading import Reading
 
 _MOST_NOTES = 10  # Of each kind.
 

@@ -6,7 +6,7 @@ Two that keep taking turns are.
 
 from dataclasses import dataclass, field
 
-from monitor.errors import Rejected
+from monitor.core.errors import Rejected
 
 Series = tuple[tuple[str, object], ...]  # What tells one from another, by name.
 

@@ -11,16 +11,21 @@ from zoneinfo import ZoneInfo
 import msgspec
 import numpy as np
 
-from monitor.clocks import LAST_DATE, ReadingTime
-from monitor.errors import Rejected
+from monitor.core.clocks import LAST_DATE, ReadingTime
+from monitor.core.errors import Rejected
+from monitor.core.options import Limits
+from monitor.core.reading import Reading, Skimmed
 from monitor.ingest.messages.births import Births
 from monitor.ingest.messages.collisions import Collisions
-from monitor.ingest.messages.framing import Frames, foreign_frame, is_framed
 from monitor.ingest.messages.message import Message
-from monitor.ingest.messages.registry import RegistryAway, RegistryRefused
-from monitor.ingest.moments import TimeUnit, to_seconds
-from monitor.limits import Limits
-from monitor.reading import Reading, Skimmed
+from monitor.ingest.messages.registry import (
+    Frames,
+    RegistryAway,
+    RegistryRefused,
+    foreign_frame,
+    is_framed,
+)
+from monitor.ingest.timestamps import TimeUnit, to_seconds
 
 log = logging.getLogger(__name__)
 _STRINGS = re.compile(rb'"(?:[^"\\]++|\\.?)*"?', re.DOTALL)

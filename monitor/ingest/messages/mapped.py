@@ -1,24 +1,31 @@
 """Decodes a gateway's messages by a mapping."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 
-from monitor.clocks import ReadingTime
-from monitor.errors import Rejected
-from monitor.ingest.messages import connect, opcua
-from monitor.ingest.messages.collisions import Series
+from monitor.core.clocks import ReadingTime
+from monitor.core.errors import Rejected
+from monitor.core.options import Limits
+from monitor.core.reading import Reading, Skimmed, Value, as_text
+from monitor.ingest.messages.collisions import Collisions, Series
 from monitor.ingest.messages.decoder import Decoder, DecodingContext, no_number
-from monitor.ingest.messages.influx import parse_lines
-from monitor.ingest.messages.known_tags import KnownTags, Meaning, has_plain_items
+from monitor.ingest.messages.formats import (
+    UNKNOWN_SCALE,
+    changed_row,
+    field_items,
+    has_schema,
+    looks_like_decimal,
+    of_any_scale,
+    parse_lines,
+    payload_of,
+)
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message, is_binary, parse_json
-from monitor.ingest.messages.paths import ABSENT, Bare, Item, unpacked
-from monitor.ingest.messages.tags import Tag, TagReader
+from monitor.ingest.messages.paths import ABSENT, Bare, Item, Tag, TagReader, unpacked
 from monitor.ingest.quality import is_good
-from monitor.limits import Limits
-from monitor.reading import Reading, Skimmed, Value, as_text
+from monitor.ingest.timestamps import PER_SECOND, epoch_unit
 
 _EVENTS: dict[str, Literal["start", "end"]] = {"start": "start", "stop": "end", "end": "end"}
 _NO_TAG = Tag()
@@ -76,12 +83,12 @@ class MappedDecoder(Decoder):
             if isinstance(outer, Rejected):
                 yield outer
                 continue
-            has_schema = value is not message.value or connect.has_schema(outer)
-            if connect.has_schema(outer):
-                outer = outer | {"payload": connect.payload_of(outer)}
-            top = Item(message, outer, outer, unframe, has_schema, outer)
+            is_typed = value is not message.value or has_schema(outer)
+            if has_schema(outer):
+                outer = outer | {"payload": payload_of(outer)}
+            top = Item(message, outer, outer, unframe, is_typed, outer)
             if mapping.format == "debezium":
-                root = connect.changed_row(outer, top.at("$key"), self._columns_used)
+                root = changed_row(outer, top.at("$key"), self._columns_used)
                 if root is None:
                     continue
             else:
@@ -89,7 +96,7 @@ class MappedDecoder(Decoder):
             items = Item(message, root, root, unframe).first(mapping.each)
             items = root if isinstance(root, list) else unpacked(items)
             for content in items if isinstance(items, list) else [root]:
-                yield Item(message, root, content, unframe, has_schema, outer)
+                yield Item(message, root, content, unframe, is_typed, outer)
 
     def _within_envelope(self, top: Item) -> Any:
         inside = top.first(self.mapping.envelope)
@@ -115,7 +122,7 @@ class MappedDecoder(Decoder):
                 raise
             content = text
         if self.mapping.format == "opcua":
-            return list(opcua.field_items(content))
+            return list(field_items(content))
         return content if isinstance(content, list) else [content]
 
     def _readings(self, item: Item, faults: list[Rejected]) -> list[Reading]:
@@ -251,13 +258,13 @@ class MappedDecoder(Decoder):
     def _value(self, sensor: str, raw: Any, has_schema: bool) -> Value:
         if isinstance(raw, float):
             return raw
-        if (decimal := connect.of_any_scale(raw)) is not None:
+        if (decimal := of_any_scale(raw)) is not None:
             return decimal
         if isinstance(raw, dict | list):
             raise no_number(sensor, raw, "point mapping.value into it, or add it to mapping.ignore")
         may_be_decimal = self.mapping.preset in ("connect", "debezium") and not has_schema
-        if may_be_decimal and isinstance(raw, str) and connect.looks_like_decimal(raw):
-            raise Rejected("invalid", f"the value of {sensor!r:.100} {connect.UNKNOWN_SCALE}")
+        if may_be_decimal and isinstance(raw, str) and looks_like_decimal(raw):
+            raise Rejected("invalid", f"the value of {sensor!r:.100} {UNKNOWN_SCALE}")
         value: Value = str(raw) if isinstance(raw, int) and abs(raw) >= 1 << 63 else raw
         return value
 
@@ -274,3 +281,76 @@ class MappedDecoder(Decoder):
             elif found is not ABSENT and not isinstance(found, list):
                 series.append((path, found))
         return tuple(series)
+
+
+# A short way through messages of the form tag, value, time and quality, such as Kepware's.
+#
+# A plant sends the same tags over and over, and what each one means need be worked out only once.
+# Any message that is at all out of the ordinary is left to the long way, which can explain it.
+
+
+_MOST_TAGS = 200_000
+_EXACT = 1 << 53  # A larger whole number, such as a long lot number, would be rounded as a float.
+
+
+class Meaning(NamedTuple):
+    """Whose readings a tag has."""
+
+    unit: str
+    sensor: str
+    series: Series
+
+
+def has_plain_items(mapping: Mapping) -> bool:
+    """Whether an item's tag alone says whose it is, and its fields need no path to be found."""
+    fields = mapping.each, mapping.tag, mapping.value, mapping.time[:1], mapping.quality
+    labels = mapping.batch + mapping.phase + mapping.recipe + mapping.event + mapping.sensor
+    naming = mapping.value_name + mapping.prefix + mapping.series
+    return (
+        mapping.format == "json"
+        and mapping.preset != "connect"  # Its text may be a decimal.
+        and bool(mapping.tag and mapping.value)
+        and not (labels or naming or mapping.envelope or mapping.good)
+        and all(len(paths) <= 1 and all(map(str.isidentifier, paths)) for paths in fields)
+        and all(path.startswith("=") for path in mapping.unit)
+    )
+
+
+class KnownTags:
+    """Owns the meaning of each tag that the long way has read. It is None for an ignored tag."""
+
+    def __init__(self, mapping: Mapping, collisions: Collisions) -> None:
+        self._collisions = collisions
+        self._meanings: dict[str, Meaning | None] = {}
+        self._each, self._quality = (next(iter(p), None) for p in (mapping.each, mapping.quality))
+        self._tag, self._value, self._time = mapping.tag[0], mapping.value[0], mapping.time[0]
+        self._per_second = PER_SECOND.get(mapping.time_unit)
+
+    def learn(self, tag: str, meaning: Meaning | None) -> None:
+        if len(self._meanings) >= _MOST_TAGS:
+            self._meanings.clear()
+        self._meanings[tag] = meaning
+
+    def readings(self, content: Any, latest: float) -> list[Reading] | None:
+        """None if the message needs the long way. No time may be as late as `latest`."""
+        readings, goes_on = [], self._collisions.goes_on
+        try:
+            for item in content[self._each] if self._each else (content,):
+                if (meaning := self._meanings[item[self._tag]]) is None:
+                    continue
+                value, time, quality = item[self._value], item[self._time], item.get(self._quality)
+                if type(time) not in (int, float) or not (quality is True or is_good(quality)):
+                    return None
+                seconds = ReadingTime(time / int(self._per_second or PER_SECOND[epoch_unit(time)]))
+                unit, sensor, series = meaning
+                if type(value) is float or (type(value) is int and abs(value) < _EXACT):
+                    readings.append(Reading(unit, None, seconds, sensor, float(value)))
+                elif isinstance(value, str | bool):
+                    readings.append(Reading(unit, None, seconds, values={sensor: value}))
+                else:
+                    return None
+                if not (0 < seconds < latest and goes_on(unit, sensor, series, seconds)):
+                    return None
+        except (KeyError, TypeError, OverflowError):
+            return None
+        return readings or None

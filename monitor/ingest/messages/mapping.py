@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 from pydantic import field_validator, model_validator
 
-from monitor.ingest.moments import TimeUnit
-from monitor.options import Options
+from monitor.core.options import Options
+from monitor.ingest.timestamps import TimeUnit
 
 Paths = tuple[str, ...]
 

@@ -15,7 +15,7 @@ from typing import Generic, TypeVar
 import msgspec
 
 from monitor.assembly.rules import TRAILING
-from monitor.clocks import KafkaTime
+from monitor.core.clocks import KafkaTime
 from monitor.ingest.messages.decoder import Opened
 
 T = TypeVar("T")

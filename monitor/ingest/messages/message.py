@@ -7,8 +7,8 @@ from typing import Any
 
 import msgspec
 
-from monitor.clocks import KafkaTime
-from monitor.errors import Rejected
+from monitor.core.clocks import KafkaTime
+from monitor.core.errors import Rejected
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x1f]")

@@ -5,14 +5,14 @@ from typing import Any
 
 import msgspec
 
-from monitor.clocks import LAST_DATE
-from monitor.errors import Rejected
+from monitor.core.clocks import LAST_DATE
+from monitor.core.errors import Rejected
+from monitor.core.options import Limits
+from monitor.core.reading import Plain, Reading, Skimmed, as_number, as_text
 from monitor.ingest.messages.decoder import Decoded, Decoder, DecodingContext, Opened, no_number
-from monitor.ingest.messages.framing import is_framed
 from monitor.ingest.messages.message import Message, parse_json
-from monitor.ingest.moments import to_seconds
-from monitor.limits import Limits
-from monitor.reading import Plain, Reading, Skimmed, as_number, as_text
+from monitor.ingest.messages.registry import is_framed
+from monitor.ingest.timestamps import to_seconds
 
 _OR = "; if it is a gateway's, `batchmon inspect --bootstrap` finds the config that reads it"
 _TRIES = 16  # A failure takes longer than three messages that decode.

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from monitor.errors import Rejected
+from monitor.core.errors import Rejected
+from monitor.core.options import Limits
+from monitor.core.reading import Reading, as_number
 from monitor.ingest.messages.choosing import decoder_for
 from monitor.ingest.messages.decoder import DecodingContext
-from monitor.ingest.messages.framing import is_framed
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message
-from monitor.limits import Limits
-from monitor.reading import Reading, as_number
+from monitor.ingest.messages.registry import is_framed
 
 _HOME_ASSISTANT = {
     "tag": "entity_id",

@@ -16,17 +16,16 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from monitor.errors import Rejected
+from monitor.core.errors import Rejected
+from monitor.core.options import Limits
+from monitor.core.reading import Reading, Value
 from monitor.ingest.messages.births import Birth, Births, Declared, Session
 from monitor.ingest.messages.collisions import Series
 from monitor.ingest.messages.decoder import Decoded, Decoder, DecodingContext, Opened
 from monitor.ingest.messages.mapping import Mapping
 from monitor.ingest.messages.message import Message, parse_json
-from monitor.ingest.messages.paths import Item
+from monitor.ingest.messages.paths import Item, Tag, TagReader
 from monitor.ingest.messages.sparkplug_payload import DATATYPES, from_json, from_protobuf
-from monitor.ingest.messages.tags import Tag, TagReader
-from monitor.limits import Limits
-from monitor.reading import Reading, Value
 
 _NAMESPACE = "spBv1.0/"
 # Within one millisecond, a node is born before its devices, and those before their data.

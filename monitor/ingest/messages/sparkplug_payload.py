@@ -12,7 +12,7 @@ from typing import Any
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.message import DecodeError
 
-from monitor.errors import Rejected
+from monitor.core.errors import Rejected
 from monitor.ingest.messages.message import parse_json
 
 _SCALARS = {

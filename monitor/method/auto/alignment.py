@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, PositiveFloat
 
-from monitor.batch import Batch, Floats, Trajectory, first_turn
-from monitor.compiling import compiled
+from monitor.core.batch import Batch, Floats, Trajectory, first_turn
+from monitor.core.compiling import compiled
 from monitor.method.auto import tuning
 from monitor.method.reference import Stored
 

@@ -35,8 +35,8 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from monitor.batch import Batch, Floats, Mask
-from monitor.events import BaselineAction
+from monitor.core.batch import Batch, Floats, Mask
+from monitor.core.events import BaselineAction
 from monitor.method.auto import tuning
 from monitor.method.auto.features import Layout
 from monitor.method.auto.scoring import Scorer, Scores

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 
 _FREQUENCIES = 2048  # Round the whole circle. It is also the longest memory that can be told.
 _PEAK = 2.0  # Times the troughs on either side, from which a hump in the spectrum is a cycle.

@@ -18,7 +18,7 @@ from collections.abc import Mapping
 import msgspec
 import numpy as np
 
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 from monitor.method.auto import tuning
 from monitor.method.auto.baseline import (
     BaselineFilter,

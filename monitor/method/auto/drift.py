@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 from monitor.method.auto import tuning
 from monitor.method.auto.baseline import BaselineFilter, Update
 from monitor.method.auto.features import KINDS, Layout

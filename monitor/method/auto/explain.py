@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.batch import Floats
-from monitor.compiling import compiled
-from monitor.events import Cause
+from monitor.core.batch import Floats
+from monitor.core.compiling import compiled
+from monitor.core.events import Cause
 from monitor.method import wording
 from monitor.method.auto import tuning
 from monitor.method.auto.alignment import Irregularity, values_at

@@ -12,9 +12,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from monitor.batch import Batch, Floats
-from monitor.compiling import compiled
-from monitor.events import Chart as Family
+from monitor.core.batch import Batch, Floats
+from monitor.core.compiling import compiled
+from monitor.core.events import Chart as Family
 from monitor.method.auto import tuning
 from monitor.method.auto.alignment import Alignment, values_at
 from monitor.method.auto.pooling import Key

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from monitor.batch import Batch, Floats
-from monitor.events import (
+from monitor.core.batch import Batch, Floats
+from monitor.core.events import (
     BaselineAction,
     BaselineReport,
     ChartScore,

@@ -15,14 +15,14 @@ from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat, PrivateAttr, model_validator
 from scipy import special
 
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 from monitor.method import released
 from monitor.method.auto import tuning
 from monitor.method.auto.alignment import Timeline
 from monitor.method.auto.baseline import Estimate, Followed, Turn, UnitStart, Wander
 from monitor.method.auto.features import KINDS, WINDOW_KINDS, Layout
+from monitor.method.auto.model import AutoReference
 from monitor.method.auto.process import ProcessModel
-from monitor.method.auto.reference import AutoReference
 from monitor.method.auto.running import Length, Look, RunningModel
 from monitor.method.auto.scoring import Calibration, Chart, Scorer
 from monitor.method.auto.sensors import Link, NoiseModel, SensorModel

@@ -10,13 +10,13 @@ import numpy as np
 from msgspec.structs import replace
 from pydantic import Field, PrivateAttr, model_validator
 
-from monitor.batch import Batch, CheckPlan, Concerns, Floats, plain_name
-from monitor.events import Cause, EarlyWarning, RunningBatch, Trace, Verdict
+from monitor.core.batch import Batch, CheckPlan, Concerns, Floats, plain_name
+from monitor.core.events import Cause, EarlyWarning, RunningBatch, Trace, Verdict
 from monitor.method import wording
 from monitor.method.auto.baseline import BaselineFilter, remarked
 from monitor.method.auto.changeover import SharedBaselineFilter
 from monitor.method.auto.explain import Explanation
-from monitor.method.auto.reference import AutoReference
+from monitor.method.auto.model import AutoReference
 from monitor.method.memory import NEW_UNIT, DriftState, UnitMemory
 from monitor.method.reference import Checked, Learned, Origin, Reference, Step
 from monitor.method.views import plain_view

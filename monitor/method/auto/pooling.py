@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 from monitor.method.auto import tuning
 from monitor.method.auto.scoring import (
     ROOT_CHI2,

@@ -10,8 +10,9 @@ import numpy as np
 from pydantic import Field
 from scipy import ndimage
 
-from monitor.batch import Batch, Floats, Trajectory
-from monitor.errors import InputError
+from monitor.core.batch import Batch, Floats, Trajectory
+from monitor.core.errors import InputError
+from monitor.core.parallel import side_by_side
 from monitor.method import kernel, wording
 from monitor.method.arma import why_unfitted
 from monitor.method.auto import tuning
@@ -26,7 +27,6 @@ from monitor.method.auto.sensors import (
 )
 from monitor.method.auto.warp import Warp, learn_warp, warp_each
 from monitor.method.fit_result import FitOptions
-from monitor.method.on_change import learn_samplings
 from monitor.method.rates import GAP
 from monitor.method.reference import Stored
 from monitor.method.sampling import (
@@ -35,9 +35,9 @@ from monitor.method.sampling import (
     Sampling,
     Series,
     is_compressed,
+    learn_samplings,
     own_period,
 )
-from monitor.parallel import side_by_side
 
 _PARTS = 20  # Of the recipe, each of which may be logged on change.
 

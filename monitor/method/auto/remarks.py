@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 from monitor.method import wording
 from monitor.method.auto import tuning
 from monitor.method.auto.baseline import Followed
+from monitor.method.auto.model import AutoReference
 from monitor.method.auto.plant import RecipeModel
-from monitor.method.auto.reference import AutoReference
 from monitor.method.auto.running import STEP
 from monitor.method.auto.scoring import Calibration
 from monitor.method.fit_result import Finding

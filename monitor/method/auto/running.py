@@ -19,8 +19,8 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from monitor.batch import Batch, CheckPlan, Concern, Floats
-from monitor.events import Cause
+from monitor.core.batch import Batch, CheckPlan, Concern, Floats
+from monitor.core.events import Cause
 from monitor.method.auto import tuning
 from monitor.method.auto.alignment import Alignment, between
 from monitor.method.auto.baseline import BaselineFilter, Turn
@@ -40,8 +40,7 @@ from monitor.method.auto.triage import Triage, longest_gap
 from monitor.method.auto.warp import Lattice, Warp
 from monitor.method.memory import UnitMemory
 from monitor.method.reference import Stored
-from monitor.method.sampling import NO_READINGS
-from monitor.method.whole_seconds import cut_times
+from monitor.method.sampling import NO_READINGS, cut_times
 
 STEP = 0.05  # Of the usual duration, from one check to the next. Stored references depend on it.
 _FURTHEST = 5.0  # Usual durations. By then a batch has overrun, and more checks would only err.

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import special
 
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 from monitor.method.auto import tuning
 from monitor.method.auto.alignment import Alignment, between, values_at
 from monitor.method.auto.features import (

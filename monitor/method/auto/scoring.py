@@ -17,7 +17,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy import sparse, special
 
-from monitor.batch import Floats, Mask
+from monitor.core.batch import Floats, Mask
 from monitor.method.auto import tuning
 from monitor.method.reference import Stored
 

@@ -17,8 +17,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from monitor.batch import Floats
-from monitor.compiling import compiled
+from monitor.core.batch import Floats
+from monitor.core.compiling import compiled
 from monitor.method import kernel
 from monitor.method.adequacy import check_model
 from monitor.method.arma import Unfittable, coefficient_names, fit_arma

@@ -6,7 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from monitor.batch import Batch, Floats
+from monitor.core.batch import Batch, Floats
+from monitor.core.parallel import side_by_side
 from monitor.method.auto import tuning
 from monitor.method.auto.features import Layout, learn_links
 from monitor.method.auto.pooling import Member, Pool
@@ -29,7 +30,6 @@ from monitor.method.auto.wander import (
 from monitor.method.auto.warp import evenly_spaced
 from monitor.method.bands import bin_means
 from monitor.method.fit_result import FitOptions
-from monitor.parallel import side_by_side
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from monitor.batch import Floats
+from monitor.core.batch import Floats
 from monitor.method.auto.alignment import values_at
 from monitor.method.auto.explain import baseline_offsets
 from monitor.method.auto.features import KINDS, Layout

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.batch import Batch, Doubt, Floats, SensorFacts, Trajectory
-from monitor.clocks import ZONE_STEP
-from monitor.events import Cause, Trace
+from monitor.core.batch import Batch, Doubt, Floats, SensorFacts, Trajectory
+from monitor.core.clocks import ZONE_STEP
+from monitor.core.events import Cause, Trace
 from monitor.method.auto import tuning
 from monitor.method.auto.alignment import Timeline, between
 from monitor.method.auto.explain import changed
@@ -21,8 +21,7 @@ from monitor.method.auto.features import Layout
 from monitor.method.auto.figures import traces_of
 from monitor.method.auto.process import ProcessModel
 from monitor.method.auto.scoring import Scorer
-from monitor.method.bands import BAND_SDS, GROSS
-from monitor.method.departures import STRETCHES, Departure, Places, worst_stretch
+from monitor.method.bands import BAND_SDS, GROSS, STRETCHES, Departure, Places, worst_stretch
 
 _LEAST_GAP = 10  # Periods. A shorter gap is a few lost readings.
 _STARTS_TRIED = 400  # Places where a running batch may have been joined. A steep ramp needs many.

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, sparse, special
 from scipy.sparse.linalg import spsolve
 
-from monitor.batch import Batch, Floats, Mask
+from monitor.core.batch import Batch, Floats, Mask
 from monitor.method.auto import tuning
 from monitor.method.auto.baseline import (
     Followed,

@@ -19,13 +19,13 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat, model_validator
 
-from monitor.batch import Floats
-from monitor.compiling import compiled
+from monitor.core.batch import Floats
+from monitor.core.compiling import compiled
+from monitor.core.parallel import side_by_side
 from monitor.method.auto import tuning
 from monitor.method.auto.alignment import Alignment
 from monitor.method.reference import Stored
 from monitor.method.sampling import Series
-from monitor.parallel import side_by_side
 
 Cells = NDArray[np.int64]
 _Integer = TypeVar("_Integer", np.int64, np.int16)

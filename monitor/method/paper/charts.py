@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from monitor.batch import Floats
-from monitor.errors import InputError
+from monitor.core.batch import Floats
+from monitor.core.errors import InputError
 
 
 def t2_limit(alpha: float, p: int, batches: int) -> float:

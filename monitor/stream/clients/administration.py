@@ -9,9 +9,8 @@ from kafka import errors
 from kafka.admin import ConfigResource, ConfigResourceType
 from kafka.protocol.api_key import ApiKey
 
-from monitor.stream.clients.errors import TOO_OLD
-from monitor.stream.clients.options import KafkaOptions
-from monitor.stream.clients.passed_settings import as_property
+from monitor.stream.clients.failures import TOO_OLD
+from monitor.stream.clients.kafka_options import KafkaOptions, as_property
 from monitor.stream.clients.workarounds import api_versions
 from monitor.stream.transport import Denied
 

@@ -8,14 +8,18 @@ from typing import Any, Literal
 from kafka import errors
 from kafka.admin import ConfigResource, ConfigResourceType
 
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 from monitor.stream.clients.administration import check_version, create_or_grow, lack_of_brokers
-from monitor.stream.clients.deadlines import quietly
-from monitor.stream.clients.errors import LOGIN_REFUSED, translated
-from monitor.stream.clients.options import KafkaOptions, addresses
-from monitor.stream.clients.python_config import ANSWER_MS, PythonClients
-from monitor.stream.clients.python_plain import DELIVERY_SECONDS, KafkaReader, KafkaWriter
-from monitor.stream.clients.python_records import named
+from monitor.stream.clients.failures import LOGIN_REFUSED, quietly, translated
+from monitor.stream.clients.kafka_options import KafkaOptions, addresses
+from monitor.stream.clients.python_clients import (
+    ANSWER_MS,
+    DELIVERY_SECONDS,
+    KafkaReader,
+    KafkaWriter,
+    PythonClients,
+    named,
+)
 from monitor.stream.clients.tokens import tokens_for
 from monitor.stream.clients.workarounds import NetworkThreads, refused_logins
 from monitor.stream.transport import Denied, Member, Partition, Unavailable

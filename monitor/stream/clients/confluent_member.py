@@ -11,17 +11,17 @@ import confluent_kafka
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 
 from monitor.ingest.messages.message import Message
-from monitor.stream.clients.deadlines import quietly, within
-from monitor.stream.clients.errors import (
+from monitor.stream.clients.failures import (
     LOGIN_REFUSED,
     NOT_ALLOWED,
     SESSION_TIMEOUT,
     TOO_LARGE,
     TRANSACTION_TIMEOUT,
+    quietly,
+    within,
 )
+from monitor.stream.clients.kafka_options import KafkaOptions, as_property
 from monitor.stream.clients.member import FETCH_WAIT_MS, POLL_RECORDS, TransactionalMember
-from monitor.stream.clients.options import KafkaOptions
-from monitor.stream.clients.passed_settings import as_property
 from monitor.stream.clients.tokens import Tokens
 from monitor.stream.clients.workarounds import confluent_headers
 from monitor.stream.transport import Denied, Fetched, OutOfStep, Partition, Record, Unavailable

@@ -5,7 +5,7 @@ import time
 from collections.abc import Collection, Mapping, Sequence
 from zlib import crc32
 
-from monitor.clocks import KafkaTime
+from monitor.core.clocks import KafkaTime
 from monitor.ingest.messages.message import Message
 from monitor.stream.transport import Fetched, Partition, Record
 

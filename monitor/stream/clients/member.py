@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from monitor.stream.clients.deadlines import within
-from monitor.stream.clients.options import KafkaOptions
+from monitor.stream.clients.failures import within
+from monitor.stream.clients.kafka_options import KafkaOptions
 from monitor.stream.transport import Fetched, OutOfStep, Partition, Record, Unavailable
 
 FETCH_WAIT_MS = 100  # How long the broker holds a fetch with nothing in it.

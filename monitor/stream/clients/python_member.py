@@ -13,12 +13,10 @@ from kafka.coordinator.assignors.range import RangePartitionAssignor
 from kafka.errors import UnknownError
 
 from monitor.stream.clients import workarounds
-from monitor.stream.clients.deadlines import quietly
-from monitor.stream.clients.errors import translated
+from monitor.stream.clients.failures import quietly, translated
+from monitor.stream.clients.kafka_options import KafkaOptions
 from monitor.stream.clients.member import FETCH_WAIT_MS, POLL_RECORDS, TransactionalMember
-from monitor.stream.clients.options import KafkaOptions
-from monitor.stream.clients.python_config import PythonClients
-from monitor.stream.clients.python_records import position_of, send
+from monitor.stream.clients.python_clients import PythonClients, position_of, send
 from monitor.stream.clients.record_batches import as_fetched, unpack
 from monitor.stream.transport import Fetched, Partition, Record, Unavailable
 

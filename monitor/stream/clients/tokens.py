@@ -8,11 +8,11 @@ from functools import partial
 from typing import NamedTuple
 from urllib.parse import quote_plus, urlencode
 
-from monitor.errors import InputError
-from monitor.secret_files import read_secret
-from monitor.stream.clients.options import KafkaOptions
+from monitor.core.errors import InputError
+from monitor.core.secret_files import read_secret
+from monitor.core.web_client import TlsFiles, TlsRefused, ask, without_login
+from monitor.stream.clients.kafka_options import KafkaOptions
 from monitor.stream.transport import Denied, Unavailable
-from monitor.web_client import TlsFiles, TlsRefused, ask, without_login
 
 log = logging.getLogger(__name__)
 # Of its life. Clients ask again at about 0.8, and must then be given a new one.

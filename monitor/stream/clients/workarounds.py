@@ -18,8 +18,7 @@ from kafka.protocol.admin import DescribeClusterResponse
 from kafka.record.default_records import DefaultRecord, DefaultRecordBatch
 from kafka.record.util import decode_varint
 
-from monitor.stream.clients.deadlines import quietly
-from monitor.stream.clients.errors import LOGIN_ERRORS
+from monitor.stream.clients.failures import LOGIN_ERRORS, quietly
 
 _Method = Callable[..., Any]
 Headers = Sequence[tuple[str, bytes | None]]

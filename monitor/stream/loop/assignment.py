@@ -1,24 +1,22 @@
 """The partitions that the group has given this instance, from their restore until it changes."""
 
 import logging
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from concurrent.futures import Executor
 
-from monitor.assembly.quota import Quota
-from monitor.clocks import LONG_AGO, NEVER
+from monitor.assembly.assembler import MOST_BYTES_A_READING
+from monitor.assembly.rules import Quota
+from monitor.core.clocks import LONG_AGO, NEVER, Interval, SteadyTime
+from monitor.core.options import Limits
 from monitor.status import DaemonStatus, PartitionStatus
-from monitor.stream.interval import Interval
-from monitor.stream.loop.carry_over import CarryOver, Suspended
-from monitor.stream.loop.checkpoints import Checkpointer
 from monitor.stream.loop.connections import Connections
-from monitor.stream.loop.memory_limit import MemoryLimit
-from monitor.stream.loop.restore import Restore
+from monitor.stream.loop.restore import CarryOver, Restore, Suspended
 from monitor.stream.loop.setup import Setup
 from monitor.stream.loop.task import PartitionTask, Shared
 from monitor.stream.loop.task_input import BEHIND_SECONDS
 from monitor.stream.losses import check_same_topics
-from monitor.stream.topic_checks import input_facts
-from monitor.stream.transport import Fetched, Partition
+from monitor.stream.topics import input_facts
+from monitor.stream.transport import Fetched, OutOfStep, Partition, Unavailable
 
 log = logging.getLogger(__name__)
 # A probe asks where the input ends. That moves the watermark, and shows that Kafka is there.
@@ -90,7 +88,9 @@ class Assignment:
         tasks = self._tasks.values()
         if any(task.is_expectant for task in tasks):
             return _EXPECTANT_POLL
-        next_timer = min((task.next_due() for task in tasks), default=NEVER) - self._clock.now()
+        next_timer = (
+            min((task.assembler.next_due() for task in tasks), default=NEVER) - self._clock.now()
+        )
         return min(max(next_timer, _EXPECTANT_POLL), IDLE_POLL)
 
     def restore_some(self) -> bool:
@@ -121,7 +121,7 @@ class Assignment:
     def probe_if_due(self) -> None:
         now = self._clock.now()
         is_urgent = any(
-            task.input.is_holding or self._probed_until < task.next_due() <= now
+            task.input.is_holding or self._probed_until < task.assembler.next_due() <= now
             for task in self._tasks.values()
         )
         if now >= self._probed + (_URGENT_PROBE_INTERVAL if is_urgent else PROBE_INTERVAL):
@@ -163,7 +163,7 @@ class Assignment:
 
     def replan(self) -> None:
         for task in self._tasks.values():
-            task.replan()
+            task.assembler.replan(self._clock.now())
 
     def abandon(self) -> None:
         """Nothing since the last checkpoint will be committed."""
@@ -198,3 +198,116 @@ class Assignment:
                 why = "a partition has stalled: look for an open transaction or a corrupt record"
                 log.error(why, extra={"partition": number, "lag": lag})
             shown.lag, shown.stalled = lag, is_stalled
+
+
+# A checkpoint is one Kafka transaction: events, changes to the state, and the input's offsets.
+
+
+_MOST_UNSAVED_BYTES = 64_000_000  # Keeps a transaction well within its time-out.
+# The pause after a checkpoint, in multiples of the time that it took: short if events are
+# waiting, and otherwise long enough that saving takes a seventh of the loop's time at most.
+_PAUSE_WITH_EVENTS, _USUAL_PAUSE = 0.5, 6
+_LONGEST_PAUSE_SECONDS = 30  # Bounds the work that is redone after a crash.
+
+
+class Checkpointer:
+    """Decides when to checkpoint, and commits. Only then does the status show what was done."""
+
+    def __init__(self, kafka: Connections, shared: Shared, status: DaemonStatus) -> None:
+        self._kafka, self._status, self._setup = kafka, status, shared.setup
+        self._directory, self._topic_ids = shared.directory, shared.inputs.ids
+        self._clock, self._interval = shared.setup.clock, shared.setup.pace.checkpoint_interval
+        self._last = LONG_AGO
+        self._took = 0.0
+
+    def is_due(self, tasks: Collection[PartitionTask]) -> bool:
+        """Events go out at once, unless that would leave too little time for catching up."""
+        now = self._clock.now()
+        waited = now - self._last
+        is_behind = any(task.input.is_behind(now) for task in tasks)
+        if not is_behind and any(task.has_events for task in tasks):
+            return waited >= _PAUSE_WITH_EVENTS * self._took
+        if sum(task.unsaved_bytes for task in tasks) > _MOST_UNSAVED_BYTES:
+            return True
+        return waited >= max(self._interval, min(_USUAL_PAUSE * self._took, _LONGEST_PAUSE_SECONDS))
+
+    def commit(self, tasks: Collection[PartitionTask]) -> None:
+        """Raises `OutOfStep`, after which the tasks must be dropped."""
+        began = self._clock.now()
+        parts = {task.number: task.take_checkpoint() for task in tasks}
+        records = [record for part in parts.values() for record in part.records]
+        if records:
+            offsets = {p: offset for part in parts.values() for p, offset in part.offsets.items()}
+            records += self._directory.take_records()
+            try:
+                self._check_inputs()
+                self._kafka.member.commit(records, offsets)
+            except OutOfStep:
+                self._status.checkpoint_failures += 1
+                raise
+            self._took = self._clock.now() - began
+            self._status.on_checkpoint(self._took)
+        self._last = self._clock.now()
+        for number, part in parts.items():
+            part.progress.show(self._status, number, self._setup)
+
+    def _check_inputs(self) -> None:
+        """A client goes on at its old offset in a topic that was made again, and says nothing."""
+        try:
+            check_same_topics(self._kafka.cluster, self._topic_ids)
+        except Unavailable as error:
+            raise OutOfStep(str(error)) from error
+
+
+# Keeps the open batches within the process's limits.
+
+
+_CROWDED_SHARE = 0.8  # Of the limit on open batches. The rest is room for one more poll.
+_GAUGE_INTERVAL = 0.5
+
+
+class MemoryLimit:
+    """Owns the last count of the open batches' size, and shows it in the status."""
+
+    def __init__(self, limits: Limits, quota: Quota) -> None:
+        self._limits, self._quota = limits, quota
+        self._counting = Interval(_GAUGE_INTERVAL)
+        self._bytes = 0
+        self._readings_then = 0
+
+    def enforce(
+        self, tasks: Sequence[PartitionTask], status: DaemonStatus, now: SteadyTime
+    ) -> None:
+        most_bytes = self._limits.buffered_bytes
+        is_crowded = self._quota.open_batches > _CROWDED_SHARE * self._limits.open_batches
+        # Adding up every batch is slow, so it waits until the limit could have been reached.
+        readings = sum(task.readings_taken for task in tasks)
+        worst_case = self._bytes + MOST_BYTES_A_READING * (readings - self._readings_then)
+        if not (is_crowded or worst_case > most_bytes or self._counting.is_due(now)):
+            return
+        self._bytes, self._readings_then = 0, readings
+        for task in tasks:
+            sizes, shown = task.assembler.sizes(), status.partitions[task.number]
+            shown.open_batches, shown.buffered_bytes = len(sizes), sum(s.bytes for s in sizes)
+            self._bytes += shown.buffered_bytes
+        if is_crowded or self._bytes > most_bytes:
+            self._make_room(tasks)
+
+    def _make_room(self, tasks: Sequence[PartitionTask]) -> None:
+        """First stop waiting for stragglers. If that is not enough, give up the largest batches."""
+        most_bytes = self._limits.buffered_bytes
+        for task in tasks:
+            task.assembler.cut_grace()
+        growing = [
+            (task, size) for task in tasks for size in task.assembler.sizes() if not size.is_sealed
+        ]
+        growing.sort(key=lambda pair: pair[1].bytes)
+        total = sum(size.bytes for _, size in growing)
+        while total > most_bytes:
+            task, size = growing.pop()
+            total -= size.bytes
+            reason = f"it was the largest when open batches passed {most_bytes} bytes"
+            task.assembler.drop_readings(size, f"{reason} (limits.buffered_bytes)")
+            log.error(
+                "a batch's readings are dropped", extra={"unit": size.unit, "batch": size.name}
+            )

@@ -5,10 +5,9 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
-from monitor.clocks import LAST_DATE
+from monitor.core.clocks import LAST_DATE, Interval
 from monitor.ingest.messages.registry import RegistryAway
 from monitor.status import DaemonStatus, PartitionStatus
-from monitor.stream.interval import Interval
 from monitor.stream.loop import lifecycle
 from monitor.stream.loop.assignment import IDLE_POLL, PROBE_INTERVAL, Assignment
 from monitor.stream.loop.connections import Connections

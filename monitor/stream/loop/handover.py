@@ -16,9 +16,9 @@ import math
 from typing import NamedTuple
 
 from monitor.assembly.lifecycle import BatchState
-from monitor.clocks import KafkaTime, SteadyTime
+from monitor.core.clocks import KafkaTime, SteadyTime
 from monitor.stream.loop.setup import Setup
-from monitor.stream.state.changelog_reader import ChangelogReader
+from monitor.stream.state.changelog import ChangelogReader
 from monitor.stream.state.directory import UnitDirectory
 from monitor.stream.state.unit_state import UnitState
 from monitor.stream.transport import Cluster, Partition

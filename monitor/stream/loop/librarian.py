@@ -15,17 +15,17 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from monitor.batch import Batch
-from monitor.clocks import Clock
-from monitor.judge import Judge, Route
+from monitor.core.batch import Batch
+from monitor.core.clocks import Clock
+from monitor.core.options import LearningOptions
+from monitor.core.shelf import Manifest, Shelf
+from monitor.judging.judge import Judge, Route
+from monitor.judging.storage import parse_reference
 from monitor.learning.history import Attempt, Due, Entry, History
 from monitor.learning.worker import Order, Outcome
-from monitor.limits import LearningOptions
 from monitor.method.auto.plant import sharing_baselines
 from monitor.method.reference import Reference
-from monitor.shelf import Manifest, Shelf
 from monitor.status import DaemonStatus, Learning
-from monitor.storage import parse_reference
 from monitor.stream.library import Library
 from monitor.stream.marks import MarkTable
 from monitor.stream.topics import Topics

@@ -8,10 +8,9 @@ import msgspec
 from monitor.assembly.assembler import Assembler
 from monitor.assembly.finishing import to_batch
 from monitor.assembly.snapshot import BatchSnapshot
-from monitor.clocks import LONG_AGO
-from monitor.events import RunningBatch
-from monitor.stream.loop.publishing import MOST_BYTES
-from monitor.stream.loop.scoring import beside_the_verdict
+from monitor.core.clocks import LONG_AGO
+from monitor.core.events import RunningBatch
+from monitor.stream.loop.jobs import MOST_BYTES, beside_the_verdict
 from monitor.stream.loop.setup import Setup
 from monitor.stream.loop.unit_store import UnitStore
 from monitor.stream.transport import Record

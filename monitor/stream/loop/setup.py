@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from monitor.assembly.rules import Rules
-from monitor.clocks import Clock
+from monitor.core.clocks import Clock
 from monitor.ingest.messages.decoder import Decoder
-from monitor.stream.loop.references import References
+from monitor.stream.loop.references_in_use import References
 from monitor.stream.topics import Topics
 
 

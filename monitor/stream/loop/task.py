@@ -4,41 +4,113 @@ import logging
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import msgspec
 
 from monitor.assembly.assembler import Assembler
 from monitor.assembly.names import unpadded
-from monitor.assembly.quota import Quota
 from monitor.assembly.readings import READING_BYTES
 from monitor.assembly.ready import ClockStep, Job, Ready, Refusal, VerdictDue
-from monitor.assembly.snapshot import BatchSize
-from monitor.clocks import Instant, KafkaTime, SteadyTime
+from monitor.assembly.rules import Quota, Rules
+from monitor.assembly.symptoms import symptom_of
+from monitor.core.clocks import Instant, KafkaTime, SteadyTime
+from monitor.core.errors import Rejected
+from monitor.core.events import Event, Verdict
+from monitor.core.reading import Reading
 from monitor.ingest.messages.decoder import Decoded, internal_fault
 from monitor.ingest.messages.message import Message
-from monitor.reading import Reading
+from monitor.status import DaemonStatus, UnitStatus
 from monitor.stream.library import history_records
-from monitor.stream.loop import publishing
 from monitor.stream.loop.handover import Handover, Move, Standbys
-from monitor.stream.loop.job_queue import JobQueue
+from monitor.stream.loop.jobs import Inputs, JobQueue, Outcome, event_records
 from monitor.stream.loop.live_views import LiveViews
-from monitor.stream.loop.progress import Progress
-from monitor.stream.loop.scoring import Inputs, Outcome
 from monitor.stream.loop.setup import Setup
 from monitor.stream.loop.task_input import TaskInput
 from monitor.stream.loop.unit_store import UnitStore
 from monitor.stream.losses import InputLost, Loss
 from monitor.stream.marks import MarkTable
 from monitor.stream.regrouped import unbundled
-from monitor.stream.rejects import reject_record
-from monitor.stream.state.changelog_reader import ChangelogReader
+from monitor.stream.rejects import reject_record, report_rejects
+from monitor.stream.state.changelog import ChangelogReader
 from monitor.stream.state.directory import UnitDirectory
 from monitor.stream.state.records import Offsets
-from monitor.stream.topic_checks import InputFacts
+from monitor.stream.state.unit_state import UnitState
+from monitor.stream.topics import InputFacts
 from monitor.stream.transport import Fetched, Member, Partition, Record
 
+# What a task has done. It reaches the status, and the log, only once it is committed.
+
+
 log = logging.getLogger(__name__)
+
+
+@dataclass
+class Progress:
+    """One task's counts, events and changed units since its last checkpoint."""
+
+    readings: int = 0
+    idle_readings: int = 0
+    skipped_messages: int = 0
+    rejects: list[Rejected] = field(default_factory=list)
+    clock_steps: list[ClockStep] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    scoring_seconds: list[float] = field(default_factory=list)
+    units: list[UnitState] = field(default_factory=list)
+    departed: list[str] = field(default_factory=list)
+
+    def take_debts(self) -> "Progress":
+        """Counters never fall, so readings that have moved are set against those to come."""
+        debts = Progress(readings=min(self.readings, 0), idle_readings=min(self.idle_readings, 0))
+        self.readings -= debts.readings
+        self.idle_readings -= debts.idle_readings
+        return debts
+
+    def show(self, status: DaemonStatus, number: int, setup: Setup) -> None:
+        status.readings += self.readings
+        status.idle_readings += self.idle_readings
+        status.skipped_messages += self.skipped_messages
+        report_rejects(self.rejects, status, setup.clock.now())
+        for seconds in self.scoring_seconds:
+            status.on_scored(seconds)
+        for name, seconds in self.clock_steps:
+            direction = "back" if seconds < 0 else "forward"
+            status.clock_steps[direction] += 1
+            about = {"unit": name, "seconds": round(abs(seconds), 3)}
+            log.warning(f"a unit's clock stepped {direction}", extra=about)
+        units = status.partitions[number].units
+        for name in self.departed:
+            units.pop(name, None)
+        for state in self.units:
+            _show_unit(state, units.setdefault(state.assembly.name, UnitStatus()), setup.rules)
+        self._show_events(status, units)
+
+    def _show_events(self, status: DaemonStatus, units: dict[str, UnitStatus]) -> None:
+        for event in self.events:
+            if isinstance(event, Verdict):
+                status.verdicts[event.state] += 1
+                if event.exempt != "ignored":
+                    units[event.unit].verdict = event
+            if event.is_alarm:
+                status.alarms[event.kind] += 1
+            if not event.is_routine:
+                about = {"unit": event.unit, "batch": event.batch, "summary": event.summary}
+                log.warning(event.state, extra=about)
+
+
+def _show_unit(state: UnitState, unit: UnitStatus, rules: Rules) -> None:
+    unit.last_reading, unit.open_batch = state.heard, state.assembly.running
+    unit.signals, unit.idle_seconds = dict(state.history.signals), state.assembly.idle_seconds
+    symptom = symptom_of(state.assembly, rules)
+    if symptom and not unit.symptom:
+        log.warning(symptom, extra={"unit": state.assembly.name})
+    unit.symptom = symptom
+
+
+# The task.
+
+
 _RECORD_BYTES = 8000  # A guess at an event's size, to know when a transaction is large.
 # A unit that is back within so many seconds is not moving but scattered, and is not waited for.
 _SETTLING_SECONDS = 600.0
@@ -74,11 +146,11 @@ class PartitionTask:
         now = self._clock.now()
         self.input = TaskInput(member, shared.inputs.compacted, now)
         self._topic_ids = shared.inputs.ids
-        self._assembler = Assembler(setup.rules, now, setup.references.check_plan, shared.quota)
-        self._units = UnitStore(self._assembler, saved, setup.units_of, now)
+        self.assembler = Assembler(setup.rules, now, setup.references.check_plan, shared.quota)
+        self._units = UnitStore(self.assembler, saved, setup.units_of, now)
         self._jobs = JobQueue(self._inputs_for, shared.executor, self._clock)
         self._marks, self._has_live_topic = shared.marks, shared.has_live_topic
-        self._views = LiveViews(self._assembler, self._units, setup)
+        self._views = LiveViews(self.assembler, self._units, setup)
         self._unsent: list[Record] = []
         self._kept_bytes = 0  # Of those, for the history.
         self._progress = Progress()
@@ -88,9 +160,9 @@ class PartitionTask:
         # A refusal that a timer brings about is reported at the latest message.
         self._latest = Message(setup.topics.consumed[0], number, -1, KafkaTime(0), None, None)
         self.readings_taken = 0
-        restored = self._assembler.ready()  # None of it needs saving again.
+        restored = self.assembler.ready()  # None of it needs saving again.
         self._jobs.add(restored.jobs)
-        self._views.note(batch.unit for batch in self.sizes())
+        self._views.note(batch.unit for batch in self.assembler.sizes())
         self.post_units()  # Before another task meets one of them.
 
     @property
@@ -115,9 +187,6 @@ class PartitionTask:
         unsent = _RECORD_BYTES * len(self._unsent) + self._kept_bytes
         return READING_BYTES * self._progress.readings + unsent
 
-    def next_due(self) -> SteadyTime:
-        return self._assembler.next_due()
-
     def assemble(self, now: SteadyTime) -> None:
         """Give the assembler the input that has come, and the watermark."""
         self._advance_handover(now)
@@ -127,8 +196,8 @@ class PartitionTask:
             else:
                 self._consume(unbundled(part) if self._setup.topics.regrouped else part, now)
                 self._advance_handover(now)
-        self._assembler.advance(self.input.watermark, now)
-        self._apply(self._assembler.ready())
+        self.assembler.advance(self.input.watermark, now)
+        self._apply(self.assembler.ready())
 
     def post_units(self) -> None:
         """Tell the directory of its units. Only a job or a checkpoint needs that."""
@@ -139,14 +208,14 @@ class PartitionTask:
     def finish_moved_units(self) -> None:
         """No stragglers will come for a unit that has moved, and its new partition is waiting."""
         if self._directory.homes:
-            self._assembler.cut_grace(self._has_left)
-            self._apply(self._assembler.ready())
+            self.assembler.cut_grace(self._has_left)
+            self._apply(self.assembler.ready())
 
     def run_jobs(self, seconds: float) -> None:
         for job, outcome in self._jobs.run(seconds):
             self._publish(job, outcome)
-            self._assembler.done(job, outcome.warned)
-            self._apply(self._assembler.ready())
+            self.assembler.done(job, outcome.warned)
+            self._apply(self.assembler.ready())
 
     def draw_running_batches(self, tasks: int) -> None:
         """Not in a backlog, where the picture would be stale and the time is needed."""
@@ -154,7 +223,7 @@ class PartitionTask:
             self._unsent += self._views.draw_some(tasks)
 
     def take_checkpoint(self) -> CheckpointPart:
-        self._apply(self._assembler.ready())
+        self._apply(self.assembler.ready())
         self.post_units()
         records, self._unsent, self._kept_bytes = self._unsent, [], 0
         progress, self._progress = self._progress, self._progress.take_debts()
@@ -176,30 +245,18 @@ class PartitionTask:
         """After a rebalance that has left it its partitions."""
         self._handover = None  # Its message is fetched again.
         self.input.resume(self._clock.now())
-        self.replan()  # The references may have changed meanwhile.
+        self.assembler.replan(self._clock.now())  # The references may have changed meanwhile.
 
     def abandon(self) -> None:
         """Nothing since its last checkpoint will be committed."""
-        self._assembler.release_quota()
+        self.assembler.release_quota()
         self._directory.drop_unsent(self.number)
-
-    def replan(self) -> None:
-        self._assembler.replan(self._clock.now())
-
-    def sizes(self) -> list[BatchSize]:
-        return self._assembler.sizes()
-
-    def cut_grace(self) -> None:
-        self._assembler.cut_grace()
-
-    def drop_readings(self, batch: BatchSize, reason: str) -> None:
-        self._assembler.drop_readings(batch.unit, batch.serial, reason)
 
     def lose_input(self, loss: Loss) -> None:
         if not self._progress.skipped_messages and loss.messages:  # Compaction makes many holes.
             log.error(loss.reason, extra={"partition": self.number, "messages": loss.messages})
         self._progress.skipped_messages += loss.messages
-        self._assembler.note_gap(loss.reason)
+        self.assembler.note_gap(loss.reason)
 
     def forget_departed_units(self) -> None:
         names, tombstones = self._units.forget_departed(self._clock.stamp())
@@ -210,7 +267,7 @@ class PartitionTask:
             self._directory.withdraw(name, self.number)
 
     def _consume(self, run: Fetched, now: SteadyTime) -> None:
-        decoder, assembler = self._setup.decoders[run.partition[0]], self._assembler
+        decoder, assembler = self._setup.decoders[run.partition[0]], self.assembler
         unreadable = []
         last = len(run.values) - 1
         met: set[str] = set()  # Asking the directory at every message would cost a tenth more.
@@ -309,7 +366,7 @@ class PartitionTask:
 
     def _publish(self, job: Job, outcome: Outcome) -> None:
         stamp = self._clock.stamp()
-        self._unsent += publishing.event_records(outcome, self._setup.topics, stamp)
+        self._unsent += event_records(outcome, self._setup.topics, stamp)
         if outcome.kept and (librarian := self._setup.references.librarian):
             librarian.note(outcome.kept[0])
             self._unsent += history_records(*outcome.kept, self._setup.topics)

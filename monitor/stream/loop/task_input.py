@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass, field
 
-from monitor.clocks import SteadyTime
+from monitor.core.clocks import SteadyTime
 from monitor.stream.losses import Loss, around_holes
 from monitor.stream.transport import Fetched, Member, Partition, part_of
 

@@ -7,13 +7,13 @@ from typing import cast
 from monitor.assembly.assembler import Assembler
 from monitor.assembly.ready import Ready
 from monitor.assembly.snapshot import UnitSnapshot
-from monitor.clocks import KafkaTime, SteadyTime
-from monitor.events import Event, Severity
-from monitor.judge import Memories
+from monitor.core.clocks import KafkaTime, SteadyTime
+from monitor.core.events import Event, Severity
+from monitor.judging.judge import Memories
 from monitor.status import Signal, SignalKind
 from monitor.stream.loop.handover import Arrival
-from monitor.stream.loop.scoring import Outcome
-from monitor.stream.state.changelog_reader import ChangelogReader
+from monitor.stream.loop.jobs import Outcome
+from monitor.stream.state.changelog import ChangelogReader
 from monitor.stream.state.records import Offsets
 from monitor.stream.state.unit_state import UnitHistory, UnitState
 from monitor.stream.transport import Record

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from monitor.assembly.finishing import to_batch
 from monitor.assembly.rules import Rules
-from monitor.batch import Batch
-from monitor.errors import InputError
+from monitor.core.batch import Batch
+from monitor.core.errors import InputError
 from monitor.ingest.frames.batch_list import BatchList
 from monitor.ingest.frames.cutting import Cutter
 from monitor.ingest.intake import Intake
@@ -17,12 +17,16 @@ from monitor.ingest.messages.decoder import Decoder, Opened
 from monitor.ingest.messages.merging import TimeMerger
 from monitor.ingest.messages.message import Message
 from monitor.ingest.offline import INPUT_ENDED
-from monitor.stream import topic_checks
 from monitor.stream.regrouped import read_births
-from monitor.stream.scan import scan
 from monitor.stream.state.directory import KEYING_FIX
-from monitor.stream.topics import partitions_of
-from monitor.stream.transport import Cluster, Partition, Reader
+from monitor.stream.topics import (
+    compaction_warning,
+    input_facts,
+    is_empty,
+    near_names,
+    partitions_of,
+)
+from monitor.stream.transport import Cluster, Partition, Reader, scan
 
 _MESSAGES_A_REPORT = 5000  # Of progress, which is slow to draw.
 _UNITS_NAMED = 5
@@ -111,10 +115,10 @@ def _topic_notes(cluster: Cluster, topics: Iterable[str]) -> list[str]:
     for topic in topics:
         fix = "check --prefix or --topic"
         if not cluster.partitions(topic):
-            near = topic_checks.near_names(cluster, topic)
+            near = near_names(cluster, topic)
             raise InputError(f"there is no topic {topic}; {fix}{near}")
-        if topic_checks.is_empty(cluster, topic):
-            near = topic_checks.near_names(cluster, topic)
+        if is_empty(cluster, topic):
+            near = near_names(cluster, topic)
             notes.append(f"the topic {topic} has never had a message; {fix}{near}")
         elif cluster.first_offsets(own := partitions_of(cluster, topic)) == cluster.end_offsets(
             own
@@ -123,8 +127,8 @@ def _topic_notes(cluster: Cluster, topics: Iterable[str]) -> list[str]:
                 f"retention has deleted every message of {topic}. It goes by their timestamps, so "
                 "raise retention.ms if they are sent with old ones"
             )
-    compacted = topic_checks.input_facts(cluster, topics).compacted
-    return notes + [topic_checks.compaction_warning(topic) for topic in sorted(compacted)]
+    compacted = input_facts(cluster, topics).compacted
+    return notes + [compaction_warning(topic) for topic in sorted(compacted)]
 
 
 def _bounds(

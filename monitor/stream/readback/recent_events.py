@@ -8,15 +8,13 @@ from contextlib import closing, suppress
 
 import msgspec
 
-from monitor.events import Acknowledgement, Event, Mark, RunningBatch, Trace, Traces
+from monitor.core.events import Acknowledgement, Event, Mark, RunningBatch, Trace, Traces
+from monitor.core.shelf import Choice
 from monitor.ingest.messages.message import Message
-from monitor.shelf import Choice
 from monitor.stream.library import write_choice
 from monitor.stream.marks import MarkTable, write_marks
-from monitor.stream.readback.running_batches import RunningBatches
-from monitor.stream.scan import scan
 from monitor.stream.topics import Topics, partitions_of
-from monitor.stream.transport import Cluster, Denied, Partition, Reader, Unavailable
+from monitor.stream.transport import Cluster, Denied, Partition, Reader, Unavailable, scan
 
 _KEPT, _KEPT_BYTES = 10_000, 64 << 20  # Of verdicts, and of alarms.
 _FRESH_SECONDS = 0.5  # The requests of one page load share one look at the topics.
@@ -143,3 +141,44 @@ class RecentEvents:
             self._running.catch_up(self._open(), _WAIT_SECONDS)
         with suppress(Denied):
             self._marks.catch_up()
+
+
+# The running batches of all instances, read back from the live topic for the page.
+
+
+_LIVE_BYTES = 64 << 20  # Beyond it, batches are kept without their traces.
+
+
+class RunningBatches:
+    """Owns a copy of the topic, as compaction would leave it."""
+
+    def __init__(self, cluster: Cluster, topic: str) -> None:
+        self._cluster, self._partition = cluster, (topic, 0)
+        self._next = 0
+        self._sizes: dict[str, int] = {}
+        self.by_unit: dict[str, tuple[float, RunningBatch]] = {}  # With when it was published.
+
+    def catch_up(self, reader: Reader, patience: float) -> None:
+        if not self._cluster.partitions(self._partition[0]):
+            return
+        ends = self._cluster.end_offsets([self._partition])
+        if ends[self._partition] < self._next:  # The topic was deleted and made again.
+            self._next = 0
+        latest = {}
+        with suppress(Unavailable):  # An open transaction is not waited out.
+            for message in scan(reader, {self._partition: self._next}, ends, patience):
+                latest[(message.key or b"").decode(errors="replace")] = message
+                self._next = message.offset + 1
+        by_unit = {unit: own for unit, own in self.by_unit.items() if unit not in latest}
+        room = _LIVE_BYTES - sum(self._sizes.get(unit, 0) for unit in by_unit)
+        for unit, message in latest.items():
+            self._sizes.pop(unit, None)
+            with suppress(msgspec.MsgspecError):  # As for a tombstone.
+                view = msgspec.msgpack.decode(message.value or b"", type=RunningBatch)
+                if room > 0:
+                    self._sizes[unit] = len(message.value or b"")
+                    room -= self._sizes[unit]
+                else:
+                    view.traces = {}
+                by_unit[unit] = message.stamp, view
+        self.by_unit = by_unit

@@ -5,10 +5,9 @@ from difflib import get_close_matches
 
 import msgspec
 
-from monitor.errors import InputError
-from monitor.stream.scan import scan
+from monitor.core.errors import InputError
 from monitor.stream.topics import Topics, partitions_of
-from monitor.stream.transport import Cluster
+from monitor.stream.transport import Cluster, scan
 
 _FIRST_LOOK = 2000  # Offsets from the end. Each further look goes ten times as far back.
 _MOST_NAMES = 5000  # Kept for suggesting what was meant.

@@ -10,9 +10,9 @@ import msgspec
 
 from monitor.assembly.readings import Cut, Piece
 from monitor.assembly.snapshot import Circumstances, ClockSnapshot, Recent, TagsSnapshot
-from monitor.batch import Concerns
-from monitor.clocks import KafkaTime
-from monitor.judge import Memories
+from monitor.core.batch import Concerns
+from monitor.core.clocks import KafkaTime
+from monitor.judging.judge import Memories
 from monitor.method.memory import UnitMemory
 from monitor.status import Signal, SignalKind
 from monitor.stream.state.version_1 import Labeller

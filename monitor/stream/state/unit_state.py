@@ -17,8 +17,8 @@ from monitor.assembly.snapshot import (
     Span,
     UnitSnapshot,
 )
-from monitor.clocks import KafkaTime
-from monitor.judge import Memories
+from monitor.core.clocks import KafkaTime
+from monitor.judging.judge import Memories
 from monitor.status import Signal, SignalKind
 from monitor.stream.state.records import WARNED, BatchHeader, IdleHeader, OpenRecord, UnitRecord
 from monitor.stream.state.version_1 import Labeller

@@ -16,8 +16,8 @@ from monitor.assembly.snapshot import (
     TagRun,
     TagsSnapshot,
 )
-from monitor.clocks import KafkaTime
-from monitor.reading import Reading, Value
+from monitor.core.clocks import KafkaTime
+from monitor.core.reading import Reading, Value
 
 
 class Tracker(msgspec.Struct):

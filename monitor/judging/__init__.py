@@ -1,0 +1,1 @@
+"""From references and batches to events, for files and the daemon alike."""
