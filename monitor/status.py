@@ -156,7 +156,7 @@ class DaemonStatus:
 def _merged(*parts: UnitStatus) -> UnitStatus:
     """As the partition that heard from it last has it, with the latest signal of each kind."""
     signals = sorted(
-        (own for part in parts for own in part.signals.items()), key=lambda s: s[1].time
+        (signal for part in parts for signal in part.signals.items()), key=lambda s: s[1].time
     )
     return replace(max(parts, key=lambda part: part.last_reading), signals=dict(signals))
 

@@ -59,4 +59,6 @@ class Block:
         for (_, phase), times in zip(changes, np.split(measured, firsts)[1:], strict=True):
             if phase and times.size:
                 parts.setdefault(phase, []).append(times)
-        return replace(self, phases={phase: np.concatenate(own) for phase, own in parts.items()})
+        return replace(
+            self, phases={phase: np.concatenate(spans) for phase, spans in parts.items()}
+        )

@@ -127,12 +127,12 @@ def _columns_of(readings: Sequence[Reading]) -> Columns:
         if reading.time is None or not reading.count:
             continue
         if reading.samples is not None:
-            own = zip(*samples_of(reading, reading.time), strict=True)
-            pairs.setdefault(reading.sensor or "", []).extend(own)
+            samples = zip(*samples_of(reading, reading.time), strict=True)
+            pairs.setdefault(reading.sensor or "", []).extend(samples)
             continue
         for sensor, value in (reading.values or {reading.sensor or "": reading.value}).items():
             pairs.setdefault(sensor, []).append((reading.time, as_number(value)))
-    tables = {sensor: np.array(own) for sensor, own in pairs.items()}
+    tables = {sensor: np.array(points) for sensor, points in pairs.items()}
     return {sensor: (table[:, 0], table[:, 1]) for sensor, table in tables.items()}
 
 
@@ -174,8 +174,8 @@ def _crowd(times: Floats, earlier: Floats) -> int:
 
 def _fills_a_gap(sensor: str, time: float, known: Known) -> bool:
     """Whether one batch, or one idle stretch, has readings from before and after this time."""
-    own = (buffer.of(sensor)[0] for buffer in known.buffers if sensor in buffer.counts)
-    return any(times.size and times.min() < time < times.max() for times in own)
+    sensor_times = (buffer.of(sensor)[0] for buffer in known.buffers if sensor in buffer.counts)
+    return any(times.size and times.min() < time < times.max() for times in sensor_times)
 
 
 def _lies_before_all(first: float, last: float, period: float, known: Known) -> bool:
@@ -256,8 +256,8 @@ class UnitRecords:
         last = self.past.last_time_of_id(reading.batch)
         if last is None:
             return False
-        own = [span for span in self.past.recent.spans if span.first <= last <= span.last]
-        return not own or time >= min(span.first for span in own)
+        its_spans = [span for span in self.past.recent.spans if span.first <= last <= span.last]
+        return not its_spans or time >= min(span.first for span in its_spans)
 
     def _last_time(self, sensor: str) -> float:
         running = self.batches.running
@@ -376,19 +376,24 @@ class ClockWatch:
         few = self._take_held()
         self._strays += few
         overflow = self.give_up_on_strays() if len(self._strays) > _MOST_STRAYS else []
-        return [*overflow, *(self._admitted(own) for own in few if isinstance(own.item, Reading))]
+        return [
+            *overflow,
+            *(self._admitted(held) for held in few if isinstance(held.item, Reading)),
+        ]
 
     def give_up_on_strays(self) -> list[Admitted]:
         """The clock has not stepped after all. Returns the tags that were waiting."""
         strays, self._strays = self._strays, []
-        return [self._admitted(own) for own in strays if isinstance(own.item, TagChange)]
+        return [self._admitted(held) for held in strays if isinstance(held.item, TagChange)]
 
     def _goes_back_again(self, item: Item) -> bool:
         """Then what is held is one story, and what follows is another."""
         if item.time is None or _is_end(item):
             return False
         first = self._held[0].item.time or -math.inf
-        return any(item.time < self._held_times.get(own, first) - JUMP for own in _sources(item))
+        return any(
+            item.time < self._held_times.get(source, first) - JUMP for source in _sources(item)
+        )
 
     def _is_suspect(self, item: Item, time: float) -> bool:
         if time >= self.head - self._disorder:
@@ -452,7 +457,7 @@ class ClockWatch:
         else:
             strays = self.give_up_on_strays()
         released = [*strays, *map(self._admitted, self._take_held())]
-        self.head = max([self.head, *_times_of(own.item for own in released)])
+        self.head = max([self.head, *_times_of(admitted.item for admitted in released)])
         return released
 
     def _take_held(self) -> list[Held]:
@@ -466,11 +471,13 @@ class ClockWatch:
         """Make the first item from the new clock follow the head. Returns the strays."""
         first = _first_time([held.item for held in self._held])
         strays = [
-            own for own in self._strays if 0 <= first - (own.item.time or 0.0) < _STRAY_SECONDS
+            stray
+            for stray in self._strays
+            if 0 <= first - (stray.item.time or 0.0) < _STRAY_SECONDS
         ]
-        self._strays = [own for own in self._strays if own not in strays]
+        self._strays = [stray for stray in self._strays if stray not in strays]
         others = self.give_up_on_strays()
-        first = min([first, *_times_of(own.item for own in strays)])
+        first = min([first, *_times_of(stray.item for stray in strays)])
         seconds = self.head + (self._period or 1.0) - (first + self.offset)
         by_zone = round(seconds / ZONE_STEP) * ZONE_STEP
         if by_zone and abs(seconds - by_zone) <= 2 * self._period:
@@ -480,7 +487,10 @@ class ClockWatch:
         self.offset += seconds
         self._last_jump, self._last_stamp = None, self._held[-1].stamp
         self._report(-seconds)
-        return [*others, *(self._admitted(own, isinstance(own.item, Reading)) for own in strays)]
+        return [
+            *others,
+            *(self._admitted(stray, isinstance(stray.item, Reading)) for stray in strays),
+        ]
 
     def _report(self, seconds: float) -> None:
         self.notes = (*self.notes, f"the unit's clock {describe_step(seconds)}")[-MOST_NOTES:]
@@ -502,7 +512,7 @@ def _first_time(items: list[Item]) -> float:
     counts = Counter(s for item in items if isinstance(item, Reading) for s in item.sensors)
     busiest = counts.most_common(1)[0][0]
     begun = next(
-        i for i, own in enumerate(items) if isinstance(own, Reading) and busiest in own.sensors
+        i for i, item in enumerate(items) if isinstance(item, Reading) and busiest in item.sensors
     )
     first = min(_times_of(items[: begun + 1]))
     return min(time for time in _times_of(items) if time > first - JUMP)

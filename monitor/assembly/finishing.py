@@ -16,15 +16,21 @@ _CROWDED_SHARE = 0.15
 def to_batch(snapshot: BatchSnapshot) -> Batch:
     """In time order, without duplicates, and on the plant's clock as it was at the start."""
     about, sensors, whole_seconds = snapshot.circumstances, {}, []
-    offset = about.clock_offset
+    offset = circumstances.clock_offset
     for name, times, values in snapshot.readings.each():
         times = times - offset if offset else times
         sensors[name] = Trajectory.ordered(times, values)
         if _is_cut_to_seconds(times, values, sensors[name]):
             whole_seconds.append(name)
     starts = phase_starts(times_by_phase(snapshot))
-    carried = {name: value for name, (_, value) in about.carried.items() if math.isfinite(value)}
-    sending_time = None if about.first_stamp is None else snapshot.last_stamp - about.first_stamp
+    carried = {
+        name: value for name, (_, value) in circumstances.carried.items() if math.isfinite(value)
+    }
+    sending_time = (
+        None
+        if circumstances.first_stamp is None
+        else snapshot.last_stamp - circumstances.first_stamp
+    )
     return Batch(
         unit=snapshot.unit,
         name=snapshot.name,
@@ -33,8 +39,8 @@ def to_batch(snapshot: BatchSnapshot) -> Batch:
         recipe=snapshot.recipe,
         ordinal=snapshot.ordinal,
         carried={} if snapshot.ordinal else carried,
-        doubts=about.doubts,
-        notes=about.notes,
+        doubts=circumstances.doubts,
+        notes=circumstances.notes,
         whole_seconds=tuple(whole_seconds),
         sending_time=sending_time,
     )
@@ -55,9 +61,9 @@ def times_by_phase(snapshot: BatchSnapshot) -> dict[str, Floats]:
         found.append(times[places[places < times.size]])
     times = np.unique(np.concatenate(found))
     parts = np.split(times, times.searchsorted(starts))[1:]
-    for (_, phase), own in zip(changes, parts, strict=True):
-        if phase and own.size:
-            phases[phase] = np.append(phases.get(phase, ()), own)
+    for (_, phase), phase_times in zip(changes, parts, strict=True):
+        if phase and phase_times.size:
+            phases[phase] = np.append(phases.get(phase, ()), phase_times)
     return dict(sorted(phases.items()))
 
 
@@ -78,12 +84,12 @@ def phase_starts(times_by_phase: dict[str, Floats]) -> tuple[tuple[float, str], 
     """Each phase's times rise. A phase that comes round again is "hold (2)", and so on."""
     if not times_by_phase:
         return ()
-    stays = sorted((own[0], own[-1], name) for name, own in times_by_phase.items())
+    stays = sorted((times[0], times[-1], name) for name, times in times_by_phase.items())
     if len(stays) <= _MOST_PHASES and all(one[1] < then[0] for one, then in pairwise(stays)):
         return tuple((float(first), name) for first, _, name in stays)  # Each came only once.
     names = list(times_by_phase)
     times = np.concatenate(list(times_by_phase.values()))
-    codes = np.repeat(range(len(names)), [own.size for own in times_by_phase.values()])
+    codes = np.repeat(range(len(names)), [times.size for times in times_by_phase.values()])
     order = np.argsort(times, kind="stable")
     times, codes = times[order], codes[order]
     firsts = np.flatnonzero(np.diff(codes, prepend=-1))
@@ -91,10 +97,12 @@ def phase_starts(times_by_phase: dict[str, Floats]) -> tuple[tuple[float, str], 
     # A lone reading of a phase that has a proper run elsewhere carries a wrong time.
     firsts = firsts[long | ~np.isin(codes[firsts], codes[firsts[long]])]
     firsts = firsts[np.diff(codes[firsts], prepend=-1) != 0]
-    seen: Counter[str] = Counter()
+    turns: Counter[str] = Counter()
     starts = []
     for first in firsts[:_MOST_PHASES]:
         name = names[codes[first]]
-        seen[name] += 1
-        starts.append((float(times[first]), name if seen[name] == 1 else f"{name} ({seen[name]})"))
+        turns[name] += 1
+        starts.append(
+            (float(times[first]), name if turns[name] == 1 else f"{name} ({turns[name]})")
+        )
     return tuple(starts)

@@ -132,9 +132,24 @@ class OpenBatch(ReadingBuffer):
     """Owns one batch's readings, its state and its timers. It never leaves its unit."""
 
     __slots__ = (
-        "_lane_id", "_lane_offset", "_lane_until", "_most_readings", "_planner", "_rules", "about",
-        "checks", "failure", "grace_ends", "last_stamp", "name", "ordinal", "recipe", "serial",
-        "start", "state", "unit",
+        "_lane_id",
+        "_lane_offset",
+        "_lane_until",
+        "_most_readings",
+        "_planner",
+        "_rules",
+        "checks",
+        "circumstances",
+        "failure",
+        "grace_ends",
+        "last_stamp",
+        "name",
+        "ordinal",
+        "recipe",
+        "serial",
+        "start",
+        "state",
+        "unit",
     )  # fmt: skip
 
     def __init__(
@@ -153,7 +168,7 @@ class OpenBatch(ReadingBuffer):
         self.failure: str | None = None
         self.grace_ends: Instant | None = None
         self.checks = CheckSchedule()
-        self.about = Circumstances()
+        self.circumstances = Circumstances()
 
     @classmethod
     def restored(
@@ -162,7 +177,11 @@ class OpenBatch(ReadingBuffer):
         """On the steady clock, its timers start again from now."""
         batch = cls(saved.unit, saved.name, saved.serial, rules, planner)
         batch.load(saved.readings, saved.latest)
-        batch.state, batch.failure, batch.about = saved.state, saved.failure, saved.circumstances
+        batch.state, batch.failure, batch.circumstances = (
+            saved.state,
+            saved.failure,
+            saved.circumstances,
+        )
         batch.recipe, batch.ordinal = saved.recipe, saved.ordinal
         batch.start, batch.last_stamp = saved.start, saved.last_stamp
         batch.checks = CheckSchedule(saved.checks_done, saved.warned)
@@ -186,15 +205,17 @@ class OpenBatch(ReadingBuffer):
             grace_ends=self.grace_ends.stamp if self.grace_ends else None,
             checks_done=self.checks.done,
             warned=self.checks.warned,
-            circumstances=self.about,
+            circumstances=self.circumstances,
         )
 
     def learn(self, **circumstances: Any) -> None:
-        self.about = replace(self.about, **circumstances)
+        self.circumstances = replace(self.circumstances, **circumstances)
 
     def doubt(self, *doubts: Doubt) -> None:
         """It keeps the weightiest doubt about each of its ends."""
-        by_weight = sorted((*self.about.doubts, *doubts), key=lambda d: _WEIGHTS.index(d.weight))
+        by_weight = sorted(
+            (*self.circumstances.doubts, *doubts), key=lambda d: _WEIGHTS.index(d.weight)
+        )
         by_side = {doubt.side: doubt for doubt in reversed(by_weight)}
         self.learn(doubts=tuple(by_side[side] for side in sorted(by_side, reverse=True)))
 
@@ -216,7 +237,7 @@ class OpenBatch(ReadingBuffer):
 
         The grace period then runs from its stamp, which is on the readings' own clock.
         """
-        usual, ends, grace = self.about.usual_delay, self.grace_ends, self._rules.grace
+        usual, ends, grace = self.circumstances.usual_delay, self.grace_ends, self._rules.grace
         if usual is None or ends is None:
             return
         self.learn(usual_delay=None)
@@ -225,9 +246,9 @@ class OpenBatch(ReadingBuffer):
 
     @property
     def _grace(self) -> float:
-        if self.about.is_awaited:
+        if self.circumstances.is_awaited:
             return max(self._rules.grace, TRAILING if self.count else _WAIT_WHILE_EMPTY)
-        return self._rules.wait_after(self.about.since, self.about.until)
+        return self._rules.wait_after(self.circumstances.since, self.circumstances.until)
 
     # Readings.
 
@@ -280,10 +301,10 @@ class OpenBatch(ReadingBuffer):
 
     def give_up_outside(self, since: float, until: float) -> list[Columns]:
         """Its readings from before `since`, and from `until` on."""
-        if self.about.is_named:
+        if self.circumstances.is_named:
             return []
         parts = [self.take(-math.inf, since)] if self.start < since else []
-        parts += [self.take(until, math.inf)] if until < self.about.until else []
+        parts += [self.take(until, math.inf)] if until < self.circumstances.until else []
         if any(parts):
             kept = [times for _, times, _ in self.view().each()]
             self.start = min((float(times.min()) for times in kept), default=math.inf)
@@ -298,7 +319,7 @@ class OpenBatch(ReadingBuffer):
         self.checks.stop()
 
     def _note_arrival(self, time: float, ordinal: bool, stamp: KafkaTime) -> None:
-        if self.about.first_stamp is None:
+        if self.circumstances.first_stamp is None:
             self.learn(first_stamp=stamp)
         self.last_stamp = max(self.last_stamp, stamp)
         if time < self.start:
@@ -359,7 +380,10 @@ def add_plain(
                 if (
                     series is not None
                     and batch._lane_id == reading.batch
-                    and (reading.batch or (batch.about.since is not None and time >= batch.start))
+                    and (
+                        reading.batch
+                        or (batch.circumstances.since is not None and time >= batch.start)
+                    )
                     and 0.0 <= time - series[-2] <= JUMP
                     and time <= batch.checks.watch_from
                     and stamp <= batch._lane_until
@@ -409,8 +433,8 @@ class BatchQueue:
 
     def restore(self, saved: UnitSnapshot, now: SteadyTime) -> None:
         self.serial = saved.serial
-        for own in saved.batches:
-            batch = OpenBatch.restored(own, self._rules, self._planner, now)
+        for saved_batch in saved.batches:
+            batch = OpenBatch.restored(saved_batch, self._rules, self._planner, now)
             if batch.state is BatchState.SEALED:
                 self._sealed[batch.serial] = batch
                 continue

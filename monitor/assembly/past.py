@@ -32,11 +32,11 @@ _SILENT_MULTIPLE = 2
 
 def silences_of(batch: BatchSnapshot) -> tuple[float, float]:
     """The seconds without readings after the tags began the batch, and before they ended it."""
-    about, times = batch.circumstances, _busiest_times(batch.readings)
-    if about.since is None or times.size < _FEWEST_READINGS:
+    circumstances, times = batch.circumstances, _busiest_times(batch.readings)
+    if circumstances.since is None or times.size < _FEWEST_READINGS:
         return 0.0, 0.0
-    tail = about.until - float(times[-1]) if about.until < math.inf else 0.0
-    return float(times[0]) - about.since, tail
+    tail = circumstances.until - float(times[-1]) if circumstances.until < math.inf else 0.0
+    return float(times[0]) - circumstances.since, tail
 
 
 def doubts_from_silence(batch: BatchSnapshot, recent: Recent) -> list[Doubt]:
@@ -53,16 +53,19 @@ def doubts_from_silence(batch: BatchSnapshot, recent: Recent) -> list[Doubt]:
 
 def looks_incomplete(batch: BatchSnapshot, recent: Recent) -> bool:
     """Whether a batch that has ended is worth waiting for."""
-    about = batch.circumstances
-    if batch.failure or about.since is None or about.until == math.inf:
-        return about.is_late
-    last_phase = about.phase_changes[-1][1] if about.phase_changes else None
+    circumstances = batch.circumstances
+    if batch.failure or circumstances.since is None or circumstances.until == math.inf:
+        return circumstances.is_late
+    last_phase = circumstances.phase_changes[-1][1] if circumstances.phase_changes else None
     if not batch.readings.total or recent.last_phase not in (None, last_phase):
         return True
     if any(doubt.side == "end" for doubt in doubts_from_silence(batch, recent)):
         return True
     for _, times, _ in batch.readings.each():
-        if times.size >= _FEWEST_READINGS and (tail := about.until - times.max()) <= TRAILING:
+        if (
+            times.size >= _FEWEST_READINGS
+            and (tail := circumstances.until - times.max()) <= TRAILING
+        ):
             longest_step = float(np.diff(np.sort(times)).max())
             if _is_odd(tail, longest_step, recent.silences[1]):
                 return True
@@ -122,22 +125,22 @@ class UnitPast:
         return self.ids.last_times.get(name_key(name))
 
     def last_time_of_sensor(self, sensor: str) -> float:
-        own = self.recent.values.get(sensor)
-        return own[-1][0] if own else -math.inf
+        last_values = self.recent.values.get(sensor)
+        return last_values[-1][0] if last_values else -math.inf
 
     def spans_between(self, since: float, until: float) -> list[Span]:
         """Of the batches that began then."""
         return [span for span in self.recent.spans if since <= span.first < until]
 
     def values_before(self, time: float) -> LastValues:
-        earlier = {s: [v for v in own if v[0] < time] for s, own in self.recent.values.items()}
-        return {sensor: max(own) for sensor, own in earlier.items() if own}
+        earlier = {s: [v for v in kept if v[0] < time] for s, kept in self.recent.values.items()}
+        return {sensor: max(kept) for sensor, kept in earlier.items() if kept}
 
     def remember_values(self, latest: LastValues) -> None:
         values = dict(self.recent.values)
         for sensor, last in latest.items():
-            own = values.pop(sensor, ())  # So that sensors that are gone come first.
-            values[sensor] = own if last in own else (*own, last)[-_VALUES_KEPT:]
+            kept = values.pop(sensor, ())  # So that sensors that are gone come first.
+            values[sensor] = kept if last in kept else (*kept, last)[-_VALUES_KEPT:]
         for sensor in list(values)[: -self._limits.sensors_per_batch]:
             del values[sensor]
         self.recent = replace(self.recent, values=values)
@@ -147,7 +150,7 @@ class UnitPast:
         self.remember_values({s: (reading.time or 0.0, as_number(x)) for s, x in named.items()})
 
     def remember_batch(self, batch: BatchSnapshot, timed_out: bool) -> None:
-        most, about = self._limits.remembered_batches, batch.circumstances
+        most, circumstances = self._limits.remembered_batches, batch.circumstances
         last_times, key = dict(self.ids.last_times), name_key(batch.name)
         last_times.pop(key, None)  # So that it moves to the newest end.
         last_times[key] = batch.latest
@@ -156,18 +159,22 @@ class UnitPast:
         self.ids = SealedIds(last_times, (batch.name, batch.start, batch.latest))
 
         last_values = batch.readings.last_values(math.inf)
-        known = latest_of(about.carried, last_values)
-        if any(doubt.side == "end" and doubt.weight != "possible" for doubt in about.doubts):
+        known = latest_of(circumstances.carried, last_values)
+        if any(
+            doubt.side == "end" and doubt.weight != "possible" for doubt in circumstances.doubts
+        ):
             # What changed during the batch may have changed again in the part that was not seen.
             known |= {sensor: (time, math.nan) for sensor, (time, _) in last_values.items()}
         self.remember_values(known)
         spans = (*self.recent.spans, *_span_of(batch, last_values))[-max(most, RUNS_KEPT) :]
-        is_prompt = about.has_end_event or about.until - batch.latest < _PROMPT_SECONDS
+        is_prompt = (
+            circumstances.has_end_event or circumstances.until - batch.latest < _PROMPT_SECONDS
+        )
         self.recent = replace(
             self.recent, spans=spans, timed_out=timed_out, ended_promptly=is_prompt
         )
-        if last_values and about.until < math.inf:
-            last_phase = about.phase_changes[-1][1] if about.phase_changes else None
+        if last_values and circumstances.until < math.inf:
+            last_phase = circumstances.phase_changes[-1][1] if circumstances.phase_changes else None
             self.recent = replace(self.recent, silences=silences_of(batch), last_phase=last_phase)
 
     def note_gap(self, reason: str) -> None:
@@ -188,7 +195,9 @@ def _span_of(batch: BatchSnapshot, last_values: LastValues) -> list[Span]:
     if not last_values:
         return [Span(batch.start, max(batch.start, batch.latest))]
     newest = {name: batch.readings.newest_values(name, _LIVELY_READINGS) for name in last_values}
-    variety = {name: len(set(own)) * math.isfinite(own[-1]) for name, own in newest.items()}
+    variety = {
+        name: len(set(values)) * math.isfinite(values[-1]) for name, values in newest.items()
+    }
     liveliest = max(variety, key=variety.__getitem__)
     last = max(time for time, _ in last_values.values())
     return [Span(batch.start, last, (liveliest, *last_values[liveliest]))]
@@ -217,10 +226,14 @@ class IdleReadings:
 
     def __init__(self, saved: Iterable[IdleSnapshot] = ()) -> None:
         self._generations: list[_Generation] = []
-        for own in saved:
-            first = min((float(t.min()) for _, t, _ in own.readings.each()), default=math.inf)
-            self._generations.append(_Generation(own.serial, own.opened, first))
-            self._generations[-1].load(own.readings, own.latest)
+        for saved_generation in saved:
+            first = min(
+                (float(t.min()) for _, t, _ in saved_generation.readings.each()), default=math.inf
+            )
+            self._generations.append(
+                _Generation(saved_generation.serial, saved_generation.opened, first)
+            )
+            self._generations[-1].load(saved_generation.readings, saved_generation.latest)
 
     def snapshot(self) -> tuple[IdleSnapshot, ...]:
         return tuple(
@@ -252,4 +265,6 @@ class IdleReadings:
         return [generation.view() for generation in expired]
 
     def take(self, first: float, stop: float) -> list[Columns]:
-        return [taken for own in self._generations if (taken := own.take(first, stop))]
+        return [
+            taken for generation in self._generations if (taken := generation.take(first, stop))
+        ]

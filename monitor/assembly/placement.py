@@ -78,9 +78,9 @@ class IdPlacer:
 
     def take_event(self, reading: Reading, batch: OpenBatch, at: Instant) -> None:
         if reading.event == "start":
-            doubts = tuple(doubt for doubt in batch.about.doubts if doubt.side != "start")
+            doubts = tuple(doubt for doubt in batch.circumstances.doubts if doubt.side != "start")
             batch.learn(has_start_event=True, doubts=doubts)
-        elif batch is self._batches.running or batch.about.is_late:
+        elif batch is self._batches.running or batch.circumstances.is_late:
             usual_delay = batch.last_stamp - batch.latest
             batch.learn(is_late=False, has_end_event=True, usual_delay=usual_delay)
             self._batches.end(batch, at)
@@ -158,7 +158,7 @@ class TagPlacer:
         self.idle_since = saved.tags.idle_since
         # The unsealed batches that have a stretch, in time order.
         self._tagged = sorted(
-            (b for b in records.batches.unsealed() if b.about.since is not None), key=_since
+            (b for b in records.batches.unsealed() if b.circumstances.since is not None), key=_since
         )
 
     def batch_at(self, time: float, at: Instant) -> OpenBatch | None:
@@ -248,7 +248,7 @@ class TagPlacer:
         return batch
 
     def sealed(self, batch: OpenBatch) -> None:
-        if batch.about.since is not None and batch in self._tagged:
+        if batch.circumstances.since is not None and batch in self._tagged:
             self._tagged.remove(batch)
 
     def let_go_of_idle(self) -> None:
@@ -256,20 +256,22 @@ class TagPlacer:
 
     def _match(self, stretch: Stretch, unmatched: list[OpenBatch]) -> OpenBatch | None:
         for batch in unmatched:
-            overlaps = _since(batch) < stretch.until and stretch.since < batch.about.until
+            overlaps = _since(batch) < stretch.until and stretch.since < batch.circumstances.until
             if batch.name == stretch.batch and overlaps:
                 unmatched.remove(batch)
                 return batch
         named = self._batches.unsealed_named(stretch.batch or "")
-        return named if named and named.about.since is None else None  # Its readings came first.
+        return (
+            named if named and named.circumstances.since is None else None
+        )  # Its readings came first.
 
     def _refit(self, batch: OpenBatch, stretch: Stretch, at: Instant) -> list[Columns]:
         """Give it new bounds. Returns the readings that must be placed again."""
         since, until = stretch.since, stretch.until
-        if RESUMED in batch.about.doubts:
+        if RESUMED in batch.circumstances.doubts:
             since = max(since, _since(batch))
         loose = []
-        if (since, until) != (batch.about.since, batch.about.until):
+        if (since, until) != (batch.circumstances.since, batch.circumstances.until):
             loose = batch.give_up_outside(since, until)
             self._outbox.readings -= sum(map(count_of, loose))
             loose += self._take_idle(since, until)
@@ -285,7 +287,7 @@ class TagPlacer:
 
     def _disown(self, batch: OpenBatch, at: Instant) -> list[Columns]:
         """No stretch is this batch's any more. Returns its readings, unless they name it."""
-        if batch.about.is_named:
+        if batch.circumstances.is_named:
             batch.learn(since=None, until=math.inf)
             if batch.state is BatchState.RUNNING:
                 self._batches.end(batch, at)
@@ -309,7 +311,7 @@ class TagPlacer:
             first = min(time for time, _ in spans)
             for batch in self._tagged[bisect_left(self._tagged, first, key=_since) :]:
                 earlier = readings.last_values(_since(batch))
-                batch.learn(carried=latest_of(batch.about.carried, earlier))
+                batch.learn(carried=latest_of(batch.circumstances.carried, earlier))
             self._past.remember_values(readings.last_values(math.inf))
             if why := self._why_not_known_idle():
                 count = sum(size for _, size in spans)
@@ -329,7 +331,7 @@ class TagPlacer:
 
 
 def _since(batch: OpenBatch) -> float:
-    return -math.inf if batch.about.since is None else batch.about.since
+    return -math.inf if batch.circumstances.since is None else batch.circumstances.since
 
 
 # The choice between the two.
@@ -428,10 +430,12 @@ class Placement:
         """Before it is checked or sealed: its phases, its recipe and the values that it carries."""
         if batch.start == math.inf:
             return
-        batch.learn(carried=latest_of(batch.about.carried, self._values_before(batch)))
-        is_from_table = batch.about.first_stamp is None  # Those were labelled as they were read.
+        batch.learn(carried=latest_of(batch.circumstances.carried, self._values_before(batch)))
+        is_from_table = (
+            batch.circumstances.first_stamp is None
+        )  # Those were labelled as they were read.
         if self._rule.roles and not is_from_table and not self._counts_from_zero(batch.start):
-            until = batch.about.until
+            until = batch.circumstances.until
             changes = self.history.phase_changes(batch.start, min(until, self._clock.head))
             batch.learn(phase_changes=tuple(change for change in changes if change[0] < until))
             batch.set_recipe(self.history.value_at("recipe", batch.latest))
@@ -461,7 +465,7 @@ class Placement:
             return
         if batch.serial > serial:
             self._opened(batch, reading.time)
-        elif reading.count and not batch.about.is_named:
+        elif reading.count and not batch.circumstances.is_named:
             batch.learn(is_named=True)
         if batch.failure and batch is self._batches.running:
             self._past.take_gap()  # The unit is still in this batch, so none began in the gap.
@@ -492,17 +496,17 @@ class Placement:
             self.by_tags.idle_buffer(time, reading.count, at).store(reading, time)
 
     def _store(self, batch: OpenBatch, reading: Reading, at: Instant) -> None:
-        before = batch.start, batch.recipe, batch.failure, batch.checks.timer, batch.about
+        before = batch.start, batch.recipe, batch.failure, batch.checks.timer, batch.circumstances
         batch.set_recipe(reading.recipe)
         if reading.time is not None and reading.count:
             notes = self._clock.take_notes()
             # A step before a batch that announces its own start does not bear on its verdict.
-            if notes and (batch.count or not batch.about.has_start_event):
-                batch.learn(notes=(*batch.about.notes, *notes)[:MOST_NOTES])
+            if notes and (batch.count or not batch.circumstances.has_start_event):
+                batch.learn(notes=(*batch.circumstances.notes, *notes)[:MOST_NOTES])
             if batch.start == math.inf:
                 batch.learn(clock_offset=self._clock.offset)
             self._outbox.readings += batch.add(reading, reading.time, at)
-        after = batch.start, batch.recipe, batch.failure, batch.checks.timer, batch.about
+        after = batch.start, batch.recipe, batch.failure, batch.checks.timer, batch.circumstances
         if after != before or batch.state is BatchState.ENDING:
             self._received(batch, at)
 
@@ -521,7 +525,7 @@ class Placement:
 
     def _opened(self, batch: OpenBatch, time: float | None = None) -> None:
         batch.learn(clock_offset=self._clock.offset)
-        since = batch.about.since
+        since = batch.circumstances.since
         if since is not None:
             # Now, since the idle values may be gone by the time that it is sealed.
             batch.learn(carried=self._past.values_before(since))
@@ -532,7 +536,7 @@ class Placement:
 
     def _received(self, batch: OpenBatch, at: Instant) -> None:
         """More has come for a batch. If that was being waited for, it may now be complete."""
-        if batch.state is BatchState.ENDING and (batch.about.is_awaited or not batch.count):
+        if batch.state is BatchState.ENDING and (batch.circumstances.is_awaited or not batch.count):
             batch.start_grace(at)
         self._batches.note_change(batch)
 
@@ -547,7 +551,7 @@ class Placement:
                 batch.latest, _beginning(batch)
             ):
                 batch.set_recipe(self.history.value_at("recipe", time))
-            if batch.about.is_awaited and time < batch.about.until:
+            if batch.circumstances.is_awaited and time < batch.circumstances.until:
                 self._received(batch, at)
 
     def _enter_window(self, window: float, time: float) -> bool:
@@ -589,4 +593,8 @@ class Placement:
 
 
 def _beginning(batch: OpenBatch) -> float:
-    return batch.start if batch.about.since is None else min(batch.about.since, batch.start)
+    return (
+        batch.start
+        if batch.circumstances.since is None
+        else min(batch.circumstances.since, batch.start)
+    )

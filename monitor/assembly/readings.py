@@ -50,11 +50,11 @@ class Readings:
     def __init__(self, series: Mapping[str, Series], cuts: Sequence[Cut] = ()) -> None:
         self._series, self.cuts = dict(series), tuple(cuts)
         # Of what is stored, hidden readings too.
-        self.counts: Mapping[str, int] = {name: len(own) // 2 for name, own in series.items()}
+        self.counts: Mapping[str, int] = {name: len(pairs) // 2 for name, pairs in series.items()}
 
     @classmethod
     def from_columns(cls, columns: Columns) -> "Readings":
-        return cls({name: series_of(*own) for name, own in columns.items()})
+        return cls({name: series_of(*column) for name, column in columns.items()})
 
     @property
     def total(self) -> int:
@@ -69,7 +69,7 @@ class Readings:
         """The times seen in each phase."""
         names = sorted(name for name in self.counts if name.startswith(PHASE))
         times = {name.removeprefix(PHASE): _distinct(self.of(name)[0]) for name in names}
-        return {phase: own for phase, own in times.items() if own.size}
+        return {phase: phase_times for phase, phase_times in times.items() if phase_times.size}
 
     def of(self, name: str) -> tuple[Floats, Floats]:
         """(Times, values). They are a copy, since an array cannot grow while it is viewed."""
@@ -128,10 +128,10 @@ class Readings:
         """About so many of each series, with its last. It copies no others."""
         strides = {name: count // most + 1 for name, count in self.counts.items()}
         series = {}
-        for name, own in self._series.items():
+        for name, pairs in self._series.items():
             stop, step = 2 * self.counts[name], 2 * strides[name]
-            series[name] = series_of(np.array(own[0:stop:step]), own[1:stop:step])
-            series[name] += own[stop - 2 : stop] if (stop - 2) % step else own[:0]
+            series[name] = series_of(np.array(pairs[0:stop:step]), pairs[1:stop:step])
+            series[name] += pairs[stop - 2 : stop] if (stop - 2) % step else pairs[:0]
         cuts = [
             cut._replace(counts={n: -(-count // strides[n]) for n, count in cut.counts.items()})
             for cut in self.cuts
@@ -177,8 +177,10 @@ def between(columns: Columns, first: float, stop: float) -> Columns:
 
 def latest_of(*candidates: LastValues) -> LastValues:
     found: LastValues = {}
-    for own in candidates:
-        found |= {name: last for name, last in own.items() if last[0] > found.get(name, _NONE)[0]}
+    for candidate in candidates:
+        found |= {
+            name: last for name, last in candidate.items() if last[0] > found.get(name, _NONE)[0]
+        }
     return found
 
 
@@ -205,7 +207,7 @@ class ReadingBuffer:
         self.latest = -math.inf
 
     def load(self, saved: Readings, latest: float) -> None:
-        self._series = {own.series: array("d", own.pairs) for own in saved.since({})}
+        self._series = {piece.series: array("d", piece.pairs) for piece in saved.since({})}
         self._cuts, self.count, self.latest = list(saved.cuts), saved.total, latest
 
     def view(self) -> Readings:

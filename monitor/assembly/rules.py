@@ -27,11 +27,14 @@ class Renames(Options):
         if not (self.sensors or self.phases):
             return batch
         sensors: dict[str, Trajectory] = {}
-        for name, own in batch.sensors.items():
+        for name, trajectory in batch.sensors.items():
             if earlier := sensors.get(self.sensor(name)):  # It was renamed in mid-batch.
-                times, values = [earlier.times, own.times], [earlier.values, own.values]
-                own = Trajectory.ordered(np.concatenate(times), np.concatenate(values))
-            sensors[self.sensor(name)] = own
+                times, values = (
+                    [earlier.times, trajectory.times],
+                    [earlier.values, trajectory.values],
+                )
+                trajectory = Trajectory.ordered(np.concatenate(times), np.concatenate(values))
+            sensors[self.sensor(name)] = trajectory
         # A value that came under a new name is the later one, so it is put in last.
         by_age = sorted(batch.carried, key=lambda name: self.sensor(name) != name)
         return replace(
@@ -39,7 +42,7 @@ class Renames(Options):
             sensors=dict(sorted(sensors.items())),
             phases=tuple((time, self._phase(name)) for time, name in batch.phases),
             carried={self.sensor(name): batch.carried[name] for name in by_age},
-            facts={self.sensor(name): own for name, own in batch.facts.items()},
+            facts={self.sensor(name): facts for name, facts in batch.facts.items()},
             whole_seconds=tuple(map(self.sensor, batch.whole_seconds)),
         )
 

@@ -29,7 +29,7 @@ def symptom_of(unit: UnitSnapshot, rules: Rules, *, is_final: bool = False) -> s
 
 def _tags_sent(unit: UnitSnapshot, wanted: str) -> str:
     """Those most like the wanted one come first."""
-    names = {*unit.recent.values, *(name for own in unit.idle for name in own.readings.sensors)}
+    names = {*unit.recent.values, *(name for idle in unit.idle for name in idle.readings.sensors)}
     alike = get_close_matches(wanted, sorted(names))
     ordered = [*alike, *sorted(names - set(alike))]
     more = f" and {len(ordered) - _MOST_NAMES} more" if len(ordered) > _MOST_NAMES else ""

@@ -51,9 +51,13 @@ class UnitJobs:
         while ending and not _is_over(ending[-1], is_due):
             ending.pop()
         for batch in ending:
-            if not batch.about.is_awaited and batch.grace_ends and self._looks_incomplete(batch):
+            if (
+                not batch.circumstances.is_awaited
+                and batch.grace_ends
+                and self._looks_incomplete(batch)
+            ):
                 batch.start_grace(Instant(batch.grace_ends.stamp, now), is_awaited=True)
-            if not batch.about.is_awaited or _is_over(batch, is_due):
+            if not batch.circumstances.is_awaited or _is_over(batch, is_due):
                 self._seal(batch, BatchEvent.GRACE_OVER)
 
     def seal_ended(self) -> None:
@@ -72,7 +76,7 @@ class UnitJobs:
             return
         # The last batch's verdict may move the baseline. One that is awaited would take too long.
         for earlier in self._batches.ending():
-            if earlier.grace_ends and not earlier.about.is_awaited:
+            if earlier.grace_ends and not earlier.circumstances.is_awaited:
                 batch.checks.postpone(earlier.grace_ends)
                 return
         self._placement.bring_up_to_date(batch)
@@ -94,7 +98,7 @@ class UnitJobs:
         if not (batch and seconds and batch.count):
             return False
         self._placement.bring_up_to_date(batch)
-        expects_end = batch.about.has_start_event or self._past.recent.ended_promptly
+        expects_end = batch.circumstances.has_start_event or self._past.recent.ended_promptly
         self._waiting.append(SilenceDue(batch.snapshot(), seconds, expects_end))
         return True
 
@@ -125,26 +129,29 @@ class UnitJobs:
         A punctual unit's tags are taken at their word, except once its phase or the batch has
         lasted as long as a good one may. There, the first to come late would raise a warning.
         """
-        about, shortest = batch.about, batch.checks.plan.shortest if batch.checks.plan else {}
+        circumstances, shortest = (
+            batch.circumstances,
+            batch.checks.plan.shortest if batch.checks.plan else {},
+        )
         if self._placement.tags_trail:
             return batch.latest - TRAILING
         may_change = math.inf
-        if about.since is not None:
+        if circumstances.since is not None:
             may_change = batch.start + shortest.get(None, math.inf)
-        if about.phase_changes:
-            began, phase = about.phase_changes[-1]
+        if circumstances.phase_changes:
+            began, phase = circumstances.phase_changes[-1]
             may_change = min(may_change, began + shortest.get(phase or "", math.inf))
         return min(max(may_change, batch.latest - TRAILING), batch.latest)
 
     def _looks_incomplete(self, batch: OpenBatch) -> bool:
-        if batch.about.since is None:
-            return batch.about.is_late
+        if batch.circumstances.since is None:
+            return batch.circumstances.is_late
         self._placement.bring_up_to_date(batch)
         return looks_incomplete(batch.snapshot(), self._past.recent)
 
     def _seal(self, batch: OpenBatch, event: BatchEvent) -> None:
         self._placement.bring_up_to_date(batch)
-        if batch.about.since is not None:
+        if batch.circumstances.since is not None:
             batch.doubt(*doubts_from_silence(batch.snapshot(), self._past.recent))
         self._batches.seal(batch, event)
         sealed = batch.snapshot()
@@ -228,7 +235,7 @@ class Unit:
         if batch is None or reading.time is None or at.stamp > self._due_stamp:
             return False
         if reading.batch is None:
-            if not self._takes_by_tags or batch.about.since is None:
+            if not self._takes_by_tags or batch.circumstances.since is None:
                 return False
         elif not self._takes_plain or reading.batch != batch.name:
             return False
@@ -245,8 +252,10 @@ class Unit:
 
     def add(self, reading: Reading, at: Instant, message: int) -> None:
         if reading.note:
-            if (running := self.batches.running) and reading.note not in running.about.notes:
-                running.learn(notes=(*running.about.notes, reading.note)[:MOST_NOTES])
+            if (
+                running := self.batches.running
+            ) and reading.note not in running.circumstances.notes:
+                running.learn(notes=(*running.circumstances.notes, reading.note)[:MOST_NOTES])
                 self._note_batch(running)
             return
         clock, rule = self._clock, self._rules.batches

@@ -40,7 +40,7 @@ def fit(
     ] = None,
 ) -> None:
     """Learn a reference from good batches, in files or in the topic's history."""
-    from monitor.cli import history, marks, terminal, wiring
+    from monitor.cli import findings, inputs, terminal, wiring
     from monitor.judging.storage import write_whole
     from monitor.method import fitting
     from monitor.method.fit_result import Finding
@@ -53,14 +53,14 @@ def fit(
         settings.output,
         settings.report,
     )
-    intake = history.chosen(history.from_files_or_topic(settings, files), settings)
+    intake = inputs.chosen(inputs.from_files_or_topic(settings, files), settings)
     try:
-        is_good = marks.in_topic(settings, intake.batches)
+        is_good = findings.in_topic(settings, intake.batches)
     except (ConnectionError, Denied) as error:  # The batches were read, so this is not fatal.
         terminal.tell(f"Warning: the marks in Kafka were not read: {error}", "yellow")
         is_good = {}
-    is_good |= marks.in_file(settings, intake.batches)
-    reasons = {own: "marked bad" for own, good in is_good.items() if not good}
+    is_good |= findings.in_file(settings, intake.batches)
+    reasons = {batch_id: "marked bad" for batch_id, good in is_good.items() if not good}
     reasons |= _unanswered_alarms(settings, intake.batches, is_good, bool(files))
     kept = [batch for batch in intake.batches if batch.id not in reasons]
     left_out = [batch for batch in intake.batches if batch.id in reasons]
@@ -91,11 +91,11 @@ def _unanswered_alarms(
     settings: "Settings", batches: Sequence["Batch"], is_good: Mapping[str, bool], from_files: bool
 ) -> dict[str, str]:
     """By id, why each is left out. A fault that is learned from becomes normal."""
-    from monitor.cli import marks, terminal
+    from monitor.cli import findings, terminal
     from monitor.stream.transport import Denied
 
     try:
-        alarms = {} if settings.include_alarms else marks.alarms_in_topic(settings, batches)
+        alarms = {} if settings.include_alarms else findings.alarms_in_topic(settings, batches)
     except (ConnectionError, Denied) as error:
         if not from_files:
             raise InputError(

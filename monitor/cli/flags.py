@@ -147,7 +147,7 @@ STRETCH: Group = (
 
 def with_settings(*groups: Group) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Replace a command's first parameter, `settings`, by these flags and `--config`."""
-    flags = {f.setting.replace(".", "__"): (panel, f) for panel, own in groups for f in own}
+    flags = {f.setting.replace(".", "__"): (panel, f) for panel, group in groups for f in group}
 
     def parameter(name: str, kind: Any, option: Any) -> inspect.Parameter:
         keyword = inspect.Parameter.KEYWORD_ONLY

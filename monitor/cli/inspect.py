@@ -32,27 +32,29 @@ def inspect(
     import numpy as np
 
     from monitor.assembly.names import clock_name
-    from monitor.cli import history, terminal
+    from monitor.cli import inputs, terminal
     from monitor.method.rates import usual_rate
 
     if not files and settings.bootstrap and not (settings.mapping or settings.mappings):
         settings = _recognised(settings, last)
-    intake = history.from_files_or_topic(settings, files, last)
+    intake = inputs.from_files_or_topic(settings, files, last)
     _show_roles(intake.tables)
     if not (batches := intake.batches):
         return
     terminal.say(f"Units: {', '.join(sorted({batch.unit for batch in batches})[:100])}")
     rows = []
     for sensor in sorted({name for batch in batches for name in batch.sensors}):
-        own = [batch.sensors[sensor] for batch in batches if sensor in batch.sensors]
-        values, usual = np.concatenate([t.values for t in own]), usual_rate(own)
+        trajectories = [batch.sensors[sensor] for batch in batches if sensor in batch.sensors]
+        values, usual = np.concatenate([t.values for t in trajectories]), usual_rate(trajectories)
         known = values[np.isfinite(values)]
         rate = "no times" if batches[0].ordinal else f"{usual.period:.4g} s"
         rate += ", on change" * usual.is_on_change
         spread = (
             [f"{x:.6g}" for x in (known.min(), known.mean(), known.max())] if known.size else []
         )
-        rows.append([sensor, len(own), values.size, values.size - known.size, rate, *spread])
+        rows.append(
+            [sensor, len(trajectories), values.size, values.size - known.size, rate, *spread]
+        )
     terminal.say()
     header = ["sensor", "batches", "readings", "missing", "period", "lowest", "mean", "highest"]
     terminal.show_table(header, rows)
@@ -80,14 +82,16 @@ def _recognised(settings: "Settings", last: int) -> "Settings":
     """With the config that reads the topic, which is shown, if it holds a gateway's messages."""
     from contextlib import closing
 
-    from monitor.cli import history, terminal, wiring
+    from monitor.cli import inputs, terminal, wiring
     from monitor.ingest.messages.recognition import batch_tag, recognise
     from monitor.stream.readback.input_batches import last_messages
 
-    inputs = wiring.topics_of(settings).readings
+    topics = wiring.topics_of(settings).readings
     with closing(wiring.cluster_of(settings)) as cluster:
-        known = [topic for topic in inputs if cluster.partitions(topic)]
-        messages = [own for topic in known for own in last_messages(cluster, topic, _SAMPLE)]
+        known = [topic for topic in topics if cluster.partitions(topic)]
+        messages = [
+            message for topic in known for message in last_messages(cluster, topic, _SAMPLE)
+        ]
 
     def context(zone: str | None) -> "DecodingContext":
         zoned = settings.model_copy(update={"timezone": settings.timezone or zone})
@@ -95,9 +99,9 @@ def _recognised(settings: "Settings", last: int) -> "Settings":
 
     if not (found := recognise(messages, settings.limits, context)):
         return settings
-    found.settings["topics"] = {"readings": list(inputs)}
+    found.settings["topics"] = {"readings": list(topics)}
     # An id that is sent on change is rare, so this looks at as much as the command will.
-    intake = history.from_topic(settings.with_toml(found.as_toml()), last, None)
+    intake = inputs.from_topic(settings.with_toml(found.as_toml()), last, None)
     if intake.is_scattered and not settings.with_toml(found.as_toml()).regroups:
         found.settings["regroup"] = True
     if not intake.batches and settings.batches.by == "reading":

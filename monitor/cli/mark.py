@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from monitor.cli.settings import Settings
 
 
-class Finding(StrEnum):
+class Quality(StrEnum):
     GOOD = "good"
     BAD = "bad"
 
@@ -22,7 +22,7 @@ def mark(
     settings: "Settings",
     unit: Annotated[str, typer.Argument(help="The unit that made the batch.")],
     batch: Annotated[str, typer.Argument(help="Its name, or its verdict's id if that is reused.")],
-    finding: Annotated[Finding, typer.Argument(metavar="good|bad", case_sensitive=False)],
+    finding: Annotated[Quality, typer.Argument(metavar="good|bad", case_sensitive=False)],
     note: Annotated[str | None, typer.Option(help="Why, for those who look later.")] = None,
     by: Annotated[str | None, typer.Option(help="Who finds so. Default: you.")] = None,
 ) -> None:

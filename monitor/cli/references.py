@@ -122,7 +122,7 @@ def _list(shelf: "Shelf") -> None:
 
 
 def _show(settings: "Settings", library: "Library", which: str, other: str | None) -> None:
-    from monitor.cli import marks, terminal
+    from monitor.cli import findings, terminal
     from monitor.judging.judge import Judge, Route
     from monitor.judging.storage import parse_reference
     from monitor.learning.comparison import compare, lines_of
@@ -141,9 +141,13 @@ def _show(settings: "Settings", library: "Library", which: str, other: str | Non
         terminal.say(f"Warning: {warning}", "yellow")
     comparison = manifest.comparison
     if other:
-        new, old = (parse_reference(shelf.text_of(own), own) for own in (which, other))
-        batches = [unpacked(own) for own in library.read_batches(library.entries.values()).values()]
-        comparison = compare(Judge([Route(old)]), new, batches, marks.in_topic(settings, batches))
+        new, old = (parse_reference(shelf.text_of(name), name) for name in (which, other))
+        batches = [
+            unpacked(content) for content in library.read_batches(library.entries.values()).values()
+        ]
+        comparison = compare(
+            Judge([Route(old)]), new, batches, findings.in_topic(settings, batches)
+        )
     if comparison:
         terminal.say(f"The old reference is {', '.join(comparison.old)}.")
         for line in lines_of(comparison):

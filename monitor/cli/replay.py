@@ -32,10 +32,10 @@ def replay(
     speed: Speed = 0,
 ) -> None:
     """Send the batches in files to Kafka, as batchmon's own messages."""
-    from monitor.cli import history, wiring
+    from monitor.cli import inputs, wiring
 
     wiring.cluster_of(settings)  # A missing address should not wait for a long read.
-    batches = history.from_files(settings, files).batches
+    batches = inputs.from_files(settings, files).batches
     send_batches(settings, batches, len(batches), form, speed)
 
 

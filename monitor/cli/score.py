@@ -33,7 +33,7 @@ def score(
     """Judge batches in files or in the topic's history, as the daemon would. Publishes nothing."""
     import msgspec
 
-    from monitor.cli import history, marks, terminal, wiring
+    from monitor.cli import findings, inputs, terminal, wiring
     from monitor.core.events import Event, Verdict
     from monitor.judging.judge import Judge, Route
     from monitor.judging.storage import load_reference, write_whole
@@ -53,12 +53,12 @@ def score(
     wiring.refuse_overwriting(inputs, settings.report, settings.alarms)
     # A column that a reference has learned is a sensor, even if it looks like a counter.
     known = (name for route in routes for name in route.reference.sensor_names)
-    intake = history.from_files_or_topic(
+    intake = inputs.from_files_or_topic(
         settings.model_copy(update={"keep": (*settings.keep, *known)}), files, knows=judge.knows
     )
-    intake = history.chosen(intake, settings)
-    is_good = {} if files else marks.in_topic(settings, intake.batches)
-    is_good |= marks.in_file(settings, intake.batches)
+    intake = inputs.chosen(intake, settings)
+    is_good = {} if files else findings.in_topic(settings, intake.batches)
+    is_good |= findings.in_file(settings, intake.batches)
     events: list[Event] = []
     if settings.report:
         from monitor.observe.report import WorstTraces, score_report

@@ -116,7 +116,7 @@ class Settings(FileOptions):
     def regroups(self) -> bool:
         """Sparkplug's messages can be read only in order, whichever partitions they are on."""
         mappings = filter(None, [self.mapping, *self.mappings.values()])
-        return self.regroup or any(own.format == "sparkplug" for own in mappings)
+        return self.regroup or any(mapping.format == "sparkplug" for mapping in mappings)
 
     @property
     def token(self) -> str | None:

@@ -48,13 +48,13 @@ def run_showcase(settings: Settings, keep_running: bool) -> None:
     with TemporaryDirectory() as folder:
         save_reference(reference, path := Path(folder, "demo.json"))
         settings = _for_demo(settings, path)
-        own, pages, ours = (
+        daemons_cluster, pages, ours = (
             wiring.cluster_of(settings) if settings.bootstrap else memory for _ in range(3)
         )
         topics = wiring.topics_of(settings)
         topics.create(ours)
         with (
-            serving.started(settings, own, pages) as (daemon, references, server, _),
+            serving.started(settings, daemons_cluster, pages) as (daemon, references, server, _),
             ThreadPoolExecutor(1) as pool,
             closing(ours),
         ):

@@ -55,7 +55,7 @@ def show_event(event: "Event") -> None:
 def show_events(events: Sequence["Event"]) -> None:
     """Each episode is told once, after its last alarm."""
     episodes = {event.id: getattr(event, "episode", None) for event in events}
-    last_alarms = {episode.id: own for own, episode in episodes.items() if episode}
+    last_alarms = {episode.id: batch_id for batch_id, episode in episodes.items() if episode}
     for event in events:
         show_event(event)
         if (episode := episodes[event.id]) and last_alarms[episode.id] == event.id:

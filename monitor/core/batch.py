@@ -32,7 +32,9 @@ def plain_name(name: str) -> str:
 
 def matches(name: str | None, patterns: Iterable[str]) -> bool:
     """Patterns are globs. A name with brackets in it also matches itself."""
-    return name is not None and any(name == own or fnmatchcase(name, own) for own in patterns)
+    return name is not None and any(
+        name == pattern or fnmatchcase(name, pattern) for pattern in patterns
+    )
 
 
 def first_turn(phase: str) -> str:
@@ -129,7 +131,7 @@ class Batch:
 
     @property
     def units(self) -> dict[str, str]:
-        return {name: own.unit for name, own in self.facts.items() if own.unit}
+        return {name: facts.unit for name, facts in self.facts.items() if facts.unit}
 
     def with_units(self, units: Mapping[str, str]) -> "Batch":
         """With the engineering units that its source gave, by sensor."""

@@ -1,6 +1,5 @@
 """The base of every table of settings, and the tables of limits."""
 
-
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from monitor.core.errors import InputError

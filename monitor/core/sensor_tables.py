@@ -25,7 +25,7 @@ class SensorTable(FactsTable):
     @property
     def sets_limits(self) -> bool:
         tables = self, *self.units.values(), *self.recipes.values()
-        return any(own.tolerance or own.max_drift for own in tables)
+        return any(table.tolerance or table.max_drift for table in tables)
 
 
 SensorTables = Mapping[str, SensorTable]
@@ -33,14 +33,16 @@ SensorTables = Mapping[str, SensorTable]
 
 def facts_of(tables: SensorTables, sensor: str, unit: str, recipe: str | None) -> SensorFacts:
     """A recipe's wins over a unit's, and that over the rest. A sensor's name wins over a glob."""
-    own = [table for name, table in tables.items() if _names(name, sensor)]
-    own += [table for name, table in tables.items() if plain_name(name) == plain_name(sensor)]
+    matching = [table for name, table in tables.items() if _names(name, sensor)]
+    matching += [table for name, table in tables.items() if plain_name(name) == plain_name(sensor)]
     by_unit = (
-        inner for table in own for glob, inner in table.units.items() if matches(unit, [glob])
+        inner for table in matching for glob, inner in table.units.items() if matches(unit, [glob])
     )
-    by_recipe = (i for table in own for glob, i in table.recipes.items() if matches(recipe, [glob]))
+    by_recipe = (
+        i for table in matching for glob, i in table.recipes.items() if matches(recipe, [glob])
+    )
     given: dict[str, object] = {}
-    for table in (*own, *by_unit, *by_recipe):
+    for table in (*matching, *by_unit, *by_recipe):
         given |= table.model_dump(include=set(SensorFacts._fields), exclude_none=True)
     return SensorFacts(**given)  # type: ignore[arg-type]
 

@@ -109,7 +109,9 @@ class Shelf:
 
     @property
     def additions(self) -> list[str]:
-        return [own.hash for own in self.manifests.values() if own.kind == "addition"]
+        return [
+            manifest.hash for manifest in self.manifests.values() if manifest.kind == "addition"
+        ]
 
     @property
     def choices(self) -> list[Choice]:
@@ -143,7 +145,9 @@ class Shelf:
         return "replaced" if self.accepted(manifest) else "not accepted"
 
     def accepted(self, manifest: Manifest) -> Choice | None:
-        return next((own for own in reversed(self.choices) if own.hash == manifest.hash), None)
+        return next(
+            (choice for choice in reversed(self.choices) if choice.hash == manifest.hash), None
+        )
 
     def text_of(self, start: str) -> str:
         """A kept reference, as its file would be. It is found as by `find`."""
@@ -151,7 +155,11 @@ class Shelf:
 
     def find(self, start: str) -> Manifest:
         """By the start of its hash. Raises `InputError` unless its content is kept."""
-        found = [own for own in self.manifests.values() if start and own.hash.startswith(start)]
+        found = [
+            manifest
+            for manifest in self.manifests.values()
+            if start and manifest.hash.startswith(start)
+        ]
         if len(found) != 1:
             how = "several references start" if found else "no reference starts"
             raise InputError(f"{how} with {start!r}; `batchmon references` lists them")

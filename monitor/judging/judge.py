@@ -86,14 +86,18 @@ class Judge:
             return None
         found = [route.reference for route in routes]
         if not self._progress:
-            return next((own for own in found[:-1] if own.covers(unit, recipe)), found[-1])
-        if own := next((own for own in found if own.was_made_on(unit, recipe)), None):
-            return own
-        for route, own in zip(routes, found, strict=True):
-            if own.covers(unit, recipe) and (route.recipe or own.is_for(recipe)):
-                is_known = sensors is None or own.memory_key in memories
-                if is_known or _has_most(sensors or (), own.watched(unit, recipe)):
-                    return own
+            return next(
+                (reference for reference in found[:-1] if reference.covers(unit, recipe)), found[-1]
+            )
+        if reference := next(
+            (reference for reference in found if reference.was_made_on(unit, recipe)), None
+        ):
+            return reference
+        for route, reference in zip(routes, found, strict=True):
+            if reference.covers(unit, recipe) and (route.recipe or reference.is_for(recipe)):
+                is_known = sensors is None or reference.memory_key in memories
+                if is_known or _has_most(sensors or (), reference.watched(unit, recipe)):
+                    return reference
         return None
 
     def has_reference_like(self, sensors: Collection[str]) -> bool:
@@ -103,7 +107,9 @@ class Judge:
     def ignores(self, unit: str, recipe: str | None) -> bool:
         return recipe is not None and (
             matches(recipe, self._ignored)
-            or any(matches(recipe, own.reference.ignored) for own in self._routes_for(unit, recipe))
+            or any(
+                matches(recipe, route.reference.ignored) for route in self._routes_for(unit, recipe)
+            )
         )
 
     def _routes_for(self, unit: str, recipe: str | None) -> list[Route]:
@@ -153,8 +159,8 @@ class Judge:
     def with_marks(self, memories: Memories, is_good: Mapping[str, bool]) -> Memories:
         """A unit's memories in the light of its marks, which go by verdict id."""
         return {
-            key: own.with_marks(own.migrated(memory), is_good)
-            if (own := self._by_key.get(key))
+            key: reference.with_marks(reference.migrated(memory), is_good)
+            if (reference := self._by_key.get(key))
             else memory
             for key, memory in memories.items()
         }
@@ -211,14 +217,22 @@ class Judge:
         given = {plain_name(name): unit for name, unit in (learned | batch.units).items()}
         facts = {}
         for name in reference.watched(batch.unit, batch.recipe) if reference else batch.sensors:
-            own = self._facts(name, batch.unit, batch.recipe) if self._tables else SensorFacts()
-            facts[name] = own if own.unit else own._replace(unit=given.get(plain_name(name)))
+            configured = (
+                self._facts(name, batch.unit, batch.recipe) if self._tables else SensorFacts()
+            )
+            facts[name] = (
+                configured
+                if configured.unit
+                else configured._replace(unit=given.get(plain_name(name)))
+            )
         return replace_fields(batch, facts=facts)
 
     def history(
         self, batches: Iterable[Batch], is_good: Mapping[str, bool] | None = None
     ) -> Iterator[tuple[Batch, list[Event]]]:
-        return ((batch, own.events) for batch, own in self.conclusions(batches, is_good))
+        return (
+            (batch, conclusion.events) for batch, conclusion in self.conclusions(batches, is_good)
+        )
 
     def conclusions(
         self, batches: Iterable[Batch], is_good: Mapping[str, bool] | None = None
@@ -239,8 +253,8 @@ class Judge:
 
 def _label(by_sensor: _Labelled, batch: Batch) -> _Labelled:
     """Give each its sensor's engineering unit."""
-    for name, own in by_sensor.items() if batch.facts else ():
-        own.measured_in = batch.unit_of(name)
+    for name, score in by_sensor.items() if batch.facts else ():
+        score.measured_in = batch.unit_of(name)
     return by_sensor
 
 
@@ -286,7 +300,11 @@ class Run:
 
 def score_run(reference: Reference, batches: Iterable[Batch]) -> Run:
     """Judge batches in the order that they were made, following each unit as the daemon does."""
-    events = [event for _, own in Judge([Route(reference)]).history(batches) for event in own]
+    events = [
+        event
+        for _, its_events in Judge([Route(reference)]).history(batches)
+        for event in its_events
+    ]
     return Run(
         verdicts=[event for event in events if isinstance(event, Verdict)],
         early_warnings=[event for event in events if isinstance(event, EarlyWarning)],

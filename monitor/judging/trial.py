@@ -22,7 +22,7 @@ def trial_lines(events: Sequence[Event], is_good: Mapping[str, bool]) -> Iterato
     excused = [v for v in verdicts if v.tolerated and v.status == "in_control"]
     if excused:
         spared, lost = (
-            [v.batch for v in excused if is_good.get(v.id) is own] for own in (True, False)
+            [v.batch for v in excused if is_good.get(v.id) is wanted] for wanted in (True, False)
         )
         names = f" ({wording.listed(lost, _NAMED)})" * bool(lost)
         yield (
@@ -34,7 +34,7 @@ def trial_lines(events: Sequence[Event], is_good: Mapping[str, bool]) -> Iterato
         yield f"Of {len(grave)} alarms of high severity, {true} were on bad batches."
     warned = {event.batch_id for event in events if isinstance(event, EarlyWarning)}
     if warned:
-        counts = (sum(verdict.id in warned for verdict in own) for own in (good, bad))
+        counts = (sum(verdict.id in warned for verdict in group) for group in (good, bad))
         yield "Early warnings came for {} of the good batches and {} of the bad.".format(*counts)
     yield (
         f"{_alarms(good)} of {len(good)} good batches alarmed, "

@@ -21,7 +21,7 @@ def descended(new: Reference, old: Sequence[Reference]) -> Reference:
     if not new.provenance:
         return new
     origins: list[Origin] = []
-    for origin in (own for reference in (*old, new) for own in reference.origins()):
+    for origin in (origin for reference in (*old, new) for origin in reference.origins()):
         if not _origin_of(origins, origin.recipe, origin.units, origin.levels):
             origins.append(origin)
     provenance = new.provenance.model_copy(update={"origins": origins})
@@ -39,7 +39,7 @@ def compare(
         batch
         for batch in batches
         if not old.ignores(batch.unit, batch.recipe)
-        and not any(own.has_learned(batch) for own in references)
+        and not any(reference.has_learned(batch) for reference in references)
         and (batch.id in new_verdicts or not new.has_learned(batch))
     ]
     recent = {batch.id for batch in fair[-_RECENT:]}
@@ -51,18 +51,18 @@ def compare(
         new_verdicts = _verdicts(Judge([Route(new)]), fair, is_good)
     pairs = [_change(old_verdicts[b.id], new_verdicts[b.id], is_good.get(b.id)) for b in shown]
     good = [v for v in new_verdicts.values() if is_good.get(v.id, v.status == "in_control")]
-    moved = _moves([origin for own in references for origin in own.origins()], good)
+    moved = _moves([origin for reference in references for origin in reference.origins()], good)
     warnings = []
-    if far := [own for own in moved if own.distance > tuning.WANDER_LIMIT]:
+    if far := [move for move in moved if move.distance > tuning.WANDER_LIMIT]:
         warnings.append(
             f"since the first reference, {wording.listed([*dict.fromkeys(m.sensor for m in far)])} "
             "has moved further than a baseline may follow. Unless that was planned it is a slow "
             "fault, and this reference would take it for normal"
         )
-    if any(not own.provenance for own in references):
+    if any(not reference.provenance for reference in references):
         warnings.append("the old reference does not say what it learned from, which may flatter it")
     return Comparison(
-        old=[own.hash for own in references],
+        old=[reference.hash for reference in references],
         batches=len(pairs),
         old_alarms=sum(pair.old == "alarm" for pair in pairs),
         new_alarms=sum(pair.new == "alarm" for pair in pairs),
@@ -83,15 +83,15 @@ def lines_of(comparison: Comparison) -> Iterator[str]:
             f"the old reference alarms on {c.old_alarms} and the new on {c.new_alarms}."
         )
         yield f"Verdicts that would change: {len(c.changes) or 'none'}."
-        yield from (f"  {_line(own)}" for own in c.changes)
+        yield from (f"  {_line(change)}" for change in c.changes)
         yield f"Of {c.marked_bad} that are marked bad, the new one would miss {len(c.missed)}."
-        yield from (f"  {_line(own)}" for own in c.missed)
+        yield from (f"  {_line(change)}" for change in c.missed)
     else:
         yield "There are no batches to compare them on that neither has learned from."
     yield from ["Since the first reference, the levels have moved:"] * bool(c.moved)
-    for own in c.moved:
-        name = own.sensor + f" in {own.recipe}" * bool(own.recipe)
-        yield f"  {name} {wording.change(own.first, own.now)}, by {own.distance:.1f} deviations"
+    for move in c.moved:
+        name = move.sensor + f" in {move.recipe}" * bool(move.recipe)
+        yield f"  {name} {wording.change(move.first, move.now)}, by {move.distance:.1f} deviations"
     yield from (f"Warning: {warning}." for warning in c.warnings)
 
 
@@ -105,7 +105,7 @@ def _line(change: Change) -> str:
 def _verdicts(
     judge: Judge, batches: Sequence[Batch], is_good: Mapping[str, bool]
 ) -> dict[str, Verdict]:
-    events = (event for _, own in judge.history(batches, is_good) for event in own)
+    events = (event for _, its_events in judge.history(batches, is_good) for event in its_events)
     return {event.id: event for event in events if isinstance(event, Verdict)}
 
 
@@ -141,8 +141,8 @@ def _moves(origins: Sequence[Origin], good: Sequence[Verdict]) -> list[Moved]:
                     Moved(recipe=recipe, sensor=sensor, first=first, now=now, distance=distance)
                 )
     furthest: dict[tuple[str | None, str], Moved] = {}
-    for own in sorted(moved, key=lambda own: -own.distance):
-        furthest.setdefault((own.recipe, own.sensor), own)
+    for move in sorted(moved, key=lambda move: -move.distance):
+        furthest.setdefault((move.recipe, move.sensor), move)
     return list(furthest.values())
 
 

@@ -89,8 +89,11 @@ _PLAIN_FIELDS = "phases", "recipe", "ordinal", "doubts", "notes", "whole_seconds
 def packed(batch: Batch) -> bytes:
     clocks: dict[bytes, int] = {}
     sensors = {
-        name: (clocks.setdefault(own.times.tobytes(), len(clocks)), own.values.tobytes())
-        for name, own in batch.sensors.items()
+        name: (
+            clocks.setdefault(trajectory.times.tobytes(), len(clocks)),
+            trajectory.values.tobytes(),
+        )
+        for name, trajectory in batch.sensors.items()
     }
     plain = {name: getattr(batch, name) for name in _PLAIN_FIELDS}
     stored = _Stored(
@@ -107,7 +110,7 @@ def packed(batch: Batch) -> bytes:
 
 def unpacked(content: bytes) -> Batch:
     stored = msgspec.msgpack.decode(zlib.decompress(content), type=_Stored)
-    clocks = [np.frombuffer(own).copy() for own in stored.clocks]
+    clocks = [np.frombuffer(times).copy() for times in stored.clocks]
     sensors = {
         name: Trajectory(clocks[clock], np.frombuffer(values).copy())
         for name, (clock, values) in stored.sensors.items()
@@ -163,22 +166,22 @@ class History:
 
     def wait_of(self, entry: Entry) -> Wait:
         """A family's first fit takes all its recipes. Later ones take one recipe, which borrows."""
-        relatives = [own for own in self.usable if _are_relatives(own, entry)]
-        lacking = [own for own in relatives if self._is_lacking(own)]
-        units = wording.listed(sorted({own.unit for own in relatives} | {entry.unit}))
+        relatives = [other for other in self.usable if _are_relatives(other, entry)]
+        lacking = [other for other in relatives if self._is_lacking(other)]
+        units = wording.listed(sorted({other.unit for other in relatives} | {entry.unit}))
         if len(lacking) == len(relatives) and not self._judge.has_reference_like(entry.sensors):
             return Wait(f"the batches of {units}", lacking, self._options.first_batches, relatives)
-        own = [other for other in lacking if other.recipe == entry.recipe]
-        needed = max(_LATER_RECIPE, tuning.FEWEST_BATCHES - len(relatives) + len(own))
+        same_recipe = [other for other in lacking if other.recipe == entry.recipe]
+        needed = max(_LATER_RECIPE, tuning.FEWEST_BATCHES - len(relatives) + len(same_recipe))
         subject = f"the batches of {units}" if entry.recipe is None else f"recipe {entry.recipe}"
-        return Wait(subject, own, needed, relatives)
+        return Wait(subject, same_recipe, needed, relatives)
 
     def waits(self) -> list[Wait]:
-        found, seen = [], set[str]()
+        found, counted = [], set[str]()
         for entry in self.usable:
-            if entry.id not in seen and self._is_lacking(entry):
+            if entry.id not in counted and self._is_lacking(entry):
                 found.append(self.wait_of(entry))
-                seen.update(own.id for own in found[-1].entries)
+                counted.update(entry.id for entry in found[-1].entries)
         return found
 
     def due(self, shelf: Shelf, attempts: Mapping[str, Attempt]) -> Due | None:
@@ -208,10 +211,10 @@ class History:
             groups.setdefault((*kind, self._is_usable(entry)), []).append(entry)
         most_usable = max(self._options.kept_batches, self._options.first_batches)
         surplus, sizes = [], {}
-        for key, own in groups.items():
-            most = most_usable if self._is_usable(own[0]) else _MOST_ODD
-            surplus += own[:-most]
-            groups[key], sizes[key] = own[-most:], sum(entry.size for entry in own[-most:])
+        for key, group in groups.items():
+            most = most_usable if self._is_usable(group[0]) else _MOST_ODD
+            surplus += group[:-most]
+            groups[key], sizes[key] = group[-most:], sum(entry.size for entry in group[-most:])
         while sum(sizes.values()) > self._options.kept_bytes:
             surplus.append(groups[largest := max(sizes, key=sizes.__getitem__)].pop(0))
             sizes[largest] -= surplus[-1].size
@@ -234,19 +237,25 @@ class History:
     def _proposals(self, shelf: Shelf) -> Iterator[Due]:
         entries, moved = self._since_moves()
         manifests = list(shelf.manifests.values())
-        proposals = [own for own in manifests if own.kind == "proposal" and own.counts]
+        proposals = [
+            manifest for manifest in manifests if manifest.kind == "proposal" and manifest.counts
+        ]
         last: Manifest | None = proposals[-1] if proposals else None
-        if last and sum(own.offset > last.offset for own in entries) < max(len(entries) / 10, 10):
+        if last and sum(entry.offset > last.offset for entry in entries) < max(
+            len(entries) / 10, 10
+        ):
             return
         counts, learned = Counter[str](), dict[str, int]()
-        for (unit, recipe), count in Counter((own.unit, own.recipe) for own in entries).items():
+        for (unit, recipe), count in Counter(
+            (entry.unit, entry.recipe) for entry in entries
+        ).items():
             reference = self._judge.reference_for(unit, recipe)
             if reference and (model := reference.learned_from(unit, recipe)):
                 counts[model.name] += count
                 learned[model.name] = max(
                     model.batches, last.counts.get(model.name, 0) if last else 0
                 )
-        fresh = Counter(own.unit for own in moved if not last or own.offset > last.offset)
+        fresh = Counter(entry.unit for entry in moved if not last or entry.offset > last.offset)
         units = [unit for unit, count in fresh.items() if count >= self._options.first_batches]
         doubled = [name for name, count in counts.items() if count >= 2 * learned[name]]
         reasons = [f"marks have moved the baseline of {wording.listed(units)}"] * bool(units)
@@ -260,21 +269,21 @@ class History:
         Where a recipe has enough batches since its unit's latest move, the earlier are left out.
         """
         began, was_moved = dict[str, int](), dict[str, bool]()
-        for entry in (own for own in self.usable if own.state == "in_control"):
+        for entry in (entry for entry in self.usable if entry.state == "in_control"):
             if entry.is_moved and not was_moved.get(entry.unit):
                 began[entry.unit] = entry.offset
             was_moved[entry.unit] = entry.is_moved
-        later = [own for own in self.usable if own.offset >= began.get(own.unit, -1)]
-        counts = Counter((own.unit, own.recipe) for own in later)
+        later = [entry for entry in self.usable if entry.offset >= began.get(entry.unit, -1)]
+        counts = Counter((entry.unit, entry.recipe) for entry in later)
         kept = [
-            own
-            for own in self.usable
-            if own.offset >= began.get(own.unit, -1)
-            or counts[own.unit, own.recipe] < tuning.FEWEST_BATCHES
+            entry
+            for entry in self.usable
+            if entry.offset >= began.get(entry.unit, -1)
+            or counts[entry.unit, entry.recipe] < tuning.FEWEST_BATCHES
         ]
         ignores = self._judge.ignores
-        return [own for own in kept if not ignores(own.unit, own.recipe)], [
-            own for own in later if own.is_moved and was_moved[own.unit]
+        return [entry for entry in kept if not ignores(entry.unit, entry.recipe)], [
+            entry for entry in later if entry.is_moved and was_moved[entry.unit]
         ]
 
 

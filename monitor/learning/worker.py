@@ -1,6 +1,6 @@
 """One fit for the daemon, in a process of its own, so that it can neither slow nor stop verdicts.
 
-It reads an `Order` on stdin, and writes an `Outcome` on stdout.
+It reads an `Order` on stdin, and writes an `FitOutcome` on stdout.
 """
 
 import os
@@ -38,7 +38,7 @@ class Order(msgspec.Struct, kw_only=True):
     options: dict[str, Any]  # Of `fit`.
 
 
-class Outcome(msgspec.Struct, kw_only=True):
+class FitOutcome(msgspec.Struct, kw_only=True):
     """With a `problem`, a reference is not to be used unless a person says so."""
 
     problem: str | None = None
@@ -50,22 +50,24 @@ class Outcome(msgspec.Struct, kw_only=True):
     comparison: Comparison | None = None
 
 
-def carry_out(order: Order) -> Outcome:
+def carry_out(order: Order) -> FitOutcome:
     history = [unpacked(content) for content in order.batches]
     learned = [batch for batch in history if batch.id in order.learned]
     try:
         result = fit(learned, **order.options)
     except InputError as error:
-        return Outcome(problem=str(error))
+        return FitOutcome(problem=str(error))
     targets = [batch for batch in learned if batch.id in order.targets]
     reference = as_layer(result.reference, targets, order.layer * _NUMBERS_A_LAYER)
     if reference is None:
-        return Outcome(problem=next((own.why for own in result.left_out), "they are too unlike"))
+        return FitOutcome(
+            problem=next((left_out.why for left_out in result.left_out), "they are too unlike")
+        )
     old = Judge([Route(parse_reference(text, "in use"), u, r) for text, u, r in order.routes])
     comparison = (
         None if targets else compare(old, reference, history, order.is_good, result.verdicts)
     )
-    return Outcome(
+    return FitOutcome(
         problem=_why_unfit(result, learned, targets) if targets else None,
         hash=reference.hash,
         content=zlib.compress(
@@ -80,7 +82,11 @@ def carry_out(order: Order) -> Outcome:
 
 def _why_unfit(result: FitResult, learned: list[Batch], targets: list[Batch]) -> str | None:
     names = {(batch.unit, batch.name) for batch in targets}
-    lost = [own for own in result.left_out + result.set_aside if (own.unit, own.batch) in names]
+    lost = [
+        left_out
+        for left_out in result.left_out + result.set_aside
+        if (left_out.unit, left_out.batch) in names
+    ]
     if len(lost) > _MOST_LEFT_OUT * len(targets):
         return (
             f"{len(lost)} of them cannot be learned from, such as {lost[0].batch} ({lost[0].why})"

@@ -155,13 +155,13 @@ def worst_stretch(
     last_step, found = len(band.low) - 1, []
     for part in range(STRETCHES):
         inside = (times >= places.times[part]) & (times <= places.times[part + 1])
-        own = values[inside & np.isfinite(values)]
-        if not own.size:
+        readings = values[inside & np.isfinite(values)]
+        if not readings.size:
             continue
         first, last = places.earliest[part] * last_step, places.latest[part + 1] * last_step
         steps = slice(int(first), int(np.ceil(last)) + 1)
         low, high = min(band.low[steps]) + min(shift, 0), max(band.high[steps]) + max(shift, 0)
-        level = float(np.median(own))
+        level = float(np.median(readings))
         nearest = float(np.clip(level, low, high))
         z = BAND_SDS + abs(level - nearest) / float(band.sds()[steps].max())
         found.append(Departure(z, _cause(sensor, nearest, level, unit)))

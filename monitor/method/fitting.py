@@ -117,7 +117,11 @@ def _partial(batches: Sequence[Batch]) -> dict[Batch, str]:
     """Those in doubt that are shorter than good batches come, each with the reason."""
     lengths = {batch: (batch.end or 0.0) - (batch.start or 0.0) for batch in batches}
     middle = median(lengths.values()) if batches else 0.0
-    spread = _SD_PER_MAD * median(abs(own - middle) for own in lengths.values()) if batches else 0.0
+    spread = (
+        _SD_PER_MAD * median(abs(length - middle) for length in lengths.values())
+        if batches
+        else 0.0
+    )
     shortest = middle - _SHORT_SDS * spread
     return {
         batch: wording.partly_seen(batch.doubts)

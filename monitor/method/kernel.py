@@ -216,10 +216,10 @@ def fit(x: Floats, v: int, w: int, c: int) -> tuple[int, Floats, float, Floats, 
     n, k = x.size, c + v + w
     b, e, r, spread = np.zeros(k), np.zeros(n), np.zeros((k, k)), np.zeros(k)
     known, counted = np.empty(n, np.bool_), np.empty(n, np.bool_)
-    run, rows, seen, total, low, high, settle = 0, 0, 0, 0.0, np.inf, -np.inf, 0
+    run, rows, n_read, total, low, high, settle = 0, 0, 0, 0.0, np.inf, -np.inf, 0
     for t in range(n):
         if np.isfinite(x[t]):
-            run, seen, total = run + 1, seen + 1, total + x[t]
+            run, n_read, total = run + 1, n_read + 1, total + x[t]
             low, high = min(low, x[t]), max(high, x[t])
         else:
             run, settle = 0, w  # The first errors after a gap lack their past.
@@ -230,7 +230,7 @@ def fit(x: Floats, v: int, w: int, c: int) -> tuple[int, Floats, float, Floats, 
     if high - low <= 4e-16 * max(abs(low), abs(high)):
         return FLAT, b, 0.0, e, spread
 
-    centre = total / seen if c else 0.0
+    centre = total / n_read if c else 0.0
     scale = max(high - centre, centre - low)
     z = np.empty(n)
     for t in range(n):

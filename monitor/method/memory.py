@@ -33,7 +33,7 @@ class Baseline(msgspec.Struct, frozen=True):
     ledger: Ledger | None = None
 
 
-class Entry(msgspec.Struct, frozen=True, array_like=True):
+class JournalEntry(msgspec.Struct, frozen=True, array_like=True):
     """A judged batch's features. Precisions that are all 1 are left out."""
 
     id: str
@@ -51,7 +51,7 @@ class Journal(msgspec.Struct, frozen=True):
     """The batches that marks can still bear on, and the baseline before them."""
 
     before: Baseline | None
-    entries: tuple[Entry, ...]
+    entries: tuple[JournalEntry, ...]
 
 
 class DriftState(msgspec.Struct, frozen=True):

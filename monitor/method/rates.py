@@ -29,12 +29,14 @@ def own_period(times: Floats) -> float:
 
 def usual_rate(trajectories: Sequence[Trajectory]) -> Rate:
     """From one sensor's readings in several batches."""
-    several = [own for own in trajectories if own.times.size > 1]
+    several = [trajectory for trajectory in trajectories if trajectory.times.size > 1]
     if not several:
-        spans = np.diff(np.unique([own.times[0] for own in trajectories if own.times.size]))
+        spans = np.diff(
+            np.unique([trajectory.times[0] for trajectory in trajectories if trajectory.times.size])
+        )
         return Rate(float(spans.min()) if spans.size else 1.0, True)
-    steps = [np.diff(own.times[:_LOOKED_AT]) for own in several]
-    period = float(np.median([own_period(own.times) for own in several]))
+    steps = [np.diff(trajectory.times[:_LOOKED_AT]) for trajectory in several]
+    period = float(np.median([own_period(trajectory.times) for trajectory in several]))
     shortest = float(np.quantile(np.concatenate(steps), 0.1))
     if _share_over(GAP * period, steps) > _VERY_UNEVEN or _has_deadband(several, steps, shortest):
         return Rate(shortest, True)
@@ -46,10 +48,10 @@ def _has_deadband(trajectories: Sequence[Trajectory], steps: Sequence[Floats], s
     if _share_over(GAP * scan, steps) <= 0.2 or _share_over(2.5 * scan, steps) <= 0.05:
         return False
     off_grid = np.abs((np.concatenate(steps) / scan + 0.5) % 1 - 0.5)
-    repeats = np.mean([np.mean(np.diff(own.values) == 0) for own in trajectories])
+    repeats = np.mean([np.mean(np.diff(trajectory.values) == 0) for trajectory in trajectories])
     return bool(np.mean(off_grid < 0.2) > 0.8 and repeats < 0.05)
 
 
 def _share_over(longest: float, steps: Sequence[Floats]) -> float:
     """In a typical batch."""
-    return float(np.median([np.count_nonzero(own > longest) / own.size for own in steps]))
+    return float(np.median([np.count_nonzero(step > longest) / step.size for step in steps]))

@@ -33,7 +33,7 @@ class Group:
         if min(len(self.numbers), len(other.numbers)) < tuning.FEWEST_OF_A_RECIPE:
             return not mostly_alike(self.usual("sensor"), other.usual("sensor"))
         shares = ((self.share(name), other.share(name)) for name in self.names | other.names)
-        return any(max(own) >= tuning.MOSTLY and min(own) < 1 - tuning.MOSTLY for own in shares)
+        return any(max(pair) >= tuning.MOSTLY and min(pair) < 1 - tuning.MOSTLY for pair in shares)
 
 
 def names_products(batches: Sequence[Batch]) -> bool:
@@ -57,23 +57,29 @@ def grouped(batches: Sequence[Batch]) -> list[Group]:
     groups: dict[str | None, list[Group]] = {}
     for cell in _largest_first(cells.values()):
         others = groups.setdefault(cell.recipe, [])
-        if group := next((own for own in others if not own.differs_from(cell)), None):
+        if group := next((group for group in others if not group.differs_from(cell)), None):
             group.numbers = sorted(group.numbers + cell.numbers)
             group.units |= cell.units
             group.names += cell.names
         else:
             others.append(cell)
-    return _largest_first(group for own in groups.values() for group in own)
+    return _largest_first(group for of_recipe in groups.values() for group in of_recipe)
 
 
 def families(groups: Sequence[Group]) -> list[list[Group]]:
     """Relatives are linked by a unit that made both, or by having mostly the same sensors."""
     found: list[tuple[list[Group], set[str], set[frozenset[str]]]] = []
     for group in groups:
-        members, units, sensors = [group], set(group.units), {own := group.usual("sensor")}
+        members, units, sensors = (
+            [group],
+            set(group.units),
+            {usual_sensors := group.usual("sensor")},
+        )
         apart = []
         for family in found:
-            if family[1] & group.units or any(mostly_alike(own, other) for other in family[2]):
+            if family[1] & group.units or any(
+                mostly_alike(usual_sensors, other) for other in family[2]
+            ):
                 members, units, sensors = (
                     family[0] + members,
                     units | family[1],

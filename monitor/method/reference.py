@@ -208,9 +208,9 @@ class Reference(Stored, ABC):
 
         return replace(
             batch,
-            sensors={spelled(name): own for name, own in batch.sensors.items()},
+            sensors={spelled(name): trajectory for name, trajectory in batch.sensors.items()},
             carried={spelled(name): value for name, value in batch.carried.items()},
-            facts={spelled(name): own for name, own in batch.facts.items()},
+            facts={spelled(name): facts for name, facts in batch.facts.items()},
             whole_seconds=tuple(map(spelled, batch.whole_seconds)),
         )
 

@@ -5,10 +5,10 @@
 
 import msgspec
 
-from monitor.method.memory import Entry, Streak, UnitMemory
+from monitor.method.memory import JournalEntry, Streak, UnitMemory
 
 
-class Baseline(msgspec.Struct):
+class ReleasedBaseline(msgspec.Struct):
     """The first three go by followed feature, and `faults` by followed chart."""
 
     shift: list[float]
@@ -18,7 +18,7 @@ class Baseline(msgspec.Struct):
     start: float | None
 
 
-class Move(msgspec.Struct):
+class ReleasedMove(msgspec.Struct):
     """What marks had added to each feature's shift and variance, and its scatter, as float64."""
 
     shift: bytes
@@ -27,22 +27,22 @@ class Move(msgspec.Struct):
 
 
 class Standing(msgspec.Struct):
-    baseline: Baseline | None = None
-    move: Move | None = None
-    proposal: Move | None = None  # The alternative.
+    baseline: ReleasedBaseline | None = None
+    move: ReleasedMove | None = None
+    proposal: ReleasedMove | None = None  # The alternative.
     waited: int = 0
 
 
-class Journal(msgspec.Struct):
+class ReleasedJournal(msgspec.Struct):
     before: Standing
-    entries: tuple[Entry, ...]
+    entries: tuple[JournalEntry, ...]
 
 
 class Memory(Standing):
     smoothed: list[float] = []  # The drift chart's: whitened values, and then the features' own.
     drifting: list[str] = []  # Sensors whose drift had been reported, on steady charts
     away: list[str | None] = []  # and on those that wander.
-    journal: Journal | None = None
+    journal: ReleasedJournal | None = None
     streak: Streak | None = None
 
 

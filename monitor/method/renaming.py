@@ -34,10 +34,12 @@ def renaming_notes(
     batch: Batch, causes: Sequence[Cause], sensors: Collection[str], phases: Collection[str]
 ) -> list[str]:
     """Names that are missing, each kind beside the unknown names that the batch has instead."""
-    sent = [name for name, own in batch.sensors.items() if np.isfinite(own.values).any()]
+    sent = [
+        name for name, trajectory in batch.sensors.items() if np.isfinite(trajectory.values).any()
+    ]
     unknown = [name for name in sent if name not in sensors]
     # A sensor that reports on change is often absent, so with causes only those blamed count.
-    blamed = [name for name in sensors if not causes or name in {own.sensor for own in causes}]
+    blamed = [name for name in sensors if not causes or name in {cause.sensor for cause in causes}]
     stopped = [name for name in blamed if unknown and _stops_for(batch, name, unknown)]
     named = [name for _, name in batch.phases]
     new_phases = [name for name in named if name not in phases and not name.endswith(")")]
@@ -50,12 +52,12 @@ def renaming_notes(
 
 def _stops_for(batch: Batch, sensor: str, newcomers: list[str]) -> bool:
     """Whether it is absent, or falls silent in mid-batch just as a newcomer starts."""
-    own = batch.sensors.get(sensor)
-    if own is None or not own.times.size:
+    trajectory = batch.sensors.get(sensor)
+    if trajectory is None or not trajectory.times.size:
         return True
-    if own.times.size < 2:
+    if trajectory.times.size < 2:
         return False
-    last, step = own.times[-1], float(np.diff(own.times).max())
+    last, step = trajectory.times[-1], float(np.diff(trajectory.times).max())
     return any(0 < batch.sensors[name].times[0] - last <= 2 * step for name in newcomers)
 
 

@@ -112,14 +112,14 @@ class Sampling(Stored):
         if times.size < FEW_READINGS or self.steps:
             return None
         if self.fill == "hold":
-            own = float(np.quantile(np.diff(times), 0.02))
-            differs = own > GAP * self.period and times.size > 4 * FEW_READINGS
+            period = float(np.quantile(np.diff(times), 0.02))
+            differs = period > GAP * self.period and times.size > 4 * FEW_READINGS
         else:
-            own = own_period(times)
-            differs = not 1 / _SAME_RATE < own / self.period < _SAME_RATE
+            period = own_period(times)
+            differs = not 1 / _SAME_RATE < period / self.period < _SAME_RATE
         if not differs:
             return None
-        return f"sampled every {own:.3g} s, but the reference every {self.period:.3g} s"
+        return f"sampled every {period:.3g} s, but the reference every {self.period:.3g} s"
 
     def is_faster(self, times: Floats) -> bool:
         is_scanned = self.fill == "none" and times.size >= FEW_READINGS
@@ -142,10 +142,10 @@ class Sampling(Stored):
 
     def held(self, batch: Batch, sensor: str, times: Floats) -> Floats:
         """The value that stands at each of these times, or NaN before any is known."""
-        own = batch.sensors.get(sensor, NO_READINGS)
+        trajectory = batch.sensors.get(sensor, NO_READINGS)
         carried = batch.carried.get(sensor, np.nan) if self.carries else np.nan
-        latest = own.times.searchsorted(times + self.period * _ROUNDING)
-        return np.append(carried, own.values)[latest]
+        latest = trajectory.times.searchsorted(times + self.period * _ROUNDING)
+        return np.append(carried, trajectory.values)[latest]
 
     def series(self, batch: Batch, sensor: str, on_change: Floats | None = None) -> Series:
         """Lay out one sensor of a batch. `on_change` has the times of those stretches."""
@@ -183,18 +183,20 @@ class Sampling(Stored):
         return series
 
 
-def _bridged(sent: Series, own: Trajectory, stretches: Floats, batch: Batch) -> Series:
+def _bridged(sent: Series, trajectory: Trajectory, stretches: Floats, batch: Batch) -> Series:
     """With straight lines through the readings of these stretches, one value a period."""
-    grids = [own.times[-1:]]
-    for first, last in stretches.clip(own.times[0], own.times[-1]):
+    grids = [trajectory.times[-1:]]
+    for first, last in stretches.clip(trajectory.times[0], trajectory.times[-1]):
         # A sensor may step where a phase starts, so each phase has its own grid.
         edges = [first, *(time for time, _ in batch.phases if first < time < last), last]
         grids += [
             np.arange(a, b, max(sent.period, (b - a) / _MOST_STEPS)) for a, b in pairwise(edges)
         ]
-    is_inside = ((own.times >= stretches[:, :1]) & (own.times <= stretches[:, 1:])).any(axis=0)
-    times = np.unique(np.concatenate([own.times[~is_inside], *grids]))
-    values = np.interp(times, own.times, own.values)
+    is_inside = (
+        (trajectory.times >= stretches[:, :1]) & (trajectory.times <= stretches[:, 1:])
+    ).any(axis=0)
+    times = np.unique(np.concatenate([trajectory.times[~is_inside], *grids]))
+    values = np.interp(times, trajectory.times, trajectory.values)
     times, values, count, missing, *_ = lay_out(times, values, sent.period, *batch.span)
     return replace(sent, times=times, values=values, count=count, missing=missing, bridged=sent)
 
@@ -291,14 +293,18 @@ def learn_samplings(names: Sequence[str], batches: Sequence[Batch]) -> dict[str,
     """Those that report on change are laid out at the usual period of the others."""
     samplings = {}
     for name in names:
-        own = [b.sensors[name] for b in batches if name in b.sensors and b.sensors[name].times.size]
-        samplings[name] = Sampling.learn(own)
+        trajectories = [
+            b.sensors[name] for b in batches if name in b.sensors and b.sensors[name].times.size
+        ]
+        samplings[name] = Sampling.learn(trajectories)
     stepping = stepping_sensors(batches)
-    periods = [own.period for name, own in samplings.items() if name not in stepping]
+    periods = [sampling.period for name, sampling in samplings.items() if name not in stepping]
     for name in stepping if periods else ():
         period = float(np.median(periods))
         samplings[name] = Sampling(period=period, fill="hold", steps=True)
-    return {name: _carrying(name, own, batches) for name, own in sorted(samplings.items())}
+    return {
+        name: _carrying(name, sampling, batches) for name, sampling in sorted(samplings.items())
+    }
 
 
 def stepping_sensors(batches: Sequence[Batch]) -> set[str]:
@@ -321,13 +327,13 @@ def _is_stepping(name: str, batches: Sequence[Batch]) -> bool:
     if np.mean(is_set_before) >= _MOSTLY_BEFORE:
         return True
     known = [
-        np.append([batch.carried[name]] if name in batch.carried else [], own)
-        for batch, own in zip(batches, within, strict=True)
+        np.append([batch.carried[name]] if name in batch.carried else [], values)
+        for batch, values in zip(batches, within, strict=True)
     ]
-    if np.mean([own.size > 0 for own in known]) < 2 * _SOME:
+    if np.mean([values.size > 0 for values in known]) < 2 * _SOME:
         return False
-    every, changes = np.concatenate(within), np.concatenate([np.diff(own) for own in known])
-    distinct, usual_count = np.unique(every).size, np.median([own.size for own in within])
+    every, changes = np.concatenate(within), np.concatenate([np.diff(values) for values in known])
+    distinct, usual_count = np.unique(every).size, np.median([values.size for values in within])
     is_settings = distinct <= _FEW_SETTINGS or (
         usual_count < FEW_READINGS and distinct <= _SETTINGS_SHARE * every.size
     )
@@ -339,7 +345,7 @@ def _is_stepping(name: str, batches: Sequence[Batch]) -> bool:
 def _is_scanned(name: str, batches: Sequence[Batch]) -> bool:
     """Whether its readings come at even steps, as those of a slow sensor do."""
     steps = [np.diff(batch.sensors[name].times) for batch in batches if name in batch.sensors]
-    is_even = [own.size > 1 and np.ptp(own) <= _EVEN_STEPS * own.mean() for own in steps]
+    is_even = [step.size > 1 and np.ptp(step) <= _EVEN_STEPS * step.mean() for step in steps]
     return bool(np.mean(is_even) > 0.5)
 
 
@@ -351,10 +357,10 @@ def _carrying(name: str, sampling: Sampling, batches: Sequence[Batch]) -> Sampli
 
 
 def _share_before_first(batch: Batch, name: str) -> float:
-    own, start, end = batch.sensors.get(name), batch.start or 0.0, batch.end or 0.0
-    if own is None or not own.times.size or end == start:
+    trajectory, start, end = batch.sensors.get(name), batch.start or 0.0, batch.end or 0.0
+    if trajectory is None or not trajectory.times.size or end == start:
         return 1.0
-    return (float(own.times[0]) - start) / (end - start)
+    return (float(trajectory.times[0]) - start) / (end - start)
 
 
 def _values(batch: Batch, name: str) -> Floats:

@@ -13,9 +13,12 @@ _CLEARLY_OUTSIDE = 1.5  # Times the band's half width.
 def plain_view(batch: Batch) -> RunningBatch:
     """With no usual length, there is no telling where on a band it is."""
     view, start = outline_of(batch), batch.start or 0.0
-    for name, own in list(batch.sensors.items())[:MOST_VIEWED]:
-        shown = np.unique(np.linspace(0, own.times.size - 1, _STEPS).astype(int))
-        times, values = (own.times[shown] - start).tolist(), own.values[shown].tolist()
+    for name, trajectory in list(batch.sensors.items())[:MOST_VIEWED]:
+        shown = np.unique(np.linspace(0, trajectory.times.size - 1, _STEPS).astype(int))
+        times, values = (
+            (trajectory.times[shown] - start).tolist(),
+            trajectory.values[shown].tolist(),
+        )
         view.traces[name] = Trace(values=values, times=times, time_unit=view.time_unit)
     return view
 
@@ -25,8 +28,8 @@ def most_telling(traces: dict[str, Trace]) -> dict[str, Trace]:
 
     def rank(name: str) -> tuple[float, float]:
         values, low, high = (
-            np.array(own, float)
-            for own in (traces[name].values, traces[name].low, traces[name].high)
+            np.array(values, float)
+            for values in (traces[name].values, traces[name].low, traces[name].high)
         )
         middle, half = (
             (low + high) / 2,

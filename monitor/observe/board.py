@@ -90,7 +90,7 @@ class Row:
             return self.verdict.severity
         return (
             "high"
-            if any(own.severity == "high" for own in self.warnings)
+            if any(warning.severity == "high" for warning in self.warnings)
             else "low"
             if self.warnings
             else None
@@ -111,7 +111,7 @@ class Row:
             *(("alarm", "early_warning") if is_high else ("early_warning", "alarm")),
         )
         events = [self.verdict] if self.verdict else self.warnings
-        return is_high, order.index(self.concern), -min(own.p_value or 1.0 for own in events)
+        return is_high, order.index(self.concern), -min(event.p_value or 1.0 for event in events)
 
     @property
     def headline(self) -> str:
@@ -147,7 +147,7 @@ class Row:
 
 
 @dataclass
-class Group:
+class RowGroup:
     """One batch, or the alarms of one episode. The newest comes first."""
 
     rows: list[Row]
@@ -164,7 +164,7 @@ class Card:
     here: UnitStatus | None = None  # If this instance owns it.
 
     @property
-    def episode(self) -> Group | None:
+    def episode(self) -> RowGroup | None:
         """If its latest batches are in one, and some have no mark yet."""
         scored = [row for row in self.judged[::-1] if row.state in ("in_control", "alarm")]
         latest = grouped(scored)[0] if scored and scored[0].state == "alarm" else None
@@ -231,11 +231,11 @@ def in_order(cards: Iterable[Card]) -> list[Card]:
 def last_good(row: Row, rows: Sequence[Row]) -> Row | None:
     """The latest before it of its recipe, on its unit if there is one."""
     good = [
-        own
-        for own in _before(row, rows)
-        if own.recipe == row.recipe and (own.finding or own.state) in ("good", "in_control")
+        other
+        for other in _before(row, rows)
+        if other.recipe == row.recipe and (other.finding or other.state) in ("good", "in_control")
     ]
-    return next((own for own in good if own.unit == row.unit), next(iter(good), None))
+    return next((other for other in good if other.unit == row.unit), next(iter(good), None))
 
 
 def like_alarms(row: Row, rows: Sequence[Row]) -> list[Row]:
@@ -243,13 +243,19 @@ def like_alarms(row: Row, rows: Sequence[Row]) -> list[Row]:
     like = [
         o for o in _before(row, rows) if o.state == "alarm" and o.first_cause == row.first_cause
     ]
-    noted = {own.id for own in like if any(x and x.note for x in (own.mark, own.acknowledgement))}
-    return sorted(like, key=lambda own: (own.id not in noted, own.unit != row.unit))[:_MOST_LIKE]
+    noted = {
+        other.id for other in like if any(x and x.note for x in (other.mark, other.acknowledgement))
+    }
+    return sorted(like, key=lambda other: (other.id not in noted, other.unit != row.unit))[
+        :_MOST_LIKE
+    ]
 
 
 def _before(row: Row, rows: Sequence[Row]) -> list[Row]:
     """The newest first."""
-    return [own for own in takewhile(lambda own: own is not row, rows) if own.verdict][::-1]
+    return [other for other in takewhile(lambda other: other is not row, rows) if other.verdict][
+        ::-1
+    ]
 
 
 def rows_of(archive: Archive) -> dict[str, Row]:
@@ -273,9 +279,9 @@ def rows_of(archive: Archive) -> dict[str, Row]:
     for verdict_id, mark in archive.marks().items():
         if verdict_id in rows:
             rows[verdict_id].mark = mark
-    for seen in archive.acknowledgements().values():
-        if seen.id in rows and rows[seen.id].state == seen.about:
-            rows[seen.id].acknowledgement = seen
+    for acknowledgement in archive.acknowledgements().values():
+        if acknowledgement.id in rows and rows[acknowledgement.id].state == acknowledgement.about:
+            rows[acknowledgement.id].acknowledgement = acknowledgement
     return rows
 
 
@@ -293,12 +299,12 @@ def cards_of(rows: Sequence[Row], here: Mapping[str, UnitStatus]) -> dict[str, C
     return cards
 
 
-def grouped(rows: Sequence[Row]) -> list[Group]:
+def grouped(rows: Sequence[Row]) -> list[RowGroup]:
     """`rows` have the newest first."""
-    groups: dict[str, Group] = {}
+    groups: dict[str, RowGroup] = {}
     for row in rows:
         episode = row.verdict.episode if row.verdict else None
-        groups.setdefault(episode.id if episode else row.id, Group([], episode)).rows.append(row)
+        groups.setdefault(episode.id if episode else row.id, RowGroup([], episode)).rows.append(row)
     return list(groups.values())
 
 

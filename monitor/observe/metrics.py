@@ -134,12 +134,13 @@ class _Collector:
         yield _gauge("hidden_units", "Units beyond the cap on labels.", "", [(len(hidden),)])
         # Units beyond the cap share one name, so that their alarms still alert.
         rest = sorted(
-            (own for _, unit in hidden for own in unit.signals.items()), key=lambda own: own[1].time
+            (signal for _, unit in hidden for signal in unit.signals.items()),
+            key=lambda pair: pair[1].time,
         )
-        signals = [(name, *own) for name, unit in shown for own in unit.signals.items()]
+        signals = [(name, *signal) for name, unit in shown for signal in unit.signals.items()]
         signals += [
-            (OTHER_UNITS, kind, replace(own, sensor=None, chart=None))
-            for kind, own in dict(rest).items()
+            (OTHER_UNITS, kind, replace(signal, sensor=None, chart=None))
+            for kind, signal in dict(rest).items()
         ]
         yield _gauge(
             "last_alarm_timestamp_seconds",

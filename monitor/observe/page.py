@@ -13,9 +13,9 @@ from monitor.observe.board import (
     PERIODS,
     STATES,
     STRIP_LENGTH,
-    Group,
     Performance,
     Row,
+    RowGroup,
     cards_of,
     grouped,
     in_order,
@@ -110,7 +110,11 @@ class Page:
             if word == "seen"
             else ("in_control", "alarm", "unscored", "learning", "ignored")
         )
-        chosen = [rows[own] for own in ids if own in rows and rows[own].state in states]
+        chosen = [
+            rows[batch_id]
+            for batch_id in ids
+            if batch_id in rows and rows[batch_id].state in states
+        ]
         if not chosen or len(chosen) < len(ids):
             what = "alarm to acknowledge" if word == "seen" else "verdict; use batchmon mark"
             return self.notice(404, f"That batch has no recent {what}.", False)
@@ -207,15 +211,15 @@ class Page:
         if (row := rows.get(verdict_id)) is None:
             return self.notice(404, "This batch is not among the recent ones; see the topics.")
         every = list(rows.values())
-        groups = grouped([own for own in reversed(every) if own.unit == row.unit])
+        groups = grouped([other for other in reversed(every) if other.unit == row.unit])
         named = [o for o in every if o.verdict and wanted.casefold() in (o.id, o.batch.casefold())]
-        over = max(reversed(named), key=lambda own: own.unit == row.unit, default=None)
+        over = max(reversed(named), key=lambda other: other.unit == row.unit, default=None)
         running = row.running.traces if row.running else {}
         return self._render(
             "batch.html",
             title=f"Batch {row.batch}",
             row=row,
-            group=next(group for group in groups if any(own is row for own in group.rows)),
+            group=next(group for group in groups if any(other is row for other in group.rows)),
             traces=self._archive.traces(verdict_id) if row.verdict else running,
             last_good=last_good(row, every),
             like=like_alarms(row, every),
@@ -235,7 +239,7 @@ class Page:
     def _search(self, found: list[Row], wanted: str) -> Reply:
         # The newest first, but an exact match before all.
         newest = sorted(found, key=lambda row: row.batch.casefold() == wanted.casefold())[::-1]
-        groups, more = [Group([row]) for row in newest[:_ROWS]], max(len(found) - _ROWS, 0)
+        groups, more = [RowGroup([row]) for row in newest[:_ROWS]], max(len(found) - _ROWS, 0)
         return self._render("search.html", title="Search", wanted=wanted, groups=groups, more=more)
 
     def _render(self, template: str, **values: object) -> Reply:

@@ -45,7 +45,7 @@ def overall_chart(verdicts: Sequence[Verdict], link: Link) -> Markup:
 def duration_chart(verdicts: Sequence[Verdict], link: Link) -> Markup:
     lengths = [verdict.duration.value for verdict in verdicts if verdict.duration]
     usual = float(np.median(lengths or [0.0]))
-    fitting = (own for own in _LONGER_UNITS if usual >= _UNITS_FILLED * own[1])
+    fitting = (longer for longer in _LONGER_UNITS if usual >= _UNITS_FILLED * longer[1])
     unit, size = next(fitting, ("s", 1.0))
     if any(verdict.time_unit != "s" for verdict in verdicts):
         unit, size = "readings", 1.0
@@ -101,7 +101,10 @@ def _measure_chart(
 ) -> Markup:
     if not any(measures):
         return Markup()
-    rows = [(own.value, own.low, own.high) if own else (None,) * 3 for own in measures]
+    rows = [
+        (measure.value, measure.low, measure.high) if measure else (None,) * 3
+        for measure in measures
+    ]
     return _control_chart(
         title, verdicts, _Series(*(np.array(rows, float).T / size).tolist()), link, unit=unit
     )
@@ -195,9 +198,11 @@ def deviation_chart(
     low, high = np.array(trace.low), np.array(trace.high)
     middle = (low + high) / 2
     values = np.array(trace.values, float) - middle
-    off = replace(trace, values=values.tolist(), low=[*(low - middle)], high=[*(high - middle)])
+    deviations = replace(
+        trace, values=values.tolist(), low=[*(low - middle)], high=[*(high - middle)]
+    )
     other = other and Trace(values=(_on_steps(other, middle.size) - middle).tolist())
-    return trace_chart(sensor, off, causes, other, f"{sensor}, less its usual course")
+    return trace_chart(sensor, deviations, causes, other, f"{sensor}, less its usual course")
 
 
 def sparkline(traces: Mapping[str, Trace], causes: Sequence[Cause]) -> Markup:
@@ -206,7 +211,9 @@ def sparkline(traces: Mapping[str, Trace], causes: Sequence[Cause]) -> Markup:
     if (sensor := next(blamed, None) or next(iter(traces), None)) is None:
         return Markup()
     trace = traces[sensor]
-    rows = [np.array(own, float)[::_SPARK_STRIDE] for own in (trace.values, trace.low, trace.high)]
+    rows = [
+        np.array(values, float)[::_SPARK_STRIDE] for values in (trace.values, trace.low, trace.high)
+    ]
     known = np.concatenate(rows).clip(-1e150, 1e150)
     if not np.isfinite(known).any():
         return Markup()

@@ -83,7 +83,7 @@ def _report(
         notes=notes,
         counts=Counter(verdict.state for verdict in verdicts),
         references=sorted({verdict.reference for verdict in verdicts if verdict.reference}),
-        units=[(name, own, sensors_by_blame(own)) for name, own in units.items()],
+        units=[(name, of_unit, sensors_by_blame(of_unit)) for name, of_unit in units.items()],
         details=[(verdict, traces(verdict)) for verdict in shown],
         undetailed=max(len(odd) - len(shown), 0),
         events=events,

@@ -32,7 +32,7 @@ _records = msgspec.json.Decoder(Entry | Manifest | Choice | Attempt)
 
 def history_records(entry: Entry, content: bytes, topics: Topics) -> list[Record]:
     parts = [
-        Record(topics.history, f"{entry.id}/{n}".encode(), own, 0) for n, own in _parts(content)
+        Record(topics.history, f"{entry.id}/{n}".encode(), part, 0) for n, part in _parts(content)
     ]
     return [*parts, _record(topics, f"entry/{entry.id}", entry)]
 
@@ -70,15 +70,19 @@ class Library:
             self._take(message)
         self._next, self.entries = end, dict(self._entries)
         log = tuple(self._log.values())
-        manifests = (own for own in log if isinstance(own, Manifest))
-        whole = (own for own in manifests if len(self._parts.get(own.hash, ())) == own.parts)
-        self.shelf = Shelf(log, {own.hash: self._content(own) for own in whole})
+        manifests = (record for record in log if isinstance(record, Manifest))
+        whole = (
+            manifest
+            for manifest in manifests
+            if len(self._parts.get(manifest.hash, ())) == manifest.parts
+        )
+        self.shelf = Shelf(log, {manifest.hash: self._content(manifest) for manifest in whole})
 
     def read_batches(self, entries: Collection[Entry]) -> dict[str, bytes]:
         """By id and in order, those of them that are there whole."""
         partition, parts = (
             (self._topics.history, 0),
-            {own.id: dict[int, bytes]() for own in entries},
+            {entry.id: dict[int, bytes]() for entry in entries},
         )
         bounds = self._cluster.first_offsets([partition]), self._cluster.end_offsets([partition])
         for message in scan(self._open(), *bounds, _PATIENCE_SECONDS):
@@ -86,12 +90,13 @@ class Library:
             if batch in parts and message.value:
                 parts[batch][int(number)] = message.value
         found = (
-            (own, b"".join(p for _, p in sorted(parts.pop(own.id).items()))) for own in entries
+            (entry, b"".join(p for _, p in sorted(parts.pop(entry.id).items())))
+            for entry in entries
         )
         return {entry.id: content for entry, content in found if len(content) == entry.size}
 
     def keep(self, manifest: Manifest, content: bytes) -> None:
-        keyed = [(f"part/{manifest.hash}/{number}", own) for number, own in _parts(content)]
+        keyed = [(f"part/{manifest.hash}/{number}", part) for number, part in _parts(content)]
         _write(self._cluster, (Record(self._topics.references, k.encode(), v, 0) for k, v in keyed))
         manifest = replace(manifest, parts=len(keyed))
         _write(self._cluster, [_record(self._topics, f"manifest/{manifest.hash}", manifest)])
@@ -102,10 +107,12 @@ class Library:
     def prune(self, entries: Iterable[Entry], now: float) -> None:
         """Delete these batches, and the content of references that will not be used again."""
         shelf, topics = self.shelf, self._topics
-        proposed = [own.hash for own in shelf.manifests.values() if own.kind == "proposal"]
-        chosen = list(dict.fromkeys(own.hash for own in reversed(shelf.choices)))
+        proposed = [
+            manifest.hash for manifest in shelf.manifests.values() if manifest.kind == "proposal"
+        ]
+        chosen = list(dict.fromkeys(choice.hash for choice in reversed(shelf.choices)))
         wanted = {*shelf.additions, *proposed[-_KEPT_PROPOSED:], *chosen[:_KEPT_CHOSEN]}
-        listed = {own.hash for own in shelf.log}
+        listed = {record.hash for record in shelf.log}
         tombstones = [
             _record(topics, f"part/{name}/{number}", None)
             for name, parts in self._parts.items()
@@ -114,7 +121,7 @@ class Library:
         ]
         gone = list(entries)
         # The readings go first, or a kill in between would leave them there for good.
-        keys = (f"{own.id}/{number}".encode() for own in gone for number in range(own.parts))
+        keys = (f"{entry.id}/{number}".encode() for entry in gone for number in range(entry.parts))
         _write(self._cluster, [Record(topics.history, key, None, 0) for key in keys])
         _write(self._cluster, tombstones + [_record(topics, f"entry/{e.id}", None) for e in gone])
 

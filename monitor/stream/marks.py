@@ -55,8 +55,10 @@ class MarkTable:
             try:
                 # A mark from another program need not say what kind of record it is.
                 if (message.key or b"").endswith((b"-alarm", b"-early_warning")):
-                    seen = msgspec.json.decode(message.value or b"", type=Acknowledgement)
-                    self.acknowledgements[seen.key] = seen
+                    acknowledgement = msgspec.json.decode(
+                        message.value or b"", type=Acknowledgement
+                    )
+                    self.acknowledgements[acknowledgement.key] = acknowledgement
                     continue
                 mark = msgspec.json.decode(message.value or b"", type=Mark)
             except msgspec.MsgspecError as error:
@@ -65,7 +67,7 @@ class MarkTable:
             else:
                 self.by_id[mark.id] = mark if mark.time else replace(mark, time=message.stamp)
                 changed.setdefault(mark.unit, {})[mark.id] = mark.mark == "good"
-        self._by_unit |= {unit: {**self.is_good(unit), **own} for unit, own in changed.items()}
+        self._by_unit |= {unit: {**self.is_good(unit), **marks} for unit, marks in changed.items()}
         self._next = end
 
     def close(self) -> None:

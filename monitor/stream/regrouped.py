@@ -80,7 +80,7 @@ class Bundles:
 
     def take_records(self) -> list[Record]:
         by_unit, self._by_unit = self._by_unit, {}
-        return [record for own in by_unit.values() for record in self._records(*own)]
+        return [record for bundle in by_unit.values() for record in self._records(*bundle)]
 
     def _open(self, unit: str) -> tuple[list[Reading], list[KafkaTime]]:
         return self._by_unit.setdefault(unit, ([], []))
@@ -106,10 +106,10 @@ def unbundled(run: Fetched) -> Fetched:
         if value and value.startswith(_BUNDLE_START):
             header, *lines = value.splitlines()
             with suppress(msgspec.MsgspecError):  # Then the decoder rejects it.
-                own = msgspec.json.decode(header, type=_BundleHeader).stamps
-                if len(own) == len(lines) > 0:
+                bundled_stamps = msgspec.json.decode(header, type=_BundleHeader).stamps
+                if len(bundled_stamps) == len(lines) > 0:
                     values += lines
-                    stamps += own
+                    stamps += bundled_stamps
                     continue
         values.append(value)
         stamps.append(stamp)
@@ -187,7 +187,11 @@ def read_births(cluster: Cluster, reader: Reader, topic: str) -> dict[str, list[
     if not partitions:
         return {}
     messages = scan(reader, cluster.first_offsets(partitions), cluster.end_offsets(partitions))
-    latest = {own.key: own for own in messages if own.key and own.key.startswith(_BIRTHS_KEY)}
+    latest = {
+        message.key: message
+        for message in messages
+        if message.key and message.key.startswith(_BIRTHS_KEY)
+    }
     found = {}
     for key, message in latest.items():
         try:

@@ -83,10 +83,10 @@ class Topics:
         learns: bool = False,
     ) -> Self:
         options = options or TopicOptions()
-        own = ["verdicts", "alarms", "rejects", "state", "traces", "units", "live", "marks"]
-        own += ["history", "references"]
-        own += ["regrouped", "regroup"] if regroup else []
-        names = {kind: getattr(options, kind) or f"{prefix}.{kind}" for kind in own}
+        kinds = ["verdicts", "alarms", "rejects", "state", "traces", "units", "live", "marks"]
+        kinds += ["history", "references"]
+        kinds += ["regrouped", "regroup"] if regroup else []
+        names = {kind: getattr(options, kind) or f"{prefix}.{kind}" for kind in kinds}
         readings = options.readings or (f"{prefix}.readings",)
         every = [*readings, *names.values()]
         for name in every:
@@ -180,7 +180,7 @@ class InputFacts(NamedTuple):
 def input_facts(cluster: Cluster, inputs: Iterable[str]) -> InputFacts:
     ids = {topic: cluster.topic_id(topic) for topic in inputs}
     compacted = frozenset(topic for topic in ids if _is_compacted(cluster.settings(topic) or {}))
-    return InputFacts({topic: own for topic, own in ids.items() if own}, compacted)
+    return InputFacts({topic: topic_id for topic, topic_id in ids.items() if topic_id}, compacted)
 
 
 def compaction_warning(topic: str) -> str:
@@ -223,9 +223,9 @@ def is_empty(cluster: Cluster, topic: str) -> bool:
     return not any(cluster.end_offsets(partitions_of(cluster, topic)).values())
 
 
-def near_names(cluster: Cluster, topic: str, own: Iterable[str] = ()) -> str:
+def near_names(cluster: Cluster, topic: str, others: Iterable[str] = ()) -> str:
     """A phrase to end a sentence with, if topics with like names exist."""
-    names = {name.lower(): name for name in set(cluster.topic_names()) - {topic, *own}}
+    names = {name.lower(): name for name in set(cluster.topic_names()) - {topic, *others}}
     near = [names[name] for name in get_close_matches(topic.lower(), names, _NEAR_NAMES)]
     return f" (topics with like names: {', '.join(near)})" if near else ""
 

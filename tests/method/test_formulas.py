@@ -12,7 +12,7 @@ from monitor import fit, fit_arma, score_run
 from monitor.method.auto import baseline, features, scoring, sensors, tuning, warp
 from monitor.method.auto.alignment import Alignment, Timeline, values_at
 from monitor.method.auto.explain import strongest_stretch
-from monitor.method.auto.scoring import Calibration, Plan, Table, learn_scorer
+from monitor.method.auto.scoring import Calibration, FeatureTable, Plan, learn_scorer
 from monitor.method.sampling import Series
 from producers.plant import Fault, Plant
 
@@ -131,7 +131,7 @@ def test_t2_is_hotellings_and_each_good_batch_is_scored_without_itself(rng):
     def hotelling(new, good):
         return (new - good.mean(0)) @ np.linalg.solve(np.cov(good.T), new - good.mean(0))
 
-    scorer, scores = learn_scorer([plan(covariance="full")], Table.of(x), 25)
+    scorer, scores = learn_scorer([plan(covariance="full")], FeatureTable.of(x), 25)
     assert scorer.score(x[0] + 3, 0.0, np.ones(3)).t2[0] == pytest.approx(
         hotelling(x[0] + 3, x), 1e-4
     )
@@ -146,7 +146,7 @@ def test_t2_is_hotellings_and_each_good_batch_is_scored_without_itself(rng):
 
 def test_a_level_given_the_others_is_its_standardised_regression_residual(rng):
     x, new = correlated(rng, 200), np.array([12.0, 9.0, 10.0])
-    scorer, _ = learn_scorer([plan(covariance="full", members="abc")], Table.of(x), 25)
+    scorer, _ = learn_scorer([plan(covariance="full", members="abc")], FeatureTable.of(x), 25)
     design = np.c_[np.ones(200), x[:, 1:]]
     slopes, squares, *_ = np.linalg.lstsq(design, x[:, 0])
     residual = new[0] - np.r_[1, new[1:]] @ slopes

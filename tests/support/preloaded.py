@@ -6,7 +6,7 @@ import importlib
 from monitor.stream.clients.record_batches import locate_records
 
 for name in """
-    confluent_kafka scipy.signal scipy.stats monitor.cli.app monitor.cli.history
+    confluent_kafka scipy.signal scipy.stats monitor.cli.app monitor.cli.inputs
     monitor.cli.serving monitor.cli.terminal monitor.ingest.files.reader monitor.method.fitting
     monitor.stream.clients.cluster monitor.stream.clients.python_member tests.support.processes
 """.split():

@@ -45,7 +45,9 @@ def is_sensible(intake: Intake) -> bool:
     ignored = sum(column.why == IGNORED for column in columns)
     kept = sum(column.role in ("sensor", "value") for column in columns)
     lengths = [
-        max(own.times.size for own in b.sensors.values()) for b in intake.batches if b.sensors
+        max(trajectory.times.size for trajectory in b.sensors.values())
+        for b in intake.batches
+        if b.sensors
     ]
     is_in_pieces = len(lengths) > 1 and 2 * lengths.count(1) > len(lengths)
     return bool(lengths) and ignored <= kept and not is_in_pieces
@@ -58,7 +60,7 @@ def wild_readings(intake: Intake) -> list[str]:
         for sensor, trajectory in batch.sensors.items():
             if trajectory.values.size > 2:
                 by_sensor.setdefault(sensor, []).append((batch, trajectory))
-    notes = (_wildest(sensor, own) for sensor, own in by_sensor.items())
+    notes = (_wildest(sensor, in_batches) for sensor, in_batches in by_sensor.items())
     told = {note.split()[-1] for note in intake.notes}  # Each ends with its fix.
     return [note for note in notes if note and note.split()[-1] not in told][:_MOST_NOTES]
 
@@ -70,7 +72,7 @@ def _wildest(sensor: str, found: list[tuple[Batch, Trajectory]]) -> str | None:
     if len(found) >= _ENOUGH_BATCHES:  # So a pulse that each batch has is usual.
         low, high = np.nanmedian(ranges, axis=0)
     else:
-        pooled = np.concatenate([own.values for _, own in found])
+        pooled = np.concatenate([trajectory.values for _, trajectory in found])
         low, high = (
             np.nanquantile(pooled, 0.1, method="higher"),
             np.nanquantile(pooled, 0.9, method="lower"),

@@ -41,18 +41,23 @@ def files_in(path: Path, notes: list[str]) -> list[Path]:
 
 def _search(folder: Path, notes: list[str], depth: int) -> list[Path]:
     try:
-        entries = [own for own in folder.iterdir() if not own.name.startswith((".", "~$", "__"))]
+        entries = [
+            entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$", "__"))
+        ]
     except OSError as error:
         raise InputError(f"cannot read {folder}: {error.strerror}; check the path") from None
-    entries.sort(key=lambda own: re.sub(r"\d+", lambda digits: digits[0].zfill(20), own.name))
-    files = [own for own in entries if own.is_file() and stem_of(own) != own.name]
-    folders = [own for own in entries if own.is_dir()]
-    if others := [own.name for own in entries if own.is_file() and own not in files]:
+    entries.sort(key=lambda entry: re.sub(r"\d+", lambda digits: digits[0].zfill(20), entry.name))
+    files = [entry for entry in entries if entry.is_file() and stem_of(entry) != entry.name]
+    folders = [entry for entry in entries if entry.is_dir()]
+    if others := [entry.name for entry in entries if entry.is_file() and entry not in files]:
         notes.append(
             f"{folder}: not data by their names, and left out: {', '.join(others[:_NAMED])}"
         )
     below = [
-        file for own in folders if depth for file in _search(own, [] if files else notes, depth - 1)
+        file
+        for inner in folders
+        if depth
+        for file in _search(inner, [] if files else notes, depth - 1)
     ]
     # One file beside many folders is likely a list of them, or a note on them.
     if len(files) == 1 and len({file.parent for file in below}) > 1:
@@ -71,7 +76,7 @@ _SEPARATORS = " _.-"
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class LocatedFrame:
     """A table, and where it came from."""
 
     frame: Frame
@@ -92,26 +97,26 @@ class Part:
         return self.frame.times is not None and self.frame.span[1] > FIRST_DATE
 
 
-class Piece(NamedTuple):
+class NamedFrame(NamedTuple):
     """What is cut into batches at one go. If it names none, it is one batch of this name."""
 
     frame: Frame
     name: str
 
 
-def arranged(parts: list[Part], options: FileOptions, tell: Tell) -> list[Piece]:
-    containers: dict[Path, list[Part]] = {}
+def arranged(parts: list[LocatedFrame], options: FileOptions, tell: Tell) -> list[NamedFrame]:
+    containers: dict[Path, list[LocatedFrame]] = {}
     for part in parts:
         containers.setdefault(part.container, []).append(part)
     repeated = {name for name, n in Counter(part.name for part in parts).items() if n > 1}
     arranger = _Arranger(options, repeated if len(containers) > 1 else set(), tell)
-    pieces = {path: arranger.pieces_of(own, path) for path, own in containers.items()}
-    counts = Counter(piece.name for own in pieces.values() for piece in own)
-    is_one_each = all(len(own) == 1 for own in pieces.values())
+    pieces = {path: arranger.pieces_of(its_parts, path) for path, its_parts in containers.items()}
+    counts = Counter(piece.name for its_pieces in pieces.values() for piece in its_pieces)
+    is_one_each = all(len(its_pieces) == 1 for its_pieces in pieces.values())
     named = []
-    for path, own in pieces.items():
+    for path, its_pieces in pieces.items():
         first = containers[path][0]
-        for piece in own:
+        for piece in its_pieces:
             is_alike = counts[piece.name] > 1 and len(containers) > 1
             if is_one_each and (is_alike or (first.is_nested and not first.sheet)):
                 piece = piece._replace(name=stem_of(path))
@@ -127,24 +132,24 @@ class _Arranger:
     repeated: set[str]  # Names that tables in several folders or workbooks have.
     tell: Tell
 
-    def pieces_of(self, parts: list[Part], container: Path) -> list[Piece]:
+    def pieces_of(self, parts: list[LocatedFrame], container: Path) -> list[NamedFrame]:
         layout = self.options.layout
         if layout == "folder" or self._are_consecutive(parts):
             are_tags = len(parts) > 1 and not _are_one_after_another(parts)
             return [self._joined(parts, stem_of(container), are_tags)]
         if len(parts) == 1 or (layout == "file" and not parts[0].sheet):
-            return [Piece(part.frame, part.name) for part in parts]
+            return [NamedFrame(part.frame, part.name) for part in parts]
         clusters, pieces = _overlapping(parts), []
         for cluster in clusters:
             if len(cluster) > 1 and self._complement_each_other(cluster):
                 name = _shared_start(cluster) if len(clusters) > 1 else ""
                 pieces.append(self._joined(cluster, name or stem_of(container), True, name))
             else:
-                pieces += [Piece(part.frame, part.name) for part in cluster]
+                pieces += [NamedFrame(part.frame, part.name) for part in cluster]
         order = {part.frame.name: place for place, part in enumerate(parts)}
         return sorted(pieces, key=lambda piece: order[piece.frame.name])
 
-    def _are_consecutive(self, parts: list[Part]) -> bool:
+    def _are_consecutive(self, parts: list[LocatedFrame]) -> bool:
         """Whether they are a logger's part1, part2 and so on, as the other folders have."""
         if len(parts) < 2 or not all(
             p.is_nested and p.is_dated and p.name in self.repeated for p in parts
@@ -153,7 +158,7 @@ class _Arranger:
         frames = sorted((part.frame for part in parts), key=lambda frame: frame.span)
         return all(0 < b.span[0] - a.span[1] <= _RUNS_ON * _period(a) for a, b in pairwise(frames))
 
-    def _complement_each_other(self, parts: list[Part]) -> bool:
+    def _complement_each_other(self, parts: list[LocatedFrame]) -> bool:
         """Whether each has other sensors of the same batches. Raises `InputError` if in doubt."""
         kinds = {(p.frame.times is None, p.is_dated, "batch" in p.frame.labels) for p in parts}
         if len(kinds) > 1:
@@ -181,13 +186,15 @@ class _Arranger:
             )
         return True
 
-    def _is_bare(self, part: Part) -> bool:
+    def _is_bare(self, part: LocatedFrame) -> bool:
         """Whether it has one sensor, with a name such as `Value`."""
         names, kept = [*part.frame.measures], {plain_name(name) for name in self.options.keep}
         is_lone = len(names) == 1 and "sensor" not in part.frame.labels
         return is_lone and hints.suggests_value(names[0]) and plain_name(names[0]) not in kept
 
-    def _joined(self, parts: list[Part], name: str, are_tags: bool, prefix: str = "") -> Piece:
+    def _joined(
+        self, parts: list[LocatedFrame], name: str, are_tags: bool, prefix: str = ""
+    ) -> NamedFrame:
         if len({part.frame.times is None for part in parts}) > 1:
             untimed = next(part for part in parts if part.frame.times is None)
             raise InputError(
@@ -202,12 +209,12 @@ class _Arranger:
             frames.append(frame)
         for part in parts if len(parts) > 1 else ():
             self.tell(part.frame.name, ["read as one with those beside it (--layout file)"])
-        return Piece(stacked(frames), name)
+        return NamedFrame(stacked(frames), name)
 
 
-def _overlapping(parts: list[Part]) -> list[list[Part]]:
+def _overlapping(parts: list[LocatedFrame]) -> list[list[LocatedFrame]]:
     """Those whose times overlap, in the order given. A lone change of a setting overlaps little."""
-    clusters: list[list[Part]] = []
+    clusters: list[list[LocatedFrame]] = []
     end = -np.inf
     for part in sorted(parts, key=lambda part: part.frame.span):
         if not clusters or part.frame.span[0] >= end:
@@ -215,16 +222,18 @@ def _overlapping(parts: list[Part]) -> list[list[Part]]:
         clusters[-1].append(part)
         end = max(end, part.frame.span[1])
     largest = max(clusters, key=len)
-    if len(largest) > 1 and all(own[0].frame.size <= 2 for own in clusters if own is not largest):
+    if len(largest) > 1 and all(
+        cluster[0].frame.size <= 2 for cluster in clusters if cluster is not largest
+    ):
         return [parts]
     return [sorted(cluster, key=parts.index) for cluster in clusters]
 
 
-def _are_one_after_another(parts: list[Part]) -> bool:
+def _are_one_after_another(parts: list[LocatedFrame]) -> bool:
     return len(_overlapping(parts)) == len(parts)
 
 
-def _shared_start(parts: list[Part]) -> str:
+def _shared_start(parts: list[LocatedFrame]) -> str:
     """lot7 for lot7_temp and lot7_ph."""
     first = parts[0].name
     starts = (first[: found.end()] for found in re.finditer(f"[{_SEPARATORS}]", first))

@@ -130,8 +130,8 @@ def _time_column(table: Table, end: str) -> Column:
     clock = next((c for c in named if c in written and not written[c].is_dated), None)
     day = next((c for c in [*named, *written] if c in written and written[c].is_dated), None)
     if clock and day:
-        seen = written[clock].seen | written[day].seen
-        return replace(clock, cells=replace(written[clock], dates=written[day].dates, seen=seen))
+        traits = written[clock].seen | written[day].seen
+        return replace(clock, cells=replace(written[clock], dates=written[day].dates, seen=traits))
     return next((column for column in named if column in written), named[0])
 
 
@@ -194,10 +194,10 @@ def match_marks(marks: Sequence[TableMark], batches: Sequence[Batch]) -> Marked:
     for mark in marks:
         named = by_name.get(_as_id(mark.batch), [])
         named = [batch for batch in named if batch.name == mark.batch] or named
-        own = [b for b in named if mark.unit in (None, b.unit) or b.unit == DEFAULT_UNIT]
-        is_good |= {batch.id: mark.is_good for batch in own}
-        unmatched += [] if own else [mark.batch]
-        shared += [mark.batch] if len(own) > 1 else []
+        matching = [b for b in named if mark.unit in (None, b.unit) or b.unit == DEFAULT_UNIT]
+        is_good |= {batch.id: mark.is_good for batch in matching}
+        unmatched += [] if matching else [mark.batch]
+        shared += [mark.batch] if len(matching) > 1 else []
     notes = []
     if unmatched:
         notes.append(

@@ -219,7 +219,7 @@ def _cast(cells: pa.StringArray, mark: Mark) -> Floats | None:
 
 
 def _written_with(mark: Mark) -> str:
-    decimal, thousands = (rf"\{SIGNS[own]}" for own in (mark, OTHER[mark]))
+    decimal, thousands = (rf"\{SIGNS[each]}" for each in (mark, OTHER[mark]))
     whole = rf"(\d+|[1-9]\d{{0,2}}({thousands}\d{{3}})+)"
     return rf"^[-+]?({whole}({decimal}\d*)?|{decimal}\d+)([eE][-+]?\d+)?$"
 
@@ -354,7 +354,7 @@ def shape_of(text: str, is_named_time: bool, zone: str | None) -> Shape | None:
 
 def _take_clock(shape: Shape, text: str, clock: re.Match[str]) -> str:
     """Returns the text with the clock, its half of the day and its offset blanked."""
-    shape.fields = {name: clock.span(name) for name, own in clock.groupdict().items() if own}
+    shape.fields = {name: clock.span(name) for name, digits in clock.groupdict().items() if digits}
     if days := shape.fields.pop("days", None):
         shape.addends.append((days, 86400.0))
     if fraction := shape.fields.get("fraction"):
@@ -493,13 +493,13 @@ class MomentReader:
         self._parts.append(Moments(*arrays, once.seen, once.zones))
 
     def finish(self) -> Moments:
-        seen = set[str]().union(*(part.seen for part in self._parts))
+        traits = set[str]().union(*(part.seen for part in self._parts))
         zones = {name: offset for part in self._parts for name, offset in part.zones.items()}
         arrays = [
             [getattr(p, name) for p in self._parts] for name in ("dates", "clock", "is_zoned")
         ]
         self._parts.clear()
-        return Moments(drained(arrays[0]), drained(arrays[1]), drained(arrays[2]), seen, zones)
+        return Moments(drained(arrays[0]), drained(arrays[1]), drained(arrays[2]), traits, zones)
 
     def read(self, cells: pa.StringArray) -> Moments:
         if self._pattern:

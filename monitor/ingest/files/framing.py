@@ -45,8 +45,8 @@ from monitor.ingest.frames.frame import (
     Codes,
     Frame,
     Labels,
-    Measure,
     Rows,
+    ValueColumn,
     combined,
     groups_of,
     run_starts,
@@ -148,16 +148,20 @@ class Values:
         values[rows] = np.where(is_named, np.nan, switches)[codes]
         owners = series.codes[rows] if series else np.zeros(rows.size, np.uint8)
         for places in groups_of(owners):
-            own = values[series.codes == owners[places[0]]] if series else values
+            series_values = values[series.codes == owners[places[0]]] if series else values
             doubtful, words = (
                 places[is_doubtful[codes[places]] == wanted] for wanted in (True, False)
             )
             if doubtful.size:
                 name = series.names[owners[places[0]]] if series else column.name
                 self._mend(
-                    column, name, own[np.isfinite(own)], rows[doubtful], texts.take(codes[doubtful])
+                    column,
+                    name,
+                    series_values[np.isfinite(series_values)],
+                    rows[doubtful],
+                    texts.take(codes[doubtful]),
                 )
-            if not np.isnan(own).all() or not np.isnan(values[rows[doubtful]]).all():
+            if not np.isnan(series_values).all() or not np.isnan(values[rows[doubtful]]).all():
                 said = texts.take(codes[words[np.isnan(values[rows[words]])]])
                 self.missing.update(
                     {e["values"]: e["counts"] for e in pc.value_counts(said).to_pylist()}
@@ -173,10 +177,10 @@ class Values:
         """Numbers that stand for a missing reading, however they are written."""
         for text in self._table.options.missing:
             cell = pa.array([text.strip()])
-            own, other = (
+            with_own_mark, other = (
                 to_numbers(cell, mark)[0][0] for mark in (column.mark, OTHER[column.mark])
             )
-            is_named = values == (own if own == own else other)
+            is_named = values == (with_own_mark if with_own_mark == with_own_mark else other)
             self.missing[text] += int(is_named.sum())
             values[is_named] = np.nan
 
@@ -249,7 +253,8 @@ class Values:
         ):
             return np.full(numbers.size, np.nan)
         ratios = [
-            1.0 if own.strip() == unit else ratio_of(own.strip(), unit) or np.nan for own in units
+            1.0 if suffix.strip() == unit else ratio_of(suffix.strip(), unit) or np.nan
+            for suffix in units
         ]
         self._table.written_units[name] = unit
         self._table.notes.append(f"{name} is written with its unit, and is read in {unit}")
@@ -292,7 +297,9 @@ def batch_labels(
     if not suspects or (len(suspects) == len(names) and "" not in suspects):
         return labels
     stretches = [_Stretches(labels, rows, times) for rows in _in_order(is_row, times, units)]
-    if "" in suspects and not any(own.has_long_ids(suspects) for own in stretches):
+    if "" in suspects and not any(
+        unit_stretches.has_long_ids(suspects) for unit_stretches in stretches
+    ):
         flags = f"--batch-by tag {hints.flag('batch-tag', column.name)}"
         raise table.error(
             int(((labels.codes == 0) & is_row).argmax()),
@@ -306,8 +313,8 @@ def batch_labels(
         )
     no_ids = {name for name in suspects if _is_no_id(name, suspects, rule, stretches)}
     codes = np.where(labels.where(no_ids.__contains__), 0, labels.codes).astype(labels.codes.dtype)
-    for own in stretches:
-        own.bridge(no_ids, codes, rule)
+    for unit_stretches in stretches:
+        unit_stretches.bridge(no_ids, codes, rule)
     if words := sorted(no_ids - {""}):
         listed = ", ".join(map(repr, words[:_WORDS_NAMED]))
         table.notes.append(f"{listed} in {column.title}: taken as no batch's id (--keep)")
@@ -357,7 +364,7 @@ class _Stretches:
 
     def interrupts(self, name: str) -> bool:
         triples = zip(self.names, self.names[1:], self.names[2:], strict=False)
-        return any(own == name and before == after for before, own, after in triples)
+        return any(middle == name and before == after for before, middle, after in triples)
 
     def is_one_row(self, name: str) -> bool:
         return self.names.count(name) == 1 and self._rows[self.names.index(name)].size == 1
@@ -382,12 +389,12 @@ def _is_no_id(name: str, suspects: set[str], rule: BatchRule, units: list[_Stret
     """A word among numbered ids may be one too, unless it comes back or breaks into another."""
     if UNREAD.fullmatch(name) or (rule.is_idle(name) and not re.search(r"\d", name)):
         return True
-    for own in units:
-        is_between = own.names.count(name) > 1 or own.interrupts(name)
+    for unit_stretches in units:
+        is_between = unit_stretches.names.count(name) > 1 or unit_stretches.interrupts(name)
         # Batches that run side by side take turns, and so have no long stretches.
-        if is_between and own.has_long_ids(suspects):
+        if is_between and unit_stretches.has_long_ids(suspects):
             return True
-        if SUMMARY.fullmatch(name) and own.is_one_row(name):
+        if SUMMARY.fullmatch(name) and unit_stretches.is_one_row(name):
             return True
     return False
 
@@ -409,13 +416,13 @@ def with_one_spelling(
     for plain, codes in alike.items():
         if len(codes) > 1 and len(plain) >= _SHORTEST_NAME and times is not None:
             rows = np.flatnonzero(np.isin(series.codes, codes))
-            key, own = combined(batches, rows), series.codes[rows]
+            key, spellings = combined(batches, rows), series.codes[rows]
             order = np.lexsort((times[rows], key))
             is_tied = (np.diff(key[order]) == 0) & (np.diff(times[rows][order]) == 0)
-            if rows.size and not (is_tied & (np.diff(own[order]) != 0)).any():
+            if rows.size and not (is_tied & (np.diff(spellings[order]) != 0)).any():
                 names, commonest = (
                     [series.names[c] for c in codes],
-                    series.names[np.bincount(own).argmax()],
+                    series.names[np.bincount(spellings).argmax()],
                 )
                 spelling |= dict.fromkeys(names, commonest)
                 notes.append(f"{' and '.join(names)} are taken as one sensor")
@@ -457,7 +464,7 @@ class _Framer:
         self._names: dict[str, Column] = {}
         series = roles.labels("series")
         if len(series) > 1:  # A name that all share, such as `value`, tells nothing.
-            series = [own for own in series if len(own.used()) > 1] or series
+            series = [labels for labels in series if len(labels.used()) > 1] or series
         self._series = reduce(Labels.joined_to, series) if series else None
 
     def frame(self, time: Column | None, columns: list[Column]) -> Frame:
@@ -491,7 +498,7 @@ class _Framer:
             is_row = ~self._series.where(MARKER.fullmatch)
             self._table.notes.append(f"{np.count_nonzero(~is_row)} $RT_ markers, left out")
         if not roles.time:
-            filled = [own.codes > 0 for own in roles.labels("batch", "series", "tag")]
+            filled = [labels.codes > 0 for labels in roles.labels("batch", "series", "tag")]
             filled += [column.numbers.is_filled() for column in columns]
             is_row &= np.any(filled or [is_row], axis=0)
         return is_row
@@ -550,7 +557,7 @@ class _Framer:
 
     def _measures(
         self, columns: list[Column], series: Labels | None, is_row: Mask, is_timed: bool
-    ) -> dict[str, Measure]:
+    ) -> dict[str, ValueColumn]:
         roles, is_wanted = self._roles, is_row
         if series:
             unwanted = {*roles.rule.roles, *map(plain_name, self._table.options.ignore)}
@@ -571,7 +578,7 @@ class _Framer:
             else:
                 # With times, an empty cell only says that another sensor was read then.
                 is_there = is_wanted & filled[column] if is_timed else is_wanted
-                measures[self._name_of(column)] = Measure(
+                measures[self._name_of(column)] = ValueColumn(
                     values, None if is_there.all() else is_there
                 )
         return measures
@@ -592,7 +599,7 @@ class _Framer:
 
     def _of_series(
         self, values: Floats, column: Column, series: Labels, is_wanted: Mask
-    ) -> Measure:
+    ) -> ValueColumn:
         """Without the series that hold no numbers."""
         is_known = is_wanted & ~np.isnan(values)
         has_numbers = series.only(is_known).counts() > 0
@@ -604,7 +611,7 @@ class _Framer:
             )
         is_there = is_wanted & has_numbers[series.codes]
         self._without_numbers += series.only(is_wanted & ~is_there).used()
-        return Measure(values, None if is_there.all() else is_there)
+        return ValueColumn(values, None if is_there.all() else is_there)
 
     def _name_of(self, column: Column) -> str:
         name = self._roles.name_of(column)

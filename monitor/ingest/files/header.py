@@ -96,7 +96,9 @@ class HeadRows:
         with_data = (cells for cells in reversed(self._rows) if any(map(is_data, cells)))
         body = list(islice(with_data, _BODY_ROWS)) or self._rows[-1:]
         self._width = sorted(map(width_of, body))[(len(body) - 1) // 2]
-        counts = Counter(i for own in body for i, c in enumerate(own[:_BODY_COLUMNS]) if is_data(c))
+        counts = Counter(
+            i for cells in body for i, c in enumerate(cells[:_BODY_COLUMNS]) if is_data(c)
+        )
         steady = sorted(i for i in counts if counts[i] >= _STEADY * max(counts.values()))
         timed = [i for i in steady if 2 * sum(is_time(cell_at(c, i)) for c in body) > counts[i]]
         self.anchor, self._is_anchor_a_time = (timed or steady or [0])[0], bool(timed)
@@ -120,7 +122,7 @@ class HeadRows:
 
     def is_all_readings(self) -> bool:
         """Whether there is no header, and the first column that holds data is a time."""
-        cells = [cell_at(own, self.anchor) for own in self._rows]
+        cells = [cell_at(row, self.anchor) for row in self._rows]
         if self._is_anchor_a_time:
             return self._is_body[0]
         numbers = np.array([as_number(cell) for cell in cells])
@@ -233,7 +235,7 @@ class Header:
 
     @property
     def has_times(self) -> bool:
-        cells = (cell for _, own in self.sample[:3] for cell in own)
+        cells = (cell for _, row in self.sample[:3] for cell in row)
         return any(map(hints.suggests_time, self.names)) or any(map(is_time, cells))
 
 
@@ -267,18 +269,20 @@ def find_header(source: Source, head: list[Row], given_names: Collection[str]) -
     line, cells = head[at]
     names = [" ".join(cell.split()) for cell in cells]
     names[0] = names[0].lstrip("#;\ufeff ")
-    below, sample = [own for _, own in head[at + 1 : stop]], head[stop:]
+    below, sample = [row for _, row in head[at + 1 : stop]], head[stop:]
     notes = [f"the header is on line {line}; the rows above it are left out"] if at else []
     if block:
         names = ["time" if name == names[0] else name for name in names]
         notes.append(f"lines {line} to {head[stop - 1][0]} are taken as the header")
     else:
-        notes += [f"line {own} is taken as part of the header" for own, _ in head[at + 1 : stop]]
+        notes += [
+            f"line {number} is taken as part of the header" for number, _ in head[at + 1 : stop]
+        ]
     if unit := _unit_of_axes(names, below, sample):
-        names = [own for name in names[::2] for own in ("time", name)]
+        names = [label for name in names[::2] for label in ("time", name)]
         notes.append(f"each curve has its own axis, in {unit}, which stands for its time")
     names = _told_apart(
-        names, [*below, *(own for _, own in head[max(at - 2, 0) : at][::-1])], sample
+        names, [*below, *(row for _, row in head[max(at - 2, 0) : at][::-1])], sample
     )
     return Header(line, head[at:stop], names, rows.anchor, sample, notes)
 
@@ -297,7 +301,7 @@ def _unit_of_axes(names: list[str], below: list[list[str]], sample: list[Row]) -
         return None
     units = {cell_at(below[-1], place) for place in places}
     for place in places:
-        cells = filled([cell_at(own, place) for _, own in sample])
+        cells = filled([cell_at(row, place) for _, row in sample])
         if not (np.diff([as_number(cell) for cell in cells]) >= 0).all():
             return None
     return units.pop() if len(units) == 1 and is_unit(min(units)) else None
@@ -361,7 +365,7 @@ def turned(source: Source, head: list[Row]) -> Source | None:
 
 def _from_line(source: Source, first_line: int, times: int) -> Source | None:
     rest = (cells for line, cells in source.rows() if line >= first_line)
-    rows = [cells[: times + 1] for cells in takewhile(lambda own: _is_series(own, times), rest)]
+    rows = [cells[: times + 1] for cells in takewhile(lambda row: _is_series(row, times), rest)]
     if len({cells[0] for cells in rows}) < len(rows) or any(
         cells[0][:1].isdigit() for cells in rows
     ):

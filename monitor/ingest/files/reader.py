@@ -26,7 +26,7 @@ from monitor.ingest.files.advice import (
     is_sensible,
     wild_readings,
 )
-from monitor.ingest.files.arrangement import Part, Piece, arranged, files_in, stem_of
+from monitor.ingest.files.arrangement import LocatedFrame, NamedFrame, arranged, files_in, stem_of
 from monitor.ingest.files.batch_tables import batch_list_in, is_batch_list
 from monitor.ingest.files.cells import Mark, matches, to_numbers
 from monitor.ingest.files.file_options import FileOptions
@@ -92,11 +92,11 @@ class TableReader:
 
     def read(
         self, tables: list[Found], listing: Found | None, progress: Progress
-    ) -> tuple[list[Part], BatchList | None]:
+    ) -> tuple[list[LocatedFrame], BatchList | None]:
         """One that is in doubt is read again after the others."""
-        parts, listed = dict[Found, Part](), None
+        parts, listed = dict[Found, LocatedFrame](), None
         for is_last_try in (False, True):
-            for found in [own for own in tables if own not in parts]:
+            for found in [table for table in tables if table not in parts]:
                 progress(len(parts), len(tables))
                 with nullcontext() if is_last_try else suppress(Undecided):
                     parts[found] = self._settling(partial(self._part, found))
@@ -115,7 +115,7 @@ class TableReader:
             for note, (first, *others) in self._told.items()
         ]
 
-    def _part(self, found: Found, options: FileOptions) -> Part:
+    def _part(self, found: Found, options: FileOptions) -> LocatedFrame:
         source, header = found.source, found.header
         own_name, chosen = source.sheet or stem_of(source.path), chosen_names(options)
         labels = [name for word, name in chosen.items() if word not in ("time", "value")]
@@ -134,7 +134,7 @@ class TableReader:
         if not self.accounts and not roles.one("batch"):
             self.batch_advice = ways_to_name_batches(roles)
         self.accounts.append(TableAccount(source.name, roles.account()))
-        return Part(frame, source.path, source.sheet, found.is_nested)
+        return LocatedFrame(frame, source.path, source.sheet, found.is_nested)
 
     def _batch_list(self, found: Found, options: FileOptions) -> BatchList:
         table = Table(found.source, found.header, options)
@@ -188,8 +188,10 @@ def gather(
             gathered.labelled_rows += sources
         else:
             gathered.tables += _tables_in(sources, is_nested(path), reader)
-    lists = [own for own in gathered.tables if is_batch_list(own.header)]
-    gathered.tables = _without_strays([own for own in gathered.tables if own not in lists], reader)
+    lists = [table for table in gathered.tables if is_batch_list(table.header)]
+    gathered.tables = _without_strays(
+        [table for table in gathered.tables if table not in lists], reader
+    )
     gathered.batch_list = named_list(reader) or _found_list(lists, gathered.tables, reader)
     return gathered
 
@@ -204,7 +206,7 @@ def named_list(reader: TableReader) -> Found | None:
             found.append(reader.find(source))
     if not found:
         raise InputError(f"{path} has no table; give it the columns batch, start and end")
-    return next((own for own in found if is_batch_list(own.header)), found[0])
+    return next((table for table in found if is_batch_list(table.header)), found[0])
 
 
 def _tables_in(sources: list[Source], is_nested: bool, reader: TableReader) -> list[Found]:
@@ -223,13 +225,13 @@ def _tables_in(sources: list[Source], is_nested: bool, reader: TableReader) -> l
 
 def _without_strays(tables: list[Found], reader: TableReader) -> list[Found]:
     """Beside tables with times, a sheet or a nested file with none is a summary."""
-    if reader.options.sheet or not any(own.header.has_times for own in tables):
+    if reader.options.sheet or not any(table.header.has_times for table in tables):
         return tables
-    are_nested = any(own.is_nested for own in tables)
+    are_nested = any(table.is_nested for table in tables)
     strays = [t for t in tables if (t.source.sheet or are_nested) and not t.header.has_times]
-    for own in strays:
-        reader.tell(own.source.name, ["left out, since it has no times"])
-    return [own for own in tables if own not in strays]
+    for stray in strays:
+        reader.tell(stray.source.name, ["left out, since it has no times"])
+    return [table for table in tables if table not in strays]
 
 
 def _found_list(lists: list[Found], tables: list[Found], reader: TableReader) -> Found | None:
@@ -240,12 +242,14 @@ def _found_list(lists: list[Found], tables: list[Found], reader: TableReader) ->
         raise InputError(
             f"{lists[0].source.name} is a list of batches; give their history with {flag}"
         )
-    has_ids = any(hints.usual_role(name) == "batch" for own in tables for name in own.header.names)
+    has_ids = any(
+        hints.usual_role(name) == "batch" for table in tables for name in table.header.names
+    )
     is_said = options.batch_column or options.layout in ("file", "folder")
     is_used = len(lists) == 1 and not (has_ids or is_said or reader.rule.by != "reading")
-    for own in lists:
+    for listing in lists:
         note = "taken as the list of batches" if is_used else "a list of batches, left out"
-        reader.tell(own.source.name, [f"{note} (--batch-list)"])
+        reader.tell(listing.source.name, [f"{note} (--batch-list)"])
     return lists[0] if is_used else None
 
 
@@ -375,7 +379,7 @@ class _Export:
         self._options, self._rules, self._mapping = options, rules, mapping
         self._context, self._needs_batches, self._works = context, needs_batches, works
         self._reader, self._intake = TableReader(options, rules.batches), Intake()
-        self._pieces: list[Piece] = []  # That are still to be cut.
+        self._pieces: list[NamedFrame] = []  # That are still to be cut.
 
     def read(self, given: list[Path], progress: Progress) -> Intake:
         intake, options, reader = self._intake, self._options, self._reader
@@ -410,7 +414,7 @@ class _Export:
                 message = Message("", 0, number, KafkaTime(0.0), None, line.encode())
                 collector.add(decoder, message, f"line {number}")
         if isinstance(collector, RowCollector):
-            self._pieces.append(Piece(collector.frame(name), name))
+            self._pieces.append(NamedFrame(collector.frame(name), name))
             self._reader.tell(name, [*text.notes, *collector.decoding_notes()])
         else:
             intake = collector.finish()
@@ -426,7 +430,9 @@ class _Export:
     def _cut(self, listed: BatchList | None, is_several: bool) -> list[Batch]:
         cutter, joiner = Cutter(self._rules, self._options.repeated_times, listed), Joiner()
         if listed and self._pieces:
-            self._pieces = [Piece(stacked([piece.frame for piece in self._pieces]), listed.name)]
+            self._pieces = [
+                NamedFrame(stacked([piece.frame for piece in self._pieces]), listed.name)
+            ]
         may_be_whole = is_several or self._options.layout in ("file", "folder")
         while self._pieces:  # Each is let go once it is cut.
             frame, name = self._pieces.pop(0)
@@ -444,6 +450,6 @@ class _Export:
         as_one = Fix("give --layout file if the whole file is one batch")
         ways = either([*filter(self._works, self._reader.batch_advice), as_one])
         if self._needs_batches:
-            names = ", ".join(own.column for own in self._reader.accounts[0].columns[:12])
+            names = ", ".join(account.column for account in self._reader.accounts[0].columns[:12])
             raise InputError(f"{name} has no batch column among {names}; {ways}")
         return f"it has no batch column, and is shown as one batch; to use it, {ways}"

@@ -62,7 +62,7 @@ class Roles:
         return [column for column in self.free() if column.holds_numbers]
 
     def all(self, role: Role) -> list[Column]:
-        places = (place for place, (own, _) in self._given.items() if own == role)
+        places = (place for place, (given, _) in self._given.items() if given == role)
         return [self.table.columns[place] for place in sorted(places)]
 
     def one(self, role: Role) -> Column | None:
@@ -260,7 +260,7 @@ def engineering_units(roles: Roles) -> dict[str, str]:
             codes, rows = np.unique(series[0].codes, return_index=True)
             pairs = zip(codes.tolist(), column.labels.codes[rows].tolist(), strict=True)
             found |= {
-                series[0].names[own]: column.labels.names[unit] for own, unit in pairs if unit
+                series[0].names[code]: column.labels.names[unit] for code, unit in pairs if unit
             }
     return found
 
@@ -320,8 +320,8 @@ def _take_one(roles: Roles, hinted: list[Column], others: list[Column]) -> None:
 
 
 def _named_in(column: Column, measures: list[Column], roles: Roles) -> Column | None:
-    own = plain_name(column.name)
-    named = [c for c in measures if c.name and own.startswith(plain_name(roles.name_of(c)))]
+    name = plain_name(column.name)
+    named = [c for c in measures if c.name and name.startswith(plain_name(roles.name_of(c)))]
     return max(named, key=lambda sensor: len(sensor.name), default=None)
 
 
@@ -330,7 +330,9 @@ def _just_before(column: Column, measures: list[Column], roles: Roles) -> Column
     if sum(map(suggests_quality, roles.table.columns)) < len(measures):
         return None
     rows, batches = np.arange(roles.table.size), roles.labels("batch", "unit")
-    counts = [np.unique(combined(own, rows)).size for own in (batches, [*batches, column.labels])]
+    counts = [
+        np.unique(combined(labels, rows)).size for labels in (batches, [*batches, column.labels])
+    ]
     if column.is_text and counts[0] == counts[1] and not column.holds_numbers:
         return None  # A finding on the whole batch is no reading's quality.
     return next((sensor for sensor in measures if sensor.place == column.place - 1), None)
@@ -379,7 +381,7 @@ def _good_codes(column: Column, shares: dict[str, float], values: Floats) -> set
     if not zeros or "valid" in name:
         return good - zeros
     zeros_look_bad, ones_look_bad = (
-        _are_fillers(values, column.labels.where(own.__contains__)) for own in (zeros, ones)
+        _are_fillers(values, column.labels.where(codes.__contains__)) for codes in (zeros, ones)
     )
     if ones_look_bad and not zeros_look_bad:
         return good - ones
@@ -391,9 +393,9 @@ def _good_codes(column: Column, shares: dict[str, float], values: Floats) -> set
 
 def _are_fillers(values: Floats, is_among: Mask) -> bool:
     """Whether these are all empty, or all one value such as 0 that the others never have."""
-    own = values[is_among]
-    known = np.unique(own[np.isfinite(own)])
-    if not own.size or known.size > 1:
+    among = values[is_among]
+    known = np.unique(among[np.isfinite(among)])
+    if not among.size or known.size > 1:
         return False
     return not known.size or (known[0] <= 0 and not (values[~is_among] == known[0]).any())
 
@@ -414,7 +416,7 @@ _COMMONEST, _CHANGING = 0.7, 0.3  # Shares of the rows, where names are evenly m
 
 
 @dataclass(frozen=True)
-class Sample:
+class RowSample:
     """The earliest rows of one batch, in the file's order."""
 
     rows: Rows
@@ -434,15 +436,15 @@ class Sample:
         return cls(rows[is_early], times[is_early]) if is_early.any() else None
 
     def split_by(self, column: Column, roles: Roles) -> "Split":
-        own = column.cells.codes if isinstance(column.cells, Texts) else column.numbers.values
-        codes = np.unique(own[self.rows], return_inverse=True)[1]
+        cells = column.cells.codes if isinstance(column.cells, Texts) else column.numbers.values
+        codes = np.unique(cells[self.rows], return_inverse=True)[1]
         return Split(self, combined(roles.labels("series"), self.rows), codes)
 
 
 class Split:
     """`known` numbers the series that are known already, and `codes` the column's names."""
 
-    def __init__(self, sample: Sample, known: Codes, codes: Codes) -> None:
+    def __init__(self, sample: RowSample, known: Codes, codes: Codes) -> None:
         self._sample, self._known, self._codes = sample, known, codes
         self.count = int(codes.max()) + 1
         self._in_time = np.lexsort((sample.times, known))
@@ -464,9 +466,9 @@ class Split:
     def is_regular(self) -> bool:
         """Whether its names go round in one order."""
         return any(
-            np.mean(own[self.count :] == own[: -self.count]) >= _REGULAR
-            and np.mean(np.diff(own) != 0) >= _REGULAR
-            for own in (self._codes[self._in_time], self._codes)
+            np.mean(codes[self.count :] == codes[: -self.count]) >= _REGULAR
+            and np.mean(np.diff(codes) != 0) >= _REGULAR
+            for codes in (self._codes[self._in_time], self._codes)
         )
 
     @property
@@ -527,13 +529,17 @@ def take_series(roles: Roles) -> None:
     table = roles.table
     if table.options.layout == "wide" or roles.own_times:
         return
-    sample = Sample.of(roles)
+    sample = RowSample.of(roles)
     while sample and len(roles.all("series")) < _MOST_COLUMNS:
-        splits = {own: sample.split_by(own, roles) for own in _candidates(roles, sample.rows)}
-        reasons = {own: why for own in splits if (why := _evidence(own, splits[own], roles))}
+        splits = {
+            column: sample.split_by(column, roles) for column in _candidates(roles, sample.rows)
+        }
+        reasons = {
+            column: why for column in splits if (why := _evidence(column, splits[column], roles))
+        }
         if not reasons:
             break
-        column = min(reasons, key=lambda own: _preference(own, splits[own]))
+        column = min(reasons, key=lambda column: _preference(column, splits[column]))
         roles.give(column, "series", reasons[column])
         table.notes.append(f"{column.title} is taken to name the series (--layout wide)")
         if _EQUIPMENT.intersection(hints.words_of(column.name)) and _may_be_unit(column, roles):
@@ -569,8 +575,8 @@ def _candidates(roles: Roles, rows: Rows) -> list[Column]:
 
 def _evidence(column: Column, split: Split, roles: Roles) -> str | None:
     """Why it names the series, if it does."""
-    numeric = (own for own in roles.free_numbers() if not suggests_quality(own))
-    measures = [own for own in (*roles.all("value"), *numeric) if own is not column]
+    numeric = (column for column in roles.free_numbers() if not suggests_quality(column))
+    measures = [other for other in (*roles.all("value"), *numeric) if other is not column]
     if split.count < 2 or not measures:
         return None
     values, is_hinted = measures[-1], _is_hinted(column)
@@ -633,14 +639,18 @@ def ways_to_name_batches(roles: Roles) -> list[Fix]:
         roles.time
         and (rough_seconds(roles.table, roles.time, roles.one_batch[:1]) > FIRST_DATE).any()
     )
-    taken += [own for own in roles.all("series") if not is_dated or _BATCH_HINT.search(own.name)]
+    taken += [
+        column for column in roles.all("series") if not is_dated or _BATCH_HINT.search(column.name)
+    ]
     columns = [c for c in taken if c.name and hints.usual_role(c.name) != "sensor"]
     columns = sorted(filter(_may_hold_ids, columns), key=lambda c: not _BATCH_HINT.search(c.name))
     ways = [
-        Fix(f"name it with {hints.flag('batch-column', own.name)}", {"batch_column": own.name})
-        for own in columns[:1]
+        Fix(
+            f"name it with {hints.flag('batch-column', column.name)}", {"batch_column": column.name}
+        )
+        for column in columns[:1]
     ]
-    names = [name for own in roles.labels("series") for name in own.names[:_MOST_TAGS]]
+    names = [name for labels in roles.labels("series") for name in labels.names[:_MOST_TAGS]]
     if tag := next(filter(_BATCH_HINT.search, names), None):
         words = f"go by a tag with --batch-by tag {hints.flag('batch-tag', tag)}"
         ways.append(Fix(words, rule={"by": "tag", "tag": tag}))

@@ -88,7 +88,7 @@ class Body:
         if not is_odd.any():
             return chunk
         of_header = pa.array(
-            [cell_at(own, self._header.anchor) for own in self._header_rows], "str"
+            [cell_at(row, self._header.anchor) for row in self._header_rows], "str"
         )
         may_go = np.isin(first_bytes(chunk.columns[0]), _ODD_STARTS)
         may_go |= np.asarray(pc.is_in(pc.utf8_trim_whitespace(anchor), of_header))
@@ -193,7 +193,7 @@ _LOOKED_AT = 24  # Cells of each column, spread over the first rows.
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d[.,]?\d*)?)?")
 
 
-class Kind(NamedTuple):
+class CellKind(NamedTuple):
     """Text that is `blank` so far may yet turn out to be numbers."""
 
     name: Literal["text", "blank", "numbers", "moments"]
@@ -203,10 +203,12 @@ class Kind(NamedTuple):
 
 def kinds_of(
     names: list[str], columns: list[pa.StringArray], options: FileOptions, labels: Collection[str]
-) -> list[Kind]:
+) -> list[CellKind]:
     """`labels` are the keys of the columns that the user has named as holding text."""
-    samples = [own.filter(matches(own, r"\d")).to_pylist() for own in columns]
-    samples = [[cell.strip() for cell in own[:: len(own) // _LOOKED_AT + 1]] for own in samples]
+    samples = [cells.filter(matches(cells, r"\d")).to_pylist() for cells in columns]
+    samples = [
+        [cell.strip() for cell in sample[:: len(sample) // _LOOKED_AT + 1]] for sample in samples
+    ]
     has_date = any(hints.usual_role(name) == "date" for name in names)
     patterns = _patterns_for(samples, options.time_pattern)
     kinds = []
@@ -215,15 +217,17 @@ def kinds_of(
         is_chosen = options.time_column is not None and key == hints.key_of(options.time_column)
         is_named_time = is_chosen or hints.suggests_time(name)
         if not is_chosen and (key in labels or hints.usual_role(name) in _OF_LABELS):
-            kinds.append(Kind("text"))
+            kinds.append(CellKind("text"))
         elif not cells:
-            kinds.append(Kind("blank"))
+            kinds.append(CellKind("blank"))
         elif options.value_column is not None and key == hints.key_of(options.value_column):
-            kinds.append(Kind("numbers"))
+            kinds.append(CellKind("numbers"))
         elif pattern or _are_moments(cells, is_named_time, has_date, options):
-            kinds.append(Kind("moments", is_named_time, pattern))
+            kinds.append(CellKind("moments", is_named_time, pattern))
         else:
-            kinds.append(Kind("numbers" if _mostly(sum(map(is_data, cells)), cells) else "text"))
+            kinds.append(
+                CellKind("numbers" if _mostly(sum(map(is_data, cells)), cells) else "text")
+            )
     return kinds
 
 
@@ -359,17 +363,17 @@ class Table:
         )
         parts = []
         for chunk in chunks:
-            own = rows[slice(*rows.searchsorted([first, first + chunk.lines.size]))] - first
-            parts.append([cells.take(own) for cells in chunk.columns])
+            wanted = rows[slice(*rows.searchsorted([first, first + chunk.lines.size]))] - first
+            parts.append([cells.take(wanted) for cells in chunk.columns])
             if (first := first + chunk.lines.size) > rows[-1]:
                 break
-        return [pa.concat_arrays(own) for own in zip(*parts, strict=True)]
+        return [pa.concat_arrays(pieces) for pieces in zip(*parts, strict=True)]
 
     def _where(self, line: int, place: int) -> str:
         name = self.header.names[place]
         return f"{self.source.name}, line {line}, column {place + 1}" + (f" ({name})" * bool(name))
 
-    def _read(self, kinds: list[Kind], mark: Mark, is_assumed: bool) -> list[Column]:
+    def _read(self, kinds: list[CellKind], mark: Mark, is_assumed: bool) -> list[Column]:
         """A mark that is only assumed is looked into when a cell has the other one."""
         readers, skipped = [self._reader_for(kind, mark) for kind in kinds], Counter[str]()
         self._line_parts.clear()
@@ -392,7 +396,7 @@ class Table:
             for place, (name, reader) in enumerate(zip(self.header.names, readers, strict=True))
         ]
 
-    def _reader_for(self, kind: Kind, mark: Mark) -> TextReader | NumberReader | MomentReader:
+    def _reader_for(self, kind: CellKind, mark: Mark) -> TextReader | NumberReader | MomentReader:
         if kind.name == "moments":
             return MomentReader(kind.is_named_time, self.options.timezone, kind.pattern)
         return NumberReader(mark) if kind.name == "numbers" else TextReader()

@@ -33,7 +33,7 @@ _EVEN = 0.05  # Of a step.
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class TimeCandidate:
     """`column` has the times. It is made of the table's `parts`."""
 
     column: Column
@@ -61,11 +61,11 @@ class Candidate:
         return min((rank for rank in ranks if rank is not None), default=None)
 
 
-def time_candidates(roles: Roles) -> list[Candidate]:
+def time_candidates(roles: Roles) -> list[TimeCandidate]:
     """From left to right."""
     rows, found = roles.one_batch[:SAMPLE_ROWS], []
     for column, parts, why in (*_written(roles), *_in_fields(roles), *_as_numbers(roles)):
-        found.append(Candidate(column, parts, why, rough_seconds(roles.table, column, rows)))
+        found.append(TimeCandidate(column, parts, why, rough_seconds(roles.table, column, rows)))
     return sorted(found, key=lambda candidate: candidate.parts[0].place)
 
 
@@ -86,20 +86,22 @@ def _written(roles: Roles) -> Found:
     columns = {
         c: c.cells for c in [*roles.all("time"), *roles.free()] if isinstance(c.cells, Moments)
     }
-    days = [c for c, own in columns.items() if own.is_dated and not np.nanmax(own.clock)]
+    days = [
+        c for c, moments in columns.items() if moments.is_dated and not np.nanmax(moments.clock)
+    ]
     used = set()
     for column, clock in columns.items():
         nearest = sorted(days, key=lambda day: abs(day.place - column.place + 0.5))
         day = nearest[0] if nearest and not clock.is_dated else None
         if day and day not in used and _is_time_of_day(clock, columns[day]):
-            seen = clock.seen | columns[day].seen
-            moments = replace(clock, dates=columns[day].dates, seen=seen)
+            traits = clock.seen | columns[day].seen
+            moments = replace(clock, dates=columns[day].dates, seen=traits)
             used |= {day, column}
             parts = sorted((day, column), key=lambda part: part.place)
             yield replace(column, cells=moments), parts, "a date and a time of day"
-    for column, own in columns.items():
+    for column, cells in columns.items():
         if column not in used:
-            yield column, [column], "it holds dates" if own.is_dated else "it holds times"
+            yield column, [column], "it holds dates" if cells.is_dated else "it holds times"
 
 
 def _is_time_of_day(clock: Moments, day: Moments) -> bool:
@@ -122,7 +124,7 @@ def _in_fields(roles: Roles) -> Found:
         year, month, day, *clock = (part.numbers.values for part in parts)
         date = np.nan_to_num(10_000 * (year + 2000 * (year < 100)) + 100 * month + day)
         seconds = np.sum(
-            [own * size for own, size in zip(clock, (3600, 60, 1), strict=False)], axis=0
+            [numbers * size for numbers, size in zip(clock, (3600, 60, 1), strict=False)], axis=0
         )
         moments = Moments(
             date.clip(0, 1e8).astype(np.int32), seconds, np.zeros(date.size, bool), {"clock"}
@@ -155,7 +157,7 @@ def _why_a_time(column: Column, roles: Roles) -> str | None:
     is_first = column is roles.free_numbers()[0]
     has_unit = is_first and re.search(r"[(\[]", column.name) and hints.time_unit_in(column.name)
     is_hinted = hints.suggests_time(column.name) or column.name == "t" or has_unit
-    may_be_a_twin = any(isinstance(own.cells, Moments) for own in roles.free())
+    may_be_a_twin = any(isinstance(other.cells, Moments) for other in roles.free())
     has_readings = roles.all("value") or len(roles.free_numbers()) > 1
     if is_hinted and has_readings and (may_be_a_twin or _counts_time(column, numbers, is_first)):
         return "its name suggests it, and its numbers run one way"
@@ -209,12 +211,14 @@ _AS_FINE = 0.8  # A rival has at least this share of the distinct times.
 _TIED = 0.1  # The share of rows that repeat a time, from which a finer one is sought.
 
 
-def take_time(roles: Roles, candidates: list[Candidate]) -> None:
+def take_time(roles: Roles, candidates: list[TimeCandidate]) -> None:
     chosen = roles.one("time")
-    candidates = [own for own in candidates if not _is_part_of_another(own, candidates)]
+    candidates = [
+        candidate for candidate in candidates if not _is_part_of_another(candidate, candidates)
+    ]
     if not candidates:
         return
-    ranked = sorted(candidates, key=lambda own: _rank(own, chosen))
+    ranked = sorted(candidates, key=lambda candidate: _rank(candidate, chosen))
     main = ranked[0]
     for other in () if chosen else ranked[1:]:
         main = _better(roles, main, other)
@@ -236,14 +240,14 @@ def refine_time(roles: Roles) -> None:
     if not roles.time or _tied_share(roles, roles.time) < _TIED:
         return
     rows = roles.one_batch[:SAMPLE_ROWS]
-    own = rough_seconds(roles.table, roles.time, rows)
+    seconds = rough_seconds(roles.table, roles.time, rows)
     for other in roles.other_times:
-        difference = rough_seconds(roles.table, other, rows) - own
-        is_finer = np.nanmax(difference) - np.nanmin(difference) <= _resolution(own)
+        difference = rough_seconds(roles.table, other, rows) - seconds
+        is_finer = np.nanmax(difference) - np.nanmin(difference) <= _resolution(seconds)
         if is_finer and _tied_share(roles, other) < _TIED:
             roles.give(roles.time, "left out", f"{other.title} has the same times, and finer")
             roles.give(other, "time", f"it has the times of {roles.time.title}, and finer")
-            roles.time, roles.other_times = _on_the_clock_of(other, roles, own), [roles.time]
+            roles.time, roles.other_times = _on_the_clock_of(other, roles, seconds), [roles.time]
             return
     _take_milliseconds(roles, by_name=False)
 
@@ -261,7 +265,7 @@ def agree(one: Floats, other: Floats) -> bool:
     return bool(np.quantile(abs(difference - np.median(difference)), 0.9) <= leeway)
 
 
-def _rank(candidate: Candidate, chosen: Column | None) -> tuple[float, ...]:
+def _rank(candidate: TimeCandidate, chosen: Column | None) -> tuple[float, ...]:
     return (
         chosen not in candidate.parts,
         not candidate.distinct,
@@ -272,7 +276,7 @@ def _rank(candidate: Candidate, chosen: Column | None) -> tuple[float, ...]:
     )
 
 
-def _better(roles: Roles, main: Candidate, other: Candidate) -> Candidate:
+def _better(roles: Roles, main: TimeCandidate, other: TimeCandidate) -> TimeCandidate:
     """Raises `InputError` if they disagree, and either could be meant."""
     is_sure = other.is_dated or other.name_rank is not None
     if other.distinct < max(2, _AS_FINE * main.distinct) or not runs_one_way(other.rough):
@@ -286,26 +290,28 @@ def _better(roles: Roles, main: Candidate, other: Candidate) -> Candidate:
         return other  # So the unit of a bare number need not be guessed.
     if _is_twin(main, other) or (main.is_dated and not other.is_dated):
         return main
-    flags = " or ".join(hints.flag("time-column", own.column.name) for own in (main, other))
+    flags = " or ".join(
+        hints.flag("time-column", candidate.column.name) for candidate in (main, other)
+    )
     raise InputError(
         f"{roles.table.source.name}: the times in {main.column.title} and {other.column.title} "
         f"disagree; say which are those of the readings, with {flags}"
     )
 
 
-def _is_twin(main: Candidate, other: Candidate) -> bool:
+def _is_twin(main: TimeCandidate, other: TimeCandidate) -> bool:
     """Whether the other gives the same times, if need be in another unit."""
     if other.is_written or other.is_dated:
         return agree(main.rough, other.rough)
     # A bare number could be a reading that happens to rise, so it has to match closely.
     if other.distinct < max(_FEWEST_TWIN_TIMES, main.distinct / 2):
         return False
-    own = (
+    seconds = (
         np.unwrap(main.rough[np.isfinite(main.rough)], period=DAY)
         if not main.is_dated and main.is_written
         else main.rough
     )
-    span = np.nanmax(own) - np.nanmin(own)
+    span = np.nanmax(seconds) - np.nanmin(seconds)
     leeway = max(_SAME_SPAN * span, _resolution(main.rough) * (other.distinct > main.distinct))
     in_units = (SCALES[unit].applied_to(other.rough) for unit in ("s", "ms", "min", "h", "d"))
     return any(
@@ -314,11 +320,11 @@ def _is_twin(main: Candidate, other: Candidate) -> bool:
     )
 
 
-def _is_part_of_another(candidate: Candidate, candidates: list[Candidate]) -> bool:
+def _is_part_of_another(candidate: TimeCandidate, candidates: list[TimeCandidate]) -> bool:
     return any({*candidate.parts} < {*other.parts} for other in candidates)
 
 
-def _leave_out(roles: Roles, candidate: Candidate, why: str) -> None:
+def _leave_out(roles: Roles, candidate: TimeCandidate, why: str) -> None:
     for part in candidate.parts:
         if part in roles.free() and candidate.is_written:
             roles.give(part, "left out", why)
@@ -389,39 +395,45 @@ def _resolution(times: Floats) -> float:
 # A time column for each tag, as PI DataLink and WinCC's trends export them.
 
 
-def take_pairs(roles: Roles, candidates: list[Candidate]) -> bool:
+def take_pairs(roles: Roles, candidates: list[TimeCandidate]) -> bool:
     """Whether the table has them. Each time is then that of the columns up to the next."""
     if len(candidates) < 2 or roles.one("time") or roles.one("series"):
         return False
     first, free = (
         candidates[0],
-        [c for c in roles.free() if not any(c in own.parts for own in candidates)],
+        [c for c in roles.free() if not any(c in candidate.parts for candidate in candidates)],
     )
-    ends = [*(own.parts[0].place for own in candidates[1:]), len(roles.table.columns)]
+    ends = [*(candidate.parts[0].place for candidate in candidates[1:]), len(roles.table.columns)]
     groups = {
-        own: [column for column in free if own.parts[-1].place < column.place < end]
-        for own, end in zip(candidates, ends, strict=True)
+        candidate: [column for column in free if candidate.parts[-1].place < column.place < end]
+        for candidate, end in zip(candidates, ends, strict=True)
     }
     leaders = [
         first,
-        *(own for own in candidates[1:] if _leads(own, groups[own], first, groups[first])),
+        *(
+            candidate
+            for candidate in candidates[1:]
+            if _leads(candidate, groups[candidate], first, groups[first])
+        ),
     ]
     if len(leaders) < 2 or not groups[first]:
         return False
-    for own, following in pairwise([*leaders, None]):
-        assert own
+    for leader, following in pairwise([*leaders, None]):
+        assert leader
         end = following.parts[0].place if following else len(roles.table.columns)
-        columns = [column for column in free if own.parts[-1].place < column.place < end]
-        for part in own.parts:
+        columns = [column for column in free if leader.parts[-1].place < column.place < end]
+        for part in leader.parts:
             roles.give(part, "time", f"of {', '.join(column.title for column in columns)}")
         for column in columns:
-            roles.own_times[column] = own.column
-            roles.new_names[column] = _tag_name(column, own.column)
+            roles.own_times[column] = leader.column
+            roles.new_names[column] = _tag_name(column, leader.column)
     roles.time = first.column
     return True
 
 
-def _leads(time: Candidate, columns: list[Column], first: Candidate, firsts: list[Column]) -> bool:
+def _leads(
+    time: TimeCandidate, columns: list[Column], first: TimeCandidate, firsts: list[Column]
+) -> bool:
     """Whether the columns after this time go by it, and not by the first."""
     if not columns:
         return False

@@ -42,7 +42,7 @@ def possible_orders(moments: Moments) -> list[str]:
     dates = dates[dates < 0]
     orders = ["day-first", "month-first", *["year-first"] * ("short year" in moments.seen)]
     days = {order: midnights(dates, order) if dates.size else np.empty(0) for order in orders}
-    impossible = {order: int(np.isnan(own).sum()) for order, own in days.items()}
+    impossible = {order: int(np.isnan(midnights).sum()) for order, midnights in days.items()}
     orders = [order for order in orders if impossible[order] == min(impossible.values())]
     if len(orders) > 1 and starts.size > 1:
         crossings = {order: _midnights_crossed(moments, starts[1:], order) for order in orders}
@@ -362,7 +362,7 @@ class Timing:
         if not isinstance(cells, Moments):
             return self._of_numbers(_filled_in(numbers_in(self._column), has_time))
         days, clock, is_zoned = (
-            _filled_in(own, has_time) for own in (cells.dates, cells.clock, cells.is_zoned)
+            _filled_in(array, has_time) for array in (cells.dates, cells.clock, cells.is_zoned)
         )
         moments = Moments(days, clock, is_zoned, cells.seen, cells.zones)
         if not moments.is_dated:

@@ -43,14 +43,14 @@ class BatchList:
     def of_unit(self, unit: str) -> list[Listed]:
         """In time order."""
         key = plain_name(unit)
-        own = sorted(b for b in self.batches if b.unit is None or plain_name(b.unit) == key)
-        for earlier, later in pairwise(own):
+        listed = sorted(b for b in self.batches if b.unit is None or plain_name(b.unit) == key)
+        for earlier, later in pairwise(listed):
             if later.start < earlier.end:
                 raise InputError(
                     f"{self.name}, line {later.line}: batch {later.name} starts before "
                     f"{earlier.name} ends; mend the times, or add a unit column"
                 )
-        return own
+        return listed
 
     def cutting(self, block: Block) -> Block:
         """The block with a change of tag at each end of the batches that it has rows of."""
@@ -68,8 +68,8 @@ class BatchList:
 
     def find(self, unit: str, name: str, time: float) -> Listed | None:
         named = (batch for batch in self.batches if batch.name == name)
-        own = (b for b in named if b.unit is None or plain_name(b.unit) == plain_name(unit))
-        return next((batch for batch in own if batch.start <= time <= batch.end), None)
+        of_unit = (b for b in named if b.unit is None or plain_name(b.unit) == plain_name(unit))
+        return next((batch for batch in of_unit if batch.start <= time <= batch.end), None)
 
     def mismatch(self, frame: Frame) -> InputError:
         spans = frame.span, (min(b.start for b in self.batches), max(b.end for b in self.batches))

@@ -40,8 +40,12 @@ _CROSSING_ROWS = 5
 
 
 def in_time_order(rows: Rows, times: Floats) -> Rows:
-    own = times[rows]
-    return rows if (own[1:] >= own[:-1]).all() else rows[np.argsort(own, kind="stable")]
+    row_times = times[rows]
+    return (
+        rows
+        if (row_times[1:] >= row_times[:-1]).all()
+        else rows[np.argsort(row_times, kind="stable")]
+    )
 
 
 def runs_in_sending_order(rows_by_id: list[Rows], times: Floats) -> list[Rows]:
@@ -51,7 +55,7 @@ def runs_in_sending_order(rows_by_id: list[Rows], times: Floats) -> list[Rows]:
     if all(times[one[-1]] < times[then[0]] for one, then in pairwise(rows_by_id)):
         return rows_by_id
     in_order = (times[rows] for rows in rows_by_id)
-    unit = _UnitTimes([own[run_starts(own)] for own in in_order])
+    unit = _UnitTimes([id_times[run_starts(id_times)] for id_times in in_order])
     runs: list[Rows] = []
     for rows, resumptions in zip(rows_by_id, unit.resumptions(), strict=True):
         runs += np.split(rows, times[rows].searchsorted(resumptions))
@@ -64,23 +68,27 @@ class _UnitTimes:
     def __init__(self, times_by_id: list[Floats]) -> None:
         self._times_by_id = times_by_id
         self._all = np.sort(np.concatenate(times_by_id))
-        self._firsts, self._lasts = np.array([own[[0, -1]] for own in times_by_id]).T
+        self._firsts, self._lasts = np.array([id_times[[0, -1]] for id_times in times_by_id]).T
 
     def resumptions(self) -> Iterator[Floats]:
         """For each id, the times at which it comes back after the unit did something else."""
-        for own in self._times_by_id:
-            before, through = self._all.searchsorted(own), self._all.searchsorted(own, "right")
+        for id_times in self._times_by_id:
+            before, through = (
+                self._all.searchsorted(id_times),
+                self._all.searchsorted(id_times, "right"),
+            )
             between = before[1:] - through[:-1]  # Other ids' rows, in each of its gaps.
             gaps = np.flatnonzero(between)
             is_shared = through - before > 1
-            if is_shared.mean() >= _MOST_SHARED_TIMES or gaps.size > _most_gaps(own.size):
-                yield own[:0]
+            if is_shared.mean() >= _MOST_SHARED_TIMES or gaps.size > _most_gaps(id_times.size):
+                yield id_times[:0]
                 continue
             yield np.array(
                 [
-                    own[gap + 1]
+                    id_times[gap + 1]
                     for gap in gaps
-                    if between[gap] >= _CROSSING_ROWS or self._has_whole_id(*own[gap : gap + 2])
+                    if between[gap] >= _CROSSING_ROWS
+                    or self._has_whole_id(*id_times[gap : gap + 2])
                 ]
             )
 
@@ -118,7 +126,7 @@ class BlockMaker:
             unit=unit,
             batch=batch,
             times=self.times[rows],
-            sensors=dict(sensor for own in series for sensor in self._sensors(own)),
+            sensors=dict(sensor for series_rows in series for sensor in self._sensors(series_rows)),
             phases=self._times_by_label("phase", rows, only_measured=True),
             recipes=self._times_by_label("recipe", rows),
             tags=[change for role in self._frame.tags for change in self._changes(role, rows)],
@@ -130,8 +138,8 @@ class BlockMaker:
         for name, (values, is_there) in self._frame.measures.items():
             if is_there is None:
                 yield dotted(series, name), (times, values[rows])
-            elif (own := is_there[rows]).any():
-                yield dotted(series, name), (times[own], values[rows[own]])
+            elif (is_read := is_there[rows]).any():
+                yield dotted(series, name), (times[is_read], values[rows[is_read]])
 
     def _times_by_label(
         self, role: str, rows: Rows, only_measured: bool = False
@@ -188,25 +196,25 @@ class Repeats:
         times = self._frame.times
         if times is None or self._choice == "first":
             return None
-        own = times[rows]
-        ties = np.flatnonzero(own[1:] == own[:-1])
+        row_times = times[rows]
+        ties = np.flatnonzero(row_times[1:] == row_times[:-1])
         if not ties.size or not (clashes := ties[self._differ(rows[ties], rows[ties + 1])]).size:
             return None
         if rows[0] > rows[-1]:  # The newest comes first, so also among those with one time.
-            rows = rows[np.lexsort((-rows, own))]
-        firsts = run_starts(own)
-        counts = np.diff(firsts, append=own.size)
-        tick = float(np.median(np.diff(own[firsts]))) if firsts.size > 1 else 1.0
+            rows = rows[np.lexsort((-rows, row_times))]
+        firsts = run_starts(row_times)
+        counts = np.diff(firsts, append=row_times.size)
+        tick = float(np.median(np.diff(row_times[firsts]))) if firsts.size > 1 else 1.0
         is_frequent = clashes.size >= _FEWEST_TO_SPREAD * rows.size
         if self._choice == "spread" or (is_frequent and self._is_cut(rows, counts, tick)):
-            times[rows] = _spread(own, counts, tick)
+            times[rows] = _spread(row_times, counts, tick)
             self._spread_over = (
                 f"whole {_TICKS[tick]}" if tick in _TICKS else f"steps of {tick:g} s"
             )
             return rows
         self._lost += clashes.size
         self._is_a_series_hit |= clashes.size >= max(_OF_A_SERIES * rows.size, _FEWEST_IN_A_SERIES)
-        self._example = self._example or float(own[clashes[0]])
+        self._example = self._example or float(row_times[clashes[0]])
         return None
 
     def conclude(self, notes: list[str]) -> None:
@@ -243,9 +251,16 @@ class Repeats:
             return False
         lag = max(usual, 2)
         for values, _ in self._frame.measures.values():
-            own = values[rows]
-            near, far = np.nansum(abs(own[1:] - own[:-1])), np.nansum(abs(own[lag:] - own[:-lag]))
-            if near / (own.size - 1) > _TAKING_TURNS * far / max(own.size - lag, 1) and near:
+            series_values = values[rows]
+            near, far = (
+                np.nansum(abs(series_values[1:] - series_values[:-1])),
+                np.nansum(abs(series_values[lag:] - series_values[:-lag])),
+            )
+            if (
+                near / (series_values.size - 1)
+                > _TAKING_TURNS * far / max(series_values.size - lag, 1)
+                and near
+            ):
                 return False
         return True
 
@@ -293,9 +308,11 @@ class Cutter:
         assembler = offline_assembler(replace(self.rules, batches=rule), *lifted)
         repeats, order = Repeats(frame, self.repeated_times), _FileOrder(frame)
         for rows, block in _blocks(frame, rule, name, repeats):
-            for own in self._by_listed_unit(block, frame):
-                assembler.add_block(listed.cutting(own) if listed else own, _ALL_AT_ONCE)
-                order.note(own, rows)
+            for unit_block in self._by_listed_unit(block, frame):
+                assembler.add_block(
+                    listed.cutting(unit_block) if listed else unit_block, _ALL_AT_ONCE
+                )
+                order.note(unit_block, rows)
         repeats.conclude(notes)
         if idle := assembler.ready().idle_readings:
             notes.append(f"{idle} readings fell between batches")
@@ -335,8 +352,8 @@ def _blocks(
     maker = BlockMaker(frame, rule)
     for rows in _runs(frame, rule):
         series = maker.series_in(rows)
-        settled = [repeats.settle(own) for own in series]
-        if any(own is not None for own in settled):
+        settled = [repeats.settle(series_rows) for series_rows in series]
+        if any(new_order is not None for new_order in settled):
             series = [old if new is None else new for old, new in zip(series, settled, strict=True)]
             rows = in_time_order(rows, maker.times)
         unit = maker.name("unit", rows[0]) or DEFAULT_UNIT
@@ -384,15 +401,15 @@ class _FileOrder:
 
     def note(self, block: Block, rows: Rows) -> None:
         # A block that names its batch is all of that one, so its first row stands for it.
-        own = rows if block.batch is None else rows.min(keepdims=True)
-        self._runs.setdefault((block.unit, block.batch), []).append(own)
+        first_rows = rows if block.batch is None else rows.min(keepdims=True)
+        self._runs.setdefault((block.unit, block.batch), []).append(first_rows)
 
     def first_row(self, batch: BatchSnapshot) -> float:
         runs = self._runs.get((batch.unit, batch.name)) or self._runs[batch.unit, None]
-        own = (
+        in_batch = (
             rows[self._place(rows, batch.start) : self._place(rows, _after(batch))] for rows in runs
         )
-        return min((float(rows.min()) for rows in own if rows.size), default=float(runs[0][0]))
+        return min((float(rows.min()) for rows in in_batch if rows.size), default=float(runs[0][0]))
 
     def _place(self, rows: Rows, time: float) -> int:
         times: Floats | None = self._times
@@ -468,7 +485,9 @@ class Joiner:
             snapshot = self._batches.pop()
             finished.append(to_batch(snapshot))
             kept = finished[-1].sensors.items()
-            repeated += sum(snapshot.readings.counts[name] - own.times.size for name, own in kept)
+            repeated += sum(
+                snapshot.readings.counts[name] - trajectory.times.size for name, trajectory in kept
+            )
         if repeated:
             notes.append(
                 f"{repeated} readings repeat the time of an earlier one and are left out; "
@@ -502,7 +521,9 @@ def _continues(earlier: BatchSnapshot, batch: BatchSnapshot) -> bool:
     if batch.ordinal != earlier.ordinal:
         return False
     for sensor in {*batch.readings.sensors} & {*earlier.readings.sensors}:
-        first, second = sorted((own.readings.of(sensor)[0] for own in (batch, earlier)), key=np.min)
+        first, second = sorted(
+            (part.readings.of(sensor)[0] for part in (batch, earlier)), key=np.min
+        )
         longest = max(_LONGEST_PAUSE_SHARE * float(np.ptp(first) + np.ptp(second)), _SHORT_PAUSE)
         if batch.ordinal or not 0 <= second.min() - first.max() <= longest:
             return False

@@ -66,7 +66,7 @@ class Labels:
     def counts(self) -> NDArray[np.intp]:
         """By code. In pieces, since NumPy would first widen all the codes."""
         pieces = np.array_split(self.codes, self.codes.size // (1 << 20) + 1)
-        return np.asarray(sum(np.bincount(own, minlength=len(self.names)) for own in pieces))
+        return np.asarray(sum(np.bincount(piece, minlength=len(self.names)) for piece in pieces))
 
     def used(self) -> list[str]:
         """The names that some row has, but for the empty one."""
@@ -88,7 +88,7 @@ class Labels:
             self.codes.astype(np.int64) * width + other.codes, return_inverse=True
         )
         names = [(self.names[pair // width], other.names[pair % width]) for pair in pairs.tolist()]
-        return Labels.of([dotted(*own) for own in names], codes)
+        return Labels.of([dotted(*pair) for pair in names], codes)
 
 
 def dotted(*parts: str) -> str:
@@ -98,9 +98,9 @@ def dotted(*parts: str) -> str:
 def combined(labels: Sequence[Labels], rows: Rows) -> NDArray[np.int64]:
     """For each of these rows, one number for all its labels."""
     key = np.zeros(rows.size, np.int64)
-    for own in labels:
-        key *= len(own.names)
-        key += own.codes[rows]
+    for column in labels:
+        key *= len(column.names)
+        key += column.codes[rows]
     return key
 
 
@@ -110,7 +110,7 @@ def combined(labels: Sequence[Labels], rows: Rows) -> NDArray[np.int64]:
 BLANK_TAG = " "  # A tag that was set to nothing, where the empty label means that it was not set.
 
 
-class Measure(NamedTuple):
+class ValueColumn(NamedTuple):
     """A column of values. NaN is a missing reading, in the rows where a reading `is_there`."""
 
     values: Floats
@@ -128,7 +128,7 @@ class Frame:
     name: str  # For messages.
     size: int
     times: Floats | None
-    measures: dict[str, Measure]
+    measures: dict[str, ValueColumn]
     labels: dict[str, Labels] = field(default_factory=dict)
     tags: dict[str, Labels] = field(default_factory=dict)
 
@@ -154,11 +154,11 @@ class Frame:
         if is_kept.all():
             return self
         measures = {
-            name: Measure(values[is_kept], None if is_there is None else is_there[is_kept])
+            name: ValueColumn(values[is_kept], None if is_there is None else is_there[is_kept])
             for name, (values, is_there) in self.measures.items()
         }
         labels, tags = (
-            {role: own.only(is_kept) for role, own in both.items()}
+            {role: labels.only(is_kept) for role, labels in both.items()}
             for both in (self.labels, self.tags)
         )
         times = None if self.times is None else self.times[is_kept]
@@ -187,7 +187,7 @@ def stacked(frames: Sequence[Frame]) -> Frame:
     for name in frames[0].measures:
         parts = [frame.measures[name] for frame in frames]
         masks = [np.ones(x.size, bool) if is_there is None else is_there for x, is_there in parts]
-        measures[name] = Measure(np.concatenate([x for x, _ in parts]), np.concatenate(masks))
+        measures[name] = ValueColumn(np.concatenate([x for x, _ in parts]), np.concatenate(masks))
     timed = [frame.times for frame in frames if frame.times is not None]
     return Frame(
         name=frames[0].name,
@@ -201,11 +201,11 @@ def stacked(frames: Sequence[Frame]) -> Frame:
 
 def _as_long(frame: Frame) -> list[Frame]:
     """A frame for each measure, which is then named by its rows. The first has the tags."""
-    nothing = Measure(np.full(frame.size, np.nan), np.zeros(frame.size, bool))
+    nothing = ValueColumn(np.full(frame.size, np.nan), np.zeros(frame.size, bool))
     parts: list[Frame] = []
     for name, measure in (frame.measures or {"": nothing}).items():
         if series := frame.labels.get("sensor"):
-            sensor = Labels.of([dotted(own, name) for own in series.names], series.codes)
+            sensor = Labels.of([dotted(label, name) for label in series.names], series.codes)
         else:
             sensor = Labels.all_as(name, frame.size)
         labels, tags = frame.labels | {"sensor": sensor}, {} if parts else frame.tags
@@ -241,9 +241,9 @@ class ReadingRows:
 
     def frame(self, name: str) -> Frame:
         labels, tags = (
-            {r: own.labels() for r, own in both.items()} for both in (self._labels, self._tags)
+            {r: names.labels() for r, names in both.items()} for both in (self._labels, self._tags)
         )
-        values = Measure(np.array(self._values), labels["sensor"].codes > 0)
+        values = ValueColumn(np.array(self._values), labels["sensor"].codes > 0)
         return Frame(name, len(self._times), np.array(self._times), {"": values}, labels, tags)
 
     def _add(self, reading: Reading, time: float, sensor: str, value: Value) -> None:
@@ -255,8 +255,8 @@ class ReadingRows:
         names = reading.unit, "" if role else sensor, reading.phase, reading.recipe
         for labels, name in zip(self._labels.values(), names, strict=True):
             labels.add(name or "")
-        for own, labels in self._tags.items():
-            labels.add(unpadded(as_text(value)).strip() or BLANK_TAG if own == role else "")
+        for tag_role, labels in self._tags.items():
+            labels.add(unpadded(as_text(value)).strip() or BLANK_TAG if tag_role == role else "")
 
 
 class _Names:

@@ -24,13 +24,17 @@ class AvroReader:
         """Each schema may refer to those before it. The last is the message's."""
         named: dict[str, Any] = {}
         try:
-            *referred, own = (_lenient(json.loads(text)) for text in texts)
+            *referred, last = (_lenient(json.loads(text)) for text in texts)
             for schema in referred:
                 fastavro.parse_schema(schema, named)
             # The library finds referred schemas only from a record. One field is encoded as itself.
-            holder = {"type": "record", "name": "batchmon_", "fields": [{"name": "v", "type": own}]}
-            self._is_held = not (isinstance(own, dict) and own.get("type") == "record")
-            self._schema = fastavro.parse_schema(holder if self._is_held else own, named)
+            holder = {
+                "type": "record",
+                "name": "batchmon_",
+                "fields": [{"name": "v", "type": last}],
+            }
+            self._is_held = not (isinstance(last, dict) and last.get("type") == "record")
+            self._schema = fastavro.parse_schema(holder if self._is_held else last, named)
         except Exception as error:  # The library has no one kind of error.
             raise Rejected("malformed", f"its Avro schema cannot be used: {error!r:.200}") from None
         self._has_bytes = any('"bytes"' in text or '"fixed"' in text for text in texts)
@@ -52,10 +56,10 @@ class AvroReader:
 def _lenient(schema: Any) -> Any:
     """Without what the library is strict about, and reading has no need of."""
     if isinstance(schema, list):
-        return [_lenient(own) for own in schema]
+        return [_lenient(branch) for branch in schema]
     if not isinstance(schema, dict):
         return schema
-    schema = {key: _lenient(own) for key, own in schema.items() if key != "default"}
+    schema = {key: _lenient(part) for key, part in schema.items() if key != "default"}
     if logical := schema.pop("logicalType", None):
         schema["logicalType"] = f"{_OURS}{logical}"
     return schema
@@ -77,9 +81,9 @@ def _without_bytes(value: Any) -> Any:
     if isinstance(value, dict):
         if value.keys() == {"scale", "value"} and isinstance(value["value"], bytes):
             return unscaled(value["value"], value["scale"])  # Debezium's decimal of any scale.
-        return {name: _without_bytes(own) for name, own in value.items()}
+        return {name: _without_bytes(item) for name, item in value.items()}
     if isinstance(value, list):
-        return [_without_bytes(own) for own in value]
+        return [_without_bytes(item) for item in value]
     # As text it would pass for a missing reading.
     return {"bytes": value.hex()} if isinstance(value, bytes) else value
 

@@ -72,11 +72,15 @@ class Births:
         """The one that was last read, or else a saved one that was in force at this time."""
         if birth := self.current.get(source):
             return birth
-        return next((own for own in self._kept.get(source, [])[::-1] if own.since <= time), None)
+        return next(
+            (birth for birth in self._kept.get(source, [])[::-1] if birth.since <= time), None
+        )
 
     def within(self, node: str) -> list[str]:
         """The node and its devices."""
-        return [own for own in self.current if own == node or own.startswith(f"{node}/")]
+        return [
+            source for source in self.current if source == node or source.startswith(f"{node}/")
+        ]
 
     def take_unsaved(self) -> dict[str, list[Birth]]:
         unsaved, self._unsaved = self._unsaved, set()
@@ -84,6 +88,11 @@ class Births:
 
     def restore(self, saved: Mapping[str, Sequence[Birth]], *, is_current: bool) -> None:
         """They are current for one who goes on from where they were saved."""
-        self._kept, self._unsaved = {source: list(own) for source, own in saved.items()}, set()
+        self._kept, self._unsaved = (
+            {source: list(births) for source, births in saved.items()},
+            set(),
+        )
         self._sessions = {}
-        self.current = {source: own[-1] for source, own in saved.items() if own and is_current}
+        self.current = {
+            source: births[-1] for source, births in saved.items() if births and is_current
+        }

@@ -114,7 +114,9 @@ class Collector(_Decoding):
             if batch.failure
         ]
         units = map(self._assembler.snapshot, self._assembler.unit_names())
-        symptoms = [own for unit in units if (own := symptom_of(unit, self._rules, is_final=True))]
+        symptoms = [
+            symptom for unit in units if (symptom := symptom_of(unit, self._rules, is_final=True))
+        ]
         notes = [
             *symptoms[:_MOST_NOTES],
             *notes,
@@ -123,7 +125,7 @@ class Collector(_Decoding):
         ]
         batches, known = [to_batch(snapshots[place]) for place in order], self._context.units
         notes += _without_numbers(batches)
-        return Intake([own.with_units(known.get(own.unit, {})) for own in batches], notes)
+        return Intake([batch.with_units(known.get(batch.unit, {})) for batch in batches], notes)
 
     def _take(self, readings: Sequence[Reading], stamp: KafkaTime, where: str) -> None:
         for reading in readings:
@@ -141,7 +143,7 @@ class Collector(_Decoding):
 def _without_numbers(batches: Sequence[Batch]) -> list[str]:
     has_numbers: dict[str, bool] = {}
     for batch in batches:
-        for name, own in batch.sensors.items():
-            has_numbers[name] = has_numbers.get(name) or not np.isnan(own.values).all()
+        for name, trajectory in batch.sensors.items():
+            has_numbers[name] = has_numbers.get(name) or not np.isnan(trajectory.values).all()
     names = ", ".join(sorted(name for name, has in has_numbers.items() if not has)[:_MOST_NOTES])
     return [f"every value is missing, or is text and no number, in: {names}"] if names else []

@@ -16,7 +16,7 @@ _MOST_SERIES, _MOST_SENSORS, _MOST_NOTES = 64, 200_000, 10
 
 
 @dataclass(slots=True)
-class _Sensor:
+class _Sender:
     series: Series  # The latest to send.
     time: float
     run: int = 1
@@ -28,7 +28,7 @@ class Collisions:
     """Owns the memory of which series each sensor has come from."""
 
     def __init__(self) -> None:
-        self._sensors: dict[tuple[str, str], _Sensor] = {}
+        self._sensors: dict[tuple[str, str], _Sender] = {}
         self._notes: dict[tuple[str, str], str] = {}
 
     def see(self, unit: str, name: str, series: Series, time: float) -> None:
@@ -39,7 +39,7 @@ class Collisions:
         if sensor is None:
             if len(self._sensors) >= _MOST_SENSORS:
                 self._sensors.clear()
-            self._sensors[unit, name] = _Sensor(series, time)
+            self._sensors[unit, name] = _Sender(series, time)
             return
         rival, rival_time = sensor.series, sensor.time
         if not self._change(sensor, series, time):
@@ -63,7 +63,7 @@ class Collisions:
         notes, self._notes = self._notes, {}
         return dict(notes)
 
-    def _change(self, sensor: _Sensor, series: Series, time: float) -> bool:
+    def _change(self, sensor: _Sender, series: Series, time: float) -> bool:
         """Returns whether this change of series is part of a collision."""
         # Messages that are read again after a restore are no return.
         is_return = time > sensor.earlier.pop(series, time)
@@ -78,7 +78,7 @@ class Collisions:
 
 def _note(unit: str, sensor: str, *rivals: Series) -> str:
     one, other = sorted(
-        ", ".join(f"{key} {own!r:.100}" for key, own in series if (key, own) not in rival)
+        ", ".join(f"{key} {value!r:.100}" for key, value in series if (key, value) not in rival)
         or "plain"
         for series, rival in (rivals, rivals[::-1])
     )

@@ -54,7 +54,9 @@ def changed_row(event: Any, key: Any, labels: Collection[str]) -> Any:
         return None
     counters = {"id", "ID", *(key if isinstance(key, dict) else ())} - {*labels}
     return {
-        name: own for name, own in row.items() if not name.startswith("__") and name not in counters
+        name: value
+        for name, value in row.items()
+        if not name.startswith("__") and name not in counters
     }
 
 
@@ -76,15 +78,15 @@ def _with_numbers(schema: Any, value: Any) -> Any:
                 return _decimal(value, schema["parameters"]["scale"])
         return {"bytes": value}
     if isinstance(value, list):
-        return [_with_numbers(schema.get("items"), own) for own in value]
+        return [_with_numbers(schema.get("items"), item) for item in value]
     if not isinstance(value, dict):
         return value
     if (decimal := of_any_scale(value)) is not None:
         return decimal
     listed = schema["fields"] if isinstance(schema.get("fields"), list) else []
-    fields = {str(own.get("field")): own for own in listed if isinstance(own, dict)}
+    fields = {str(field.get("field")): field for field in listed if isinstance(field, dict)}
     of_a_map = schema.get("values")
-    return {name: _with_numbers(fields.get(name, of_a_map), own) for name, own in value.items()}
+    return {name: _with_numbers(fields.get(name, of_a_map), item) for name, item in value.items()}
 
 
 def _decimal(text: str, scale: Any) -> float:
@@ -170,7 +172,7 @@ def field_items(content: Any) -> Iterator[dict[str, Any] | Rejected]:
         elif "Messages" not in network:  # The outer header is optional.
             yield from _fields_of(network, {})
         elif network.get("MessageType", "ua-data") == "ua-data":
-            header = {key: own for key, own in network.items() if key != "Messages"}
+            header = {key: value for key, value in network.items() if key != "Messages"}
             for data_set in _each(network["Messages"]):
                 yield from _fields_of(data_set, header)
 
@@ -187,15 +189,15 @@ def _fields_of(data_set: Any, header: dict[str, Any]) -> Iterator[dict[str, Any]
         yield Rejected("invalid", "it has no Payload; have the publisher send data set headers")
         return
     header = header | {
-        key: own for key, own in data_set.items() if key != "Payload" and not _is_no_time(own)
+        key: value for key, value in data_set.items() if key != "Payload" and not _is_no_time(value)
     }
     of_the_set = _code(header.get("Status"))
     for name, field in data_set["Payload"].items():
-        own = _data_value(field)
-        status = own.get("StatusCode")
+        data_value = _data_value(field)
+        status = data_value.get("StatusCode")
         if status is None or is_good(status):
             status = status if of_the_set is None else of_the_set
-        yield header | own | {"Name": name, "StatusCode": status}
+        yield header | data_value | {"Name": name, "StatusCode": status}
 
 
 def _data_value(field: Any) -> dict[str, Any]:
@@ -208,13 +210,13 @@ def _data_value(field: Any) -> dict[str, Any]:
     if not is_variant and field.keys().isdisjoint(_OF_A_DATA_VALUE):
         return {"Value": field}
     is_status = field.get("Type", field.get("UaType")) == _STATUS_CODE
-    own = {key: x for key, x in field.items() if not _is_no_time(x)}
+    data_value = {key: x for key, x in field.items() if not _is_no_time(x)}
     if (status := _code(field.get("StatusCode", field.get("Status")))) is not None:
-        own["StatusCode"] = status
+        data_value["StatusCode"] = status
     inner = _data_value(None if is_status else field.get("Body" if is_variant else "Value"))
     if not is_good(status):
         inner.pop("StatusCode", None)
-    return own | inner
+    return data_value | inner
 
 
 def _is_no_time(value: Any) -> bool:

@@ -144,16 +144,16 @@ class MappedDecoder(Decoder):
         grouped: dict[tuple[str, str | None], dict[str, Value]] = {}
         for name, raw in self._fields(item, tag.sensor, bool(event)).items():
             try:
-                if (own := self._named(item, name, unit)) is None:
+                if (field_tag := self._named(item, name, unit)) is None:
                     continue
-                owner, sensor = self._checked_unit(own.unit or unit), own.sensor or name
+                owner, sensor = self._checked_unit(field_tag.unit or unit), field_tag.sensor or name
                 value = self._value(sensor, raw, item.has_schema) if is_vouched_for else None
                 meaning = Meaning(owner, sensor, (*series, ("field", name)))
                 self.context.collisions.see(*meaning, time)
             except Rejected as error:
                 faults.append(error)
             else:
-                grouped.setdefault((owner, own.batch or batch), {})[sensor] = value
+                grouped.setdefault((owner, field_tag.batch or batch), {})[sensor] = value
                 if self._known and tag_text and not batch and item.has(mapping.value):
                     self._known.learn(tag_text, meaning)
         named = [(owner, sensor) for (owner, _), values in grouped.items() for sensor in values]
@@ -202,8 +202,10 @@ class MappedDecoder(Decoder):
                 raise Rejected("invalid", f"it has no {where}; set mapping.value")
         for path in mapping.values:
             if isinstance(found := unpacked(item.at(path)), dict):
-                own = {name: raw for name, raw in found.items() if name not in self._labels[path]}
-                fields = dict(self._flattened(own))
+                sensors = {
+                    name: raw for name, raw in found.items() if name not in self._labels[path]
+                }
+                fields = dict(self._flattened(sensors))
                 if fields or path != ".":
                     return fields
         if is_event:
@@ -221,7 +223,7 @@ class MappedDecoder(Decoder):
                 or raw.keys() in ({"bytes"}, {"scale", "value"})
             ):
                 yield prefix + name, raw
-            elif "value" in (parts := {key.lower(): own for key, own in raw.items()}):
+            elif "value" in (parts := {key.lower(): part for key, part in raw.items()}):
                 # Any other part of it, such as a time or a status, could change what it means.
                 is_plain = parts.keys() <= {"value", "quality", "unit", "units", "uom", "type"}
                 value = parts["value"] if is_good(parts.get("quality")) else None
@@ -276,7 +278,7 @@ class MappedDecoder(Decoder):
                 continue  # The texts of a wide row are readings, and name nothing.
             if isinstance(found, dict):
                 start, labels = "" if path == "." else f"{path}.", self._labels[path]
-                texts = (own for own in found.items() if isinstance(own[1], str))
+                texts = (pair for pair in found.items() if isinstance(pair[1], str))
                 series += sorted((start + name, text) for name, text in texts if name not in labels)
             elif found is not ABSENT and not isinstance(found, list):
                 series.append((path, found))

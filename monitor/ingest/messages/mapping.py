@@ -27,7 +27,9 @@ _TELEGRAF = {
 
 
 def _in_any_case(names: str) -> Paths:
-    return tuple(own for name in names.split() for own in (name, name.capitalize(), name.upper()))
+    return tuple(
+        spelling for name in names.split() for spelling in (name, name.capitalize(), name.upper())
+    )
 
 
 # What the makers of devices and of tables call things.
@@ -148,11 +150,11 @@ class Mapping(Options):
         labels = self.unit + self.batch + self.phase + self.recipe + self.quality + self.time
         start = "" if path == "." else f"{path}."
         inside = [
-            own.removeprefix(start)
-            for own in labels + self.event + self.prefix
-            if own.startswith(start)
+            path.removeprefix(start)
+            for path in labels + self.event + self.prefix
+            if path.startswith(start)
         ]
-        return frozenset([*inside, *(own.partition(".")[0] for own in inside if not start)])
+        return frozenset([*inside, *(path.partition(".")[0] for path in inside if not start)])
 
     @model_validator(mode="before")
     @classmethod

@@ -64,17 +64,17 @@ class _Unit(Generic[T]):
         time = entry.time or 0.0
         if time >= long_ago:
             return time, time
-        others = (lane for own, lane in self.lanes.items() if own != partition and lane.jumps)
+        others = (lane for other, lane in self.lanes.items() if other != partition and lane.jumps)
         if any((lane.jumps[0].time or 0.0) < long_ago for lane in others):
             return math.inf, time
         entry.gives_way_until = entry.gives_way_until or self.time + _GIVING_WAY
         return entry.gives_way_until, time
 
     def partition_of_earliest(self, or_else: Hashable) -> Hashable:
-        ranks = {own: self.rank(own) for own, lane in self.lanes.items() if lane.waiting}
+        ranks = {number: self.rank(number) for number, lane in self.lanes.items() if lane.waiting}
         # Once only messages from after a step are left, the earliest of them goes first.
         if all(rank[1] < self.time - TRAILING for rank in ranks.values()):
-            return min(ranks, key=lambda own: ranks[own][1])
+            return min(ranks, key=lambda number: ranks[number][1])
         earliest = min(ranks, key=ranks.__getitem__)
         return earliest if ranks[earliest] < ranks[or_else] else or_else
 
@@ -118,8 +118,8 @@ class TimeMerger(Generic[T]):
         """The next message, and its partition."""
         queues, turns = self._queues, self._turns
         if self._untimed:  # Such a message goes once all that was sent before it has gone.
-            first_stamp = min((queues[own][0].stamp for own in turns), default=math.inf)
-            for partition in sorted(self._untimed, key=lambda own: queues[own][0].stamp):
+            first_stamp = min((queues[number][0].stamp for number in turns), default=math.inf)
+            for partition in sorted(self._untimed, key=lambda number: queues[number][0].stamp):
                 head = queues[partition][0]
                 if head.unit is None or head.stamp < first_stamp:
                     return partition, head.content
@@ -146,7 +146,7 @@ class TimeMerger(Generic[T]):
                 self._reached = time + unit.offset
             elif time + unit.offset < self._reached - TRAILING:
                 unit.offset = self._reached - time
-                for other in [own for own in self._turns if own != partition]:
+                for other in [other for other in self._turns if other != partition]:
                     self._note_head(other, self._queues[other][0])
         if queue:
             self._note_head(partition, queue[0])
@@ -162,15 +162,15 @@ class TimeMerger(Generic[T]):
 
     def _awaited_by(self, partition: Hashable) -> Hashable:
         """What a message must wait for may itself wait for another unit's message, and so on."""
-        seen: dict[Hashable, float] = {}
-        while partition not in seen and (head := self._queues[partition][0]).time is not None:
+        lead_of: dict[Hashable, float] = {}
+        while partition not in lead_of and (head := self._queues[partition][0]).time is not None:
             unit = self._units[head.unit]
             earliest = unit.partition_of_earliest(partition)
-            seen[partition] = abs(head.time - (unit.lanes[earliest].waiting[0].time or 0.0))
+            lead_of[partition] = abs(head.time - (unit.lanes[earliest].waiting[0].time or 0.0))
             partition = earliest
-        if partition in seen:  # If they wait in a ring, the one that is least early goes.
-            ring = list(seen)[list(seen).index(partition) :]
-            partition = min(ring, key=seen.__getitem__)
+        if partition in lead_of:  # If they wait in a ring, the one that is least early goes.
+            ring = list(lead_of)[list(lead_of).index(partition) :]
+            partition = min(ring, key=lead_of.__getitem__)
         return partition
 
     def _admit(self, name: str | None) -> _Unit[T]:

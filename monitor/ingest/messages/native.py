@@ -31,13 +31,15 @@ class NativeDecoder(Decoder):
         """The short way for the commonest message."""
         value = message.value or b""
         try:
-            own: Plain = self._plain(value)
+            plain: Plain = self._plain(value)
         except (msgspec.MsgspecError, UnicodeError):
             return super().open(message)
-        if len(value) > self.limits.message_bytes or not 0 < own.time < self.latest:
+        if len(value) > self.limits.message_bytes or not 0 < plain.time < self.latest:
             return super().open(message)
-        reading = Reading(own.unit, own.batch, own.time, own.sensor, own.value, phase=own.phase)
-        return Opened(own.unit, own.time, Decoded((reading,), None))
+        reading = Reading(
+            plain.unit, plain.batch, plain.time, plain.sensor, plain.value, phase=plain.phase
+        )
+        return Opened(plain.unit, plain.time, Decoded((reading,), None))
 
     def _plain_among(self, values: Sequence[bytes | None]) -> list[Plain | None]:
         if max(map(len, filter(None, values)), default=0) > self.limits.message_bytes:
@@ -106,9 +108,9 @@ def _lenient(content: Any, faults: list[Rejected]) -> Reading:
             raise Rejected("invalid", "give one of value, values and samples, not several")
         content["values"] = {content.pop("sensor"): content.pop("value")}
     if isinstance(values := content.get("values"), dict):
-        nested = {name: own for name, own in values.items() if isinstance(own, dict | list)}
-        faults += [no_number(name, own, "send one number") for name, own in nested.items()]
-        content["values"] = {name: own for name, own in values.items() if name not in nested}
+        nested = {name: value for name, value in values.items() if isinstance(value, dict | list)}
+        faults += [no_number(name, value, "send one number") for name, value in nested.items()]
+        content["values"] = {name: value for name, value in values.items() if name not in nested}
         if faults and not content["values"]:
             raise faults[0]
     if isinstance(samples := content.get("samples"), list):

@@ -86,11 +86,11 @@ class Item:
 
     def mqtt_topics(self) -> list[str]:
         """The texts that could be its MQTT topic, the likeliest first."""
-        headers = (own for name, own in self.message.headers if _TOPIC_HEADER.fullmatch(name))
+        headers = (header for name, header in self.message.headers if _TOPIC_HEADER.fullmatch(name))
         found = [*map(self.at, _TOPIC_PATHS), *map(_decoded, headers)]
         with suppress(Rejected):
             found += [self._key(""), self._key("topic")]
-        topics = [own for own in found if isinstance(own, str) and own]
+        topics = [topic for topic in found if isinstance(topic, str) and topic]
         return sorted(topics, key=lambda topic: "/" not in topic)
 
     def _of_mqtt(self, part: str) -> Any:
@@ -195,7 +195,7 @@ class TagReader:
     def _match(self, name: str) -> Tag | None:
         match = self._pattern and self._pattern.fullmatch(name)
         return (
-            Tag(**{group: own for group, own in match.groupdict().items() if own})
+            Tag(**{group: part for group, part in match.groupdict().items() if part})
             if match
             else None
         )

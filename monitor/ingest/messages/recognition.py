@@ -51,14 +51,14 @@ class Recognised(NamedTuple):
         lines = [f"# {self.remarks[key]}" for key in self.remarks.keys() - self.settings.keys()]
         for key, value in self.settings.items():
             pairs = value.items() if isinstance(value, dict) else [("", value)]
-            for name, own in pairs:
+            for name, setting in pairs:
                 remark = f"  # {self.remarks[key]}" if key in self.remarks else ""
                 place = f"{key}.{name}" if name else key
-                lines.append(f"{place} = {json.dumps(own, ensure_ascii=False)}{remark}")
+                lines.append(f"{place} = {json.dumps(setting, ensure_ascii=False)}{remark}")
         return "\n".join(lines)
 
 
-class _Trial(NamedTuple):
+class _Attempt(NamedTuple):
     """What a decoder made of the messages."""
 
     readings: list[Reading]
@@ -74,12 +74,12 @@ def recognise(
         return None
     shown = [_as_shown(message, context(None)) for message in messages[-200:]]
     for mapping, sign in _CANDIDATES:
-        if 2 * sum(bool(re.search(sign, own)) for own in shown) < len(shown):
+        if 2 * sum(bool(re.search(sign, head)) for head in shown) < len(shown):
             continue
         settings: dict[str, Any] = {"mapping": mapping}
         remarks = {}
         trial = _tried(mapping, messages, limits, context(None))
-        if not trial.is_read and any("--timezone" in str(own) for own in trial.rejects):
+        if not trial.is_read and any("--timezone" in str(reject) for reject in trial.rejects):
             settings["timezone"] = "UTC"
             remarks["timezone"] = (
                 "The times name no zone. Put the plant's here, as in Europe/Berlin."
@@ -102,9 +102,9 @@ def _tried(
     messages: Sequence[Message],
     limits: Limits,
     context: DecodingContext,
-) -> _Trial:
+) -> _Attempt:
     decoder = decoder_for(Mapping(**mapping) if mapping else None, limits, context)
-    trial, unread = _Trial([], [], False), 0
+    trial, unread = _Attempt([], [], False), 0
     for message in messages:
         readings, reject = decoder.read(message)
         trial.readings.extend(readings)
@@ -113,7 +113,8 @@ def _tried(
     has_numbers = any(
         reading.samples
         or any(
-            (x := as_number(own)) == x for own in (reading.values or {"": reading.value}).values()
+            (x := as_number(value)) == x
+            for value in (reading.values or {"": reading.value}).values()
         )
         for reading in trial.readings
     )
@@ -125,5 +126,5 @@ def _as_shown(message: Message, context: DecodingContext) -> bytes:
     value = message.value or b""
     with suppress(Rejected):
         value = context.frames.as_json(value) if is_framed(value) else value
-    topics = (own or b"" for name, own in message.headers if "topic" in name.lower())
+    topics = (header or b"" for name, header in message.headers if "topic" in name.lower())
     return b" ".join([message.key or b"", *topics]) + b"\n" + value

@@ -82,15 +82,15 @@ class Registry:
         kind = str(found.get("schemaType") or "AVRO")
         return Schema(kind, self._texts(found, set()) if kind == "AVRO" else [])
 
-    def _texts(self, entry: dict[str, Any], seen: set[str]) -> list[str]:
+    def _texts(self, entry: dict[str, Any], visited: set[str]) -> list[str]:
         texts = []
         for reference in entry.get("references") or ():
             subject = quote(str(reference.get("subject")), safe="")
             path = f"/subjects/{subject}/versions/{quote(str(reference.get('version')), safe='')}"
-            if path not in seen:
-                seen.add(path)
+            if path not in visited:
+                visited.add(path)
                 referred = self._entry(f"{path}?deleted=true")
-                texts += self._texts(referred, seen) if referred else []
+                texts += self._texts(referred, visited) if referred else []
         return [*texts, entry["schema"]]
 
     def _entry(self, path: str) -> dict[str, Any] | None:
@@ -127,7 +127,7 @@ class Registry:
 # Messages in a schema registry's frame: a zero, the schema's id in four bytes, and the body.
 
 
-Reader = Callable[[bytes], Any]  # From a message's body to what JSON would give.
+BodyReader = Callable[[bytes], Any]  # From a message's body to what JSON would give.
 _HEAD_BYTES = 5
 _ID_HEADERS = {"__value_schema_id", "apicurio.value.globalId", "apicurio.value.contentId"}
 _GLUE = re.compile(rb"\x03[\x00\x05].{16}", re.DOTALL)  # A version, a compression and a UUID.
@@ -159,7 +159,7 @@ class Frames:
 
     def __init__(self, registry: Registry | None = None) -> None:
         self._registry = registry
-        self._readers: dict[bytes, Reader | None] = {}  # By frame. JSON needs none.
+        self._readers: dict[bytes, BodyReader | None] = {}  # By frame. JSON needs none.
 
     def as_json(self, raw: bytes) -> bytes:
         """Raises `Rejected`, or one of the registry's errors."""
@@ -183,7 +183,7 @@ class Frames:
         if self._registry:
             self._registry.check_is_back()
 
-    def _reader_for(self, number: int) -> Reader | None:
+    def _reader_for(self, number: int) -> BodyReader | None:
         if self._registry is None:
             raise Rejected(
                 "malformed",
@@ -209,7 +209,7 @@ class Frames:
             return _refusal(str(error))
 
 
-def _refusal(why: str) -> Reader:
+def _refusal(why: str) -> BodyReader:
     def refuse(body: bytes) -> bytes:
         raise Rejected("malformed", why)
 

@@ -136,7 +136,9 @@ class SparkplugDecoder(Decoder):
         if address.kind in _PASSED_OVER:
             return None
         payload = from_protobuf(raw, most) if content is None else from_json(content, most)
-        millis = payload.timestamp or max((own.timestamp for own in payload.metrics), default=0)
+        millis = payload.timestamp or max(
+            (metric.timestamp for metric in payload.metrics), default=0
+        )
         return Parsed(address, payload, millis / 1000 or message.stamp, message)
 
     def _address_of(self, message: Message, content: Any) -> Address:
@@ -195,7 +197,7 @@ class SparkplugDecoder(Decoder):
     def _offline(self, sources: list[str], parsed: Parsed, session: Session) -> list[Reading]:
         """A missing value for each sensor just after the last reading, so that none holds on."""
         note = f"its Sparkplug source {parsed.address.source} went offline"
-        times = (session.measured[own] for own in sources if own in session.measured)
+        times = (session.measured[source] for source in sources if source in session.measured)
         at = self.check_time(max(times, default=parsed.message.stamp) + 0.001)
         session.measured |= dict.fromkeys(sources, at)
         return [
@@ -257,8 +259,8 @@ class SparkplugDecoder(Decoder):
         source, birth = self._sources.get(name), self._births.of(name, time)
         if source is None or source.birth is not birth:
             metrics = birth.metrics if birth else ()
-            declared: dict[str | int, Declared] = {own.name: own for own in metrics}
-            declared |= {own.alias: own for own in metrics if own.alias is not None}
+            declared: dict[str | int, Declared] = {metric.name: metric for metric in metrics}
+            declared |= {metric.alias: metric for metric in metrics if metric.alias is not None}
             if len(self._sources) >= _MOST_SOURCES:
                 self._sources.clear()
             source = self._sources[name] = _Source(birth, declared)
@@ -367,7 +369,7 @@ class BirthSearch:
             source = parsed.address.source
             if parsed.address.kind in _BIRTHS and source in self.wanted:
                 self._found[source] = max(
-                    self._found.get(source, parsed), parsed, key=lambda own: own.time
+                    self._found.get(source, parsed), parsed, key=lambda birth: birth.time
                 )
         self.wanted -= self._found.keys()
 
@@ -377,7 +379,7 @@ class BirthSearch:
 
 
 def _parsed_among(opened: Iterable[Opened]) -> Iterator[Parsed]:
-    return (own.content for own in opened if isinstance(own.content, Parsed))
+    return (message.content for message in opened if isinstance(message.content, Parsed))
 
 
 def _birth_in(parsed: Parsed) -> Birth:
@@ -424,9 +426,9 @@ def _value_of(metric: Any, kind: str | None, datatype: int, sensor: str) -> Valu
 def _properties(metric: Any) -> dict[str, Any]:
     pairs = zip(metric.properties.keys, metric.properties.values, strict=False)
     return {
-        str(key).lower(): getattr(own, kind)
-        for key, own in pairs
-        if (kind := own.WhichOneof("value"))
+        str(key).lower(): getattr(value, kind)
+        for key, value in pairs
+        if (kind := value.WhichOneof("value"))
     }
 
 

@@ -132,7 +132,9 @@ def from_json(content: Any, most_bytes: int) -> Any:
 
 def _fields(content: dict[str, Any]) -> dict[str, Any]:
     """Bridges write `int_value`, `intValue` or `IntValue`."""
-    return {name.replace("_", "").lower(): own for name, own in content.items() if own is not None}
+    return {
+        name.replace("_", "").lower(): value for name, value in content.items() if value is not None
+    }
 
 
 def _whole(number: Any) -> int:
@@ -158,10 +160,12 @@ def _fill_metric(metric: Any, fields: dict[str, Any]) -> None:
     properties = fields.get("properties", {})
     if isinstance(properties.get("keys"), list):
         properties = dict(zip(properties["keys"], properties["values"], strict=True))
-    for key, own in properties.items():
+    for key, given in properties.items():
         metric.properties.keys.append(key)
-        is_typed = isinstance(own, dict) and "low" not in own
-        _fill_scalar(metric.properties.values.add(), _fields(own) if is_typed else {"value": own})
+        is_typed = isinstance(given, dict) and "low" not in given
+        _fill_scalar(
+            metric.properties.values.add(), _fields(given) if is_typed else {"value": given}
+        )
     template = fields.get("templatevalue", fields.get("value"))
     if isinstance(template, dict) and "metrics" in template:
         metric.template_value.is_definition = bool(_fields(template).get("isdefinition"))
@@ -180,7 +184,7 @@ def _fill_scalar(message: Any, fields: dict[str, Any]) -> bool:
     typed = {name: fields[key] for name in _SCALARS if (key := name.replace("_", "")) in fields}
     value = fields.get("value")
     if typed:  # Some bridges write every field, and the unused ones as zero.
-        name = max(typed, key=lambda own: typed[own] not in (0, "", "0"))
+        name = max(typed, key=lambda field: typed[field] not in (0, "", "0"))
         value = typed[name]
         if name in ("int_value", "long_value"):
             value = _whole(value) % (1 << (32 if name == "int_value" else 64))

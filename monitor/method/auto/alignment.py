@@ -70,7 +70,9 @@ class Timeline(Stored):
             edges = [[b.span[0], *(time for time, _ in b.phases[1:]), b.span[1]] for b in usual]
             lengths = np.maximum(np.median(np.diff(edges), axis=0), 1e-3 * duration + 1e-9)
             starts = (np.cumsum(lengths) - lengths) / lengths.sum()
-            reading_times = np.concatenate([own.times for own in usual[0].sensors.values()])
+            reading_times = np.concatenate(
+                [trajectory.times for trajectory in usual[0].sensors.values()]
+            )
             timeline = cls(
                 duration=duration,
                 phases=dict(zip(names, starts.tolist(), strict=True)),

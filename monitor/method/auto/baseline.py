@@ -40,7 +40,7 @@ from monitor.core.events import BaselineAction
 from monitor.method.auto import tuning
 from monitor.method.auto.features import Layout
 from monitor.method.auto.scoring import Scorer, Scores
-from monitor.method.memory import Baseline, Entry, Journal, UnitMemory
+from monitor.method.memory import Baseline, Journal, JournalEntry, UnitMemory
 from monitor.method.reference import Stored
 
 JOURNAL_LENGTH = 30  # Batches. Each takes about 400 bytes a sensor in the unit's saved state.
@@ -78,7 +78,9 @@ class Wander(Stored):
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
-        sizes = {len(own) for unit in self.units.values() for own in (unit.shift, unit.variance)}
+        sizes = {
+            len(numbers) for unit in self.units.values() for numbers in (unit.shift, unit.variance)
+        }
         if sizes - {len(self.columns)} or any(
             len(f.columns) != len(f.history_sd) for f in self.followed
         ):
@@ -143,7 +145,7 @@ class Turn(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch) -> "Turn":
-        limits = {name: own.max_drift for name, own in batch.facts.items() if own.max_drift}
+        limits = {name: facts.max_drift for name, facts in batch.facts.items() if facts.max_drift}
         return cls(batch.unit, None if batch.ordinal else batch.start, limits)
 
 
@@ -186,7 +188,7 @@ class BaselineFilter:
         if baseline:
             gap = batches_between(baseline.start, turn.start, wander.spacing)
             stored = filter(None, (baseline.current, baseline.alternative))
-            return [self._ahead(Estimate.decode(own), gap) for own in stored]
+            return [self._ahead(Estimate.decode(saved), gap) for saved in stored]
         first = Estimate(*np.zeros((len(Estimate._fields), self.gain.size)))
         if unit := wander.units.get(turn.unit):
             first.shift[wander.columns], first.variance[wander.columns] = unit.shift, unit.variance
@@ -232,7 +234,7 @@ class BaselineFilter:
         patience = max(baseline.patience if baseline else 0, min(len(estimates) - 1, 1))
         trials = [self._try(estimates[0], values, precision)]
         if trials[0][0].total > self._limit:
-            trials += [self._try(own, values, precision) for own in estimates[1:]]
+            trials += [self._try(estimate, values, precision) for estimate in estimates[1:]]
         best = min(range(len(trials)), key=lambda i: trials[i][0].total)
         scores, used = trials[best]
         alternative, blamed = estimates[1] if estimates[1:] else None, used.held > 0
@@ -374,7 +376,7 @@ Filters = Callable[[int], BaselineFilter]  # By the number of a reference's mode
 
 
 def recorded(
-    journal: Journal | None, before: Baseline | None, entry: Entry, filters: Filters
+    journal: Journal | None, before: Baseline | None, entry: JournalEntry, filters: Filters
 ) -> Journal | None:
     """The journal with one more batch. It starts at an alarm, since only those need marks."""
     if journal is None:
@@ -397,7 +399,7 @@ def remarked(memory: UnitMemory, is_good: Mapping[str, bool], filters: Filters) 
     return replace(memory, journal=Journal(journal.before, entries), baseline=baseline)
 
 
-def _replay(entry: Entry, baseline: Baseline | None, filters: Filters) -> Baseline | None:
+def _replay(entry: JournalEntry, baseline: Baseline | None, filters: Filters) -> Baseline | None:
     values = np.frombuffer(entry.values)
     precision = np.frombuffer(entry.precision) if entry.precision else np.ones(values.size)
     turn = Turn(entry.unit, entry.start, entry.max_drifts)

@@ -70,7 +70,9 @@ class Behaviour:
             _Cycle(top, float(power[top] / max(power[:top].min(), power[top:].min())))
             for top in tops.tolist()
         ]
-        return sorted((own for own in found if own.height > _PEAK), key=lambda own: -own.height)
+        return sorted(
+            (cycle for cycle in found if cycle.height > _PEAK), key=lambda cycle: -cycle.height
+        )
 
 
 def describe_change(usual: Behaviour, now: Behaviour, span: Span) -> str:
@@ -102,7 +104,7 @@ def _stronger_cycle(one: Behaviour, other: Behaviour) -> _Cycle | None:
     """Of those with more than an even share of the power, since a lesser one cannot be seen."""
     least = np.maximum(_STRONGER * other.spectrum, 1.0)
     is_stronger = one.spectrum > least
-    return next((own for own in one.cycles if is_stronger[own.frequency]), None)
+    return next((cycle for cycle in one.cycles if is_stronger[cycle.frequency]), None)
 
 
 def _is_same(one: _Cycle, other: _Cycle) -> bool:

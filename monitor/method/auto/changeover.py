@@ -59,18 +59,18 @@ class SharedBaselineFilter(BaselineFilter):
             left, then = msgspec.msgpack.decode(
                 zlib.decompress(parked), type=tuple[Baseline, dict[str, Move]]
             )
-        own = super().predict(turn, left)[0]
+        predicted = super().predict(turn, left)[0]
         # The unit was watched while it made other recipes, so that time was no pause.
-        watched = np.full(own.variance.size, np.nan)
+        watched = np.full(predicted.variance.size, np.nan)
         for name in self._shared.keys() & ledger.moves.keys():
             watched[self._shared[name]] = ledger.moves[name].variance
         gap = batches_between(baseline.start, turn.start, self._wander.spacing)
-        variance = self._ahead(own._replace(variance=watched), gap).variance
-        own = own._replace(
-            variance=np.where(np.isnan(variance + own.origin), own.variance, variance)
+        variance = self._ahead(predicted._replace(variance=watched), gap).variance
+        predicted = predicted._replace(
+            variance=np.where(np.isnan(variance + predicted.origin), predicted.variance, variance)
         )
         views = [ledger.moves, ledger.pending] if ledger.pending else [ledger.moves]
-        return [*(self._carried(own, then, now) for now in views), own]
+        return [*(self._carried(predicted, then, now) for now in views), predicted]
 
     def update(
         self, turn: Turn, values: Floats, precision: Floats, baseline: Baseline | None,
@@ -94,8 +94,8 @@ class SharedBaselineFilter(BaselineFilter):
         ledger = Ledger(self._model, moves, pending, parked)
         return update._replace(baseline=msgspec.structs.replace(after, ledger=ledger))
 
-    def _carried(self, own: Estimate, then: Moves, now: Moves) -> Estimate:
-        shift, marked, error_sd = np.zeros((3, own.shift.size))
+    def _carried(self, estimate: Estimate, then: Moves, now: Moves) -> Estimate:
+        shift, marked, error_sd = np.zeros((3, estimate.shift.size))
         for name in now.keys() & (self._shared.keys() | self._private.keys()):
             was = then.get(name, _STILL)
             if (column := self._shared.get(name)) is None:
@@ -104,12 +104,12 @@ class SharedBaselineFilter(BaselineFilter):
                 shift[column] = now[name].shift - was.shift
                 marked[column] = now[name].marked - was.marked
         error_sd += tuning.CARRIED_MARK_ERROR * np.abs(marked) / self._scorer.arrays.scale
-        return own._replace(
-            shift=own.shift + shift,
-            variance=own.variance + np.minimum(error_sd, 1e6) ** 2,
-            origin=own.origin + marked,
-            held=own.held * (error_sd == 0),
-            marked=own.marked + marked,
+        return estimate._replace(
+            shift=estimate.shift + shift,
+            variance=estimate.variance + np.minimum(error_sd, 1e6) ** 2,
+            origin=estimate.origin + marked,
+            held=estimate.held * (error_sd == 0),
+            marked=estimate.marked + marked,
         )
 
     def _added(self, moves: Moves, before: Estimate, after: Estimate) -> dict[str, Move]:
@@ -132,7 +132,7 @@ class SharedBaselineFilter(BaselineFilter):
 
     def _parking(self, baseline: Baseline, ledger: Ledger) -> dict[int, bytes]:
         left = msgspec.msgpack.encode((Baseline(baseline.current, baseline.start), ledger.moves))
-        parked = {model: own for model, own in ledger.parked.items() if model != self._model}
+        parked = {model: parked for model, parked in ledger.parked.items() if model != self._model}
         parked[ledger.model] = zlib.compress(left, 1)
         while len(parked) > 1 and sum(map(len, parked.values())) > _PARKED_BYTES:
             del parked[next(iter(parked))]

@@ -45,8 +45,8 @@ class DriftChart:
             self._charts.setdefault(scorer.charts[chart].sensor, []).append(chart)
         self.columns = np.unique([c for chart in charts for c in self._columns_of(chart)])
         self._by_sensor = {
-            sensor: [column for chart in own for column in self._columns_of(chart)]
-            for sensor, own in self._charts.items()
+            sensor: [column for chart in charts for column in self._columns_of(chart)]
+            for sensor, charts in self._charts.items()
         }
         self.sensors = set(self._charts)
         self.limit = -float(special.ndtri(tuning.DRIFT_CHANCE / charts.size))
@@ -61,8 +61,8 @@ class DriftChart:
         """The state after a batch, and the drifts that are news, the strongest first."""
         scorer, columns, weight = self._scorer, self.columns, tuning.DRIFT_WEIGHT
         smoothed, anchor = (
-            np.frombuffer(own) if own else np.zeros(columns.size)
-            for own in (state.smoothed, state.anchor)
+            np.frombuffer(packed) if packed else np.zeros(columns.size)
+            for packed in (state.smoothed, state.anchor)
         )
         origin = scorer.arrays.mean + update.after.origin
         news = np.where(update.blamed, np.nan, update.scores.values - origin)[columns] - anchor
@@ -76,14 +76,18 @@ class DriftChart:
         scaled = np.zeros(origin.size)
         scaled[columns] = smoothed / np.sqrt(variance)
         z = scorer.z(scorer.marginal_t2(scaled)).tolist()
-        highest = {sensor: max(z[chart] for chart in own) for sensor, own in self._charts.items()}
+        highest = {
+            sensor: max(z[chart] for chart in charts) for sensor, charts in self._charts.items()
+        }
         reported = {
             sensor: at for sensor, at in state.reported if highest[sensor] > tuning.DRIFT_ENDED_Z
         }
         movements = []
         if max(highest.values()) > self.limit:
             distances = self._baselines.distances(update.after)
-            now_at = {s: float(distances[own].max()) for s, own in self._by_sensor.items()}
+            now_at = {
+                s: float(distances[its_columns].max()) for s, its_columns in self._by_sensor.items()
+            }
             fresh = [
                 s
                 for s in highest
@@ -96,8 +100,14 @@ class DriftChart:
                 now = was.copy()
                 now[columns] += smoothed
                 for sensor in (s for s in fresh if highest[s] > tuning.DRIFT_JOINS * self.limit):
-                    own = self._columns_of(max(self._charts[sensor], key=z.__getitem__))
-                    column = own[int(np.argmax(np.abs(scaled[own]) / scorer.arrays.scale[own]))]
+                    its_columns = self._columns_of(max(self._charts[sensor], key=z.__getitem__))
+                    column = its_columns[
+                        int(
+                            np.argmax(
+                                np.abs(scaled[its_columns]) / scorer.arrays.scale[its_columns]
+                            )
+                        )
+                    ]
                     movements.append(Movement(highest[sensor], column, was, now))
                     reported[sensor] = now_at[sensor]
         state = DriftState(smoothed.tobytes(), state.anchor, count, list(reported.items()))

@@ -159,10 +159,10 @@ class Explanation:
         """Any fault of the partner's own breaks a link."""
         link = self._process.sensors[sensor].link
         pairs = zip(self.scorer.charts, self.scores.neg_log_p, strict=True)
-        own = (
+        partner_charts = (
             p for chart, p in pairs if link and chart.sensor == link.sensor and chart.kind != "link"
         )
-        return bool(max(own, default=0.0) > max(tuning.CLEAR, strength))
+        return bool(max(partner_charts, default=0.0) > max(tuning.CLEAR, strength))
 
     def _is_level_usual(self, sensor: str) -> bool:
         column = self.layout.column(sensor, "level")
@@ -182,7 +182,7 @@ class Explanation:
         """Its first main stretch off its course, and whether that dominates its plot."""
         model, track = self._process.sensors[sensor], self.seen.sensors[sensor].track
         times, values, positions, deviations = (
-            own[np.isfinite(track.deviations)] for own in track[:4]
+            array[np.isfinite(track.deviations)] for array in track[:4]
         )
         offsets = baseline_offsets(self.layout, sensor, self.shift, positions)
         deviations, sds = deviations - offsets, values_at(model.band.sds(), positions)
@@ -340,7 +340,7 @@ class Explanation:
             )
             now = was * math.sqrt(np.nanmean(track.innovations**2))
         else:
-            was, now = (math.exp(min(own, 700) / 2) for own in self._pair(sensor, "noise"))
+            was, now = (math.exp(min(value, 700) / 2) for value in self._pair(sensor, "noise"))
         change = wording.change(was, now, self.seen.batch.unit_of(sensor))
         cause = _cause(sensor, "noise", was, now, f"noise (standard deviation) {change}")
         if not track.innovations.size:
@@ -365,7 +365,7 @@ class Explanation:
             cause = Cause(sensor=sensor, chart="dynamics", direction="down", summary=summary)
             return self._placed(cause, *self.seen.sensors[sensor].track.times[[0, -1]])
         sign = math.copysign(CLOSEST_LINK, -link.correlation)
-        was, now = (math.tanh(own) / sign for own in self._pair(sensor, "link"))
+        was, now = (math.tanh(value) / sign for value in self._pair(sensor, "link"))
         change = wording.change(was, now)
         text = f"moved less with {link.sensor} than usual: their correlation {change}"
         return _cause(sensor, "link", was, now, text)
@@ -399,8 +399,8 @@ class Explanation:
     def _irregular_phases(self) -> list[Cause]:
         """A running batch's later phases are not missing."""
         found = self._process.timeline.irregularities(self.seen.batch)
-        kept = (own for own in found if own.kind != "missing" or self.seen.share == 1)
-        return [irregular_phase(own, self.seen) for own in kept][:2]
+        kept = (phase for phase in found if phase.kind != "missing" or self.seen.share == 1)
+        return [irregular_phase(phase, self.seen) for phase in kept][:2]
 
     def _placed(self, cause: Cause, since: float, until: float, lead: str = ",") -> Cause:
         """Add a stretch of the batch, given as two of its times."""
@@ -426,12 +426,12 @@ class Explanation:
         return cause
 
 
-def irregular_phase(phase: Irregularity, seen: Observation) -> Cause:
+def irregular_phase(phase: Irregularity, observation: Observation) -> Cause:
     cause = Cause(sensor=None, chart="duration", phase=phase.phase, direction="down")
     if phase.kind == "missing":
         cause.summary = f"phase {phase.phase} is missing"
         return cause
-    start, unit = seen.batch.span[0], seen.batch.time_unit
+    start, unit = observation.batch.span[0], observation.batch.time_unit
     cause.direction, cause.expected, cause.observed = "up", 0.0, phase.end - phase.start
     cause.since, cause.until = phase.start - start, phase.end - start
     lasted, began = wording.span(cause.observed, unit), wording.span(cause.since, unit)

@@ -126,7 +126,7 @@ class Layout:
     def of_sensor(self, name: str) -> slice:
         return slice(self.column(name, "missing"), self.columns[name, "shape"].stop)
 
-    def measure(self, seen: Observation, sd: Floats | None = None) -> tuple[Floats, Floats]:
+    def measure(self, observation: Observation, sd: Floats | None = None) -> tuple[Floats, Floats]:
         """The features, with NaN for any that cannot be measured, and their precisions.
 
         Given the features' usual `sd`, the precisions also allow for the errors of coarse readings.
@@ -134,14 +134,14 @@ class Layout:
         process, size = self.process, len(self.features)
         values, precision = np.full(size, np.nan), np.ones(size)
         for name, model in process.sensors.items():
-            measured, first = seen.sensors[name], self.column(name, "missing")
+            measured, first = observation.sensors[name], self.column(name, "missing")
             series, track, fine = measured.series, measured.track, measured.scanned
             # A sensor that has not been heard from may just not have changed.
             if not (series.other_rate or (series.is_partly_unknown and not series.count)):
                 values[first] = series.missing
             if not series.count:
                 continue
-            usual_count, shape = model.readings * seen.share, self.columns[name, "shape"]
+            usual_count, shape = model.readings * observation.share, self.columns[name, "shape"]
             if not series.is_filled_in:
                 run = series.longest_repeat * min(usual_count / series.count, 1.0)
                 values[first + 1] = math.log(run + STUCK_PADDING)
@@ -160,7 +160,7 @@ class Layout:
                 precision[first + 5 : shape.stop] = series.count / usual_count
             values[first + 5] = level
             if measured.coefficients is not None:
-                partner = seen.sensors[model.link.sensor] if model.link else measured
+                partner = observation.sensors[model.link.sensor] if model.link else measured
                 if model.link and partner.coefficients is not None:
                     sign = math.copysign(CLOSEST_LINK, model.link.correlation)
                     values[first + 4] = -math.atanh(sign * correlations([measured, partner])[0, 1])
@@ -171,16 +171,18 @@ class Layout:
                 values[shape] = bin_means(
                     track.positions, track.deviations - level, model.bins, 0.0
                 )
-        durations = np.add(process.timeline.durations(seen.batch), process.period)
+        durations = np.add(process.timeline.durations(observation.batch), process.period)
         values[self.columns[None, "duration"]] = np.log(durations)
-        if sd is not None and all(own.series.other_rate for own in seen.sensors.values()):
+        if sd is not None and all(
+            sensor.series.other_rate for sensor in observation.sensors.values()
+        ):
             # Each end of a phase is known only to a period.
-            period = min(own.series.period for own in seen.sensors.values())
+            period = min(sensor.series.period for sensor in observation.sensors.values())
             columns = self.columns[None, "duration"]
             precision[columns] = 1 / (1 + np.nan_to_num(period / durations / sd[columns]) ** 2 / 3)
             precision[columns.stop :] = min(process.period / period, 1.0) ** 2
         if process.warp:
-            spent, even = stretch_times(process, seen.alignment)
+            spent, even = stretch_times(process, observation.alignment)
             values[self.columns[None, "timing"]] = np.log(spent / even)
         return values, precision
 
@@ -372,12 +374,12 @@ def _strongest_cycle(series: Floats) -> tuple[float, int, int, float]:
 
 def correlations(sensors: Sequence[Measurement]) -> Floats:
     """Of their standardised deviations, at the times of the one with the most readings."""
-    times = max((own.scanned.times for own in sensors), key=len)
+    times = max((sensor.scanned.times for sensor in sensors), key=len)
     rows = np.zeros((len(sensors), times.size))
-    for row, own in zip(rows, sensors, strict=True):
-        if (z := own.scanned.standardised).size and _has_noise(own):
+    for row, sensor_view in zip(rows, sensors, strict=True):
+        if (z := sensor_view.scanned.standardised).size and _has_noise(sensor_view):
             _clip_and_centre(
-                np.interp(times, own.scanned.times, z), _LINK_CLIP * typical_size(z), row
+                np.interp(times, sensor_view.scanned.times, z), _LINK_CLIP * typical_size(z), row
             )
     products = rows @ rows.T
     sizes = np.sqrt(products.diagonal()) + 1e-150
@@ -395,7 +397,9 @@ def _clip_and_centre(z: Floats, largest: float, out: Floats) -> None:
 
 def learn_links(observations: Iterable[Observation], names: Sequence[str]) -> dict[str, Link]:
     """Each sensor's closest partner in a typical good batch, if that is close. A pair has one."""
-    usual = np.median([correlations(list(seen.sensors.values())) for seen in observations], axis=0)
+    usual = np.median(
+        [correlations(list(observation.sensors.values())) for observation in observations], axis=0
+    )
     np.fill_diagonal(usual, 0.0)
     partners = np.abs(usual).argmax(axis=1).tolist()
     return {
@@ -418,8 +422,8 @@ def readings_until(
 ) -> tuple[Floats, Floats]:
     """Times and values. A sensor that reports on change is given at its period, up to `end`."""
     if model.sampling.fill == "none":
-        own = batch.sensors.get(name, NO_READINGS)
-        return own.times, own.values
+        trajectory = batch.sensors.get(name, NO_READINGS)
+        return trajectory.times, trajectory.values
     start, period = batch.span[0], model.sampling.period
     times = start + period * np.arange((end - start) / period)
     return times, model.sampling.held(batch, name, times)
@@ -545,11 +549,11 @@ def _measure_window(
     return times, z
 
 
-def _unlinked(own: _Pair, partner: _Pair, correlation: float, usual_count: float) -> float:
+def _unlinked(sensor_pair: _Pair, partner: _Pair, correlation: float, usual_count: float) -> float:
     """The size of what the partner does not account for, over its usual size."""
     if not partner[0].size:
         return 0.0
-    rest = own[1] - correlation * np.interp(own[0], *partner)
+    rest = sensor_pair[1] - correlation * np.interp(sensor_pair[0], *partner)
     return _clipped_rms(rest / math.sqrt(1 - correlation**2), usual_count)
 
 

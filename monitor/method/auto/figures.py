@@ -55,7 +55,9 @@ class Figures:
         self.dynamics = {c.sensor: i for i, c in enumerate(scorer.charts) if c.kind == "dynamics"}
         self._t_limit = t_limit(alpha / max(len(self.dynamics), 1), batches)
 
-    def add_to(self, verdict: Verdict, seen: Observation, scores: Scores, judged: Scores) -> None:
+    def add_to(
+        self, verdict: Verdict, observation: Observation, scores: Scores, judged: Scores
+    ) -> None:
         """The `judged` scores are without any sensor that was let pass."""
         layout, process, sd = self._layout, self._layout.process, self._scorer.arrays.sd
         margins = self._t_limit * sd / np.sqrt(scores.precision.clip(1e-12))
@@ -63,13 +65,14 @@ class Figures:
         t, t2 = (scores.values - scores.expected) / sd.clip(1e-100), scores.t2.tolist()
 
         def range_of(sensor: str | None, kind: str) -> list[float]:
-            found = [own.item(layout.column(sensor, kind)) for own in ranges]
+            found = [array.item(layout.column(sensor, kind)) for array in ranges]
             return found if math.isfinite(found[0]) else []
 
         for name, model in process.sensors.items():
             chart, columns = self.dynamics.get(name), layout.columns[name, "dynamics"]
             score = SensorScore(
-                reason=seen.sensors[name].unchecked or "it has no dynamics to fit in good batches"
+                reason=observation.sensors[name].unchecked
+                or "it has no dynamics to fit in good batches"
             )
             if chart is not None and not math.isnan(t2[chart]):
                 names = model.coefficient_names
@@ -81,12 +84,15 @@ class Figures:
                     t_limit=self._t_limit,
                 )
             if level := range_of(name, "level"):
-                score.level = Measure(*(model.mean + own for own in level))
+                score.level = Measure(*(model.mean + offset for offset in level))
             if noise := range_of(name, "noise"):
-                score.noise = Measure(*(_exp(own / 2) for own in noise))
+                score.noise = Measure(*(_exp(log_variance / 2) for log_variance in noise))
             verdict.sensors[name] = score
-        low, high = (max(_exp(own) - process.period, 0.0) for own in range_of(None, "duration")[1:])
-        verdict.duration = Measure(seen.batch.duration, low, high)
+        low, high = (
+            max(_exp(log_duration) - process.period, 0.0)
+            for log_duration in range_of(None, "duration")[1:]
+        )
+        verdict.duration = Measure(observation.batch.duration, low, high)
         verdict.time_unit = process.time_unit
         verdict.charts = [
             ChartScore(
@@ -149,13 +155,13 @@ def traces_of(
     )
     traces, times, is_moved = {}, dict[int, list[float]](), shift.any()
     first, last = alignment.positions[0], alignment.positions[-1]
-    for name, own in series.items():
-        if name in batch.sensors or own.count:
+    for name, laid_out in series.items():
+        if name in batch.sensors or laid_out.count:
             band = process.sensors[name].band
             steps = np.arange(len(band.low)) / (len(band.low) - 1)
             offsets = baseline_offsets(layout, name, shift, steps) if is_moved else None
             trace = traces[name] = band.trace(
-                alignment.place(own.times), own.values, marks, offsets
+                alignment.place(laid_out.times), laid_out.values, marks, offsets
             )
             if steps.size not in times:
                 unseen = (steps - steps.clip(first, last)) * timeline.duration

@@ -28,7 +28,7 @@ from monitor.method.auto.scoring import Calibration, Chart, Scorer
 from monitor.method.auto.sensors import Link, NoiseModel, SensorModel
 from monitor.method.auto.warp import Warp
 from monitor.method.bands import Band
-from monitor.method.memory import Baseline, DriftState, Entry, Journal, UnitMemory
+from monitor.method.memory import Baseline, DriftState, Journal, JournalEntry, UnitMemory
 from monitor.method.reference import Stored
 from monitor.method.sampling import Sampling
 
@@ -204,7 +204,7 @@ class MigratedReference(AutoReference):
         row[self._columns] = np.frombuffer(stored) if stored else absent
         return row
 
-    def _entry(self, old: Entry) -> Entry:
+    def _entry(self, old: JournalEntry) -> JournalEntry:
         precision = self._placed(old.precision, 1.0).tobytes() if old.precision else b""
         return replace(old, values=self._placed(old.values, np.nan).tobytes(), precision=precision)
 
@@ -221,7 +221,7 @@ class MigratedReference(AutoReference):
             sizes = [len(chart.columns) for chart in self.wander.followed]
             wandered.held[columns] = np.repeat(old.baseline.faults, sizes)
 
-        def moved(move: released.Move | None) -> bytes:
+        def moved(move: released.ReleasedMove | None) -> bytes:
             if move is None:
                 return wandered.encode()
             shift = self._placed(move.shift, 0.0)
@@ -249,11 +249,11 @@ class MigratedReference(AutoReference):
             smoothed = np.nan_to_num(estimate.shift - estimate.origin)
         steady = {
             column
-            for i, own in enumerate(self.scorer.charts)
-            if KINDS[own.kind].drifts
-            and own.sensor
+            for i, chart in enumerate(self.scorer.charts)
+            if KINDS[chart.kind].drifts
+            and chart.sensor
             and not self.baselines.gain[self.baselines.charts == i].any()
-            for column in (own.columns if own.subject is None else [own.subject])
+            for column in (chart.columns if chart.subject is None else [chart.subject])
         }
         in_order = [column for column in self._columns.tolist() if column in steady]
         if len(old.smoothed) > len(in_order) > 0:
@@ -297,13 +297,13 @@ def _migrated(old: _Released) -> MigratedReference:
 
 def _process(old: _Released) -> ProcessModel:
     plant, quick, sensors = old.plant, old.early.quick if old.early else None, {}
-    for name, own in plant.sensors.items():
+    for name, sensor in plant.sensors.items():
         link = quick.sensors[name].link if quick else None
         if not link and (learned := old.kinds.get("link", {}).get(name)):
             link = Link(sensor=list(plant.sensors)[int(learned[0])], correlation=learned[1] / 2)
         sensors[name] = SensorModel(
-            **own.model_dump(include=set(SensorModel.model_fields) - {"noise"}),
-            noise=own.forecast.migrated() if own.forecast else None,
+            **sensor.model_dump(include=set(SensorModel.model_fields) - {"noise"}),
+            noise=sensor.forecast.migrated() if sensor.forecast else None,
             running_noise=quick.sensors[name].forecast.migrated() if quick else None,
             link=link,
         )
@@ -353,19 +353,21 @@ def _wander(old: _Wander, scorer: Scorer, columns: _Columns) -> Wander:
     """The cap was twice the history's variance, as a share of a one-step error's."""
     followed = [
         Followed(
-            columns=columns[own.columns].tolist(),
-            history_sd=(scorer.arrays.sd[columns[own.columns]] * np.sqrt(own.reach / 2)).tolist(),
-            group=own.team,
-            gain=own.gain,
-            variance_cap=own.reach,
-            new_unit_variance=own.newcomer,
-            usual_jump=own.usual_jump,
+            columns=columns[group.columns].tolist(),
+            history_sd=(
+                scorer.arrays.sd[columns[group.columns]] * np.sqrt(group.reach / 2)
+            ).tolist(),
+            group=group.team,
+            gain=group.gain,
+            variance_cap=group.reach,
+            new_unit_variance=group.newcomer,
+            usual_jump=group.usual_jump,
         )
-        for own in old.followed
+        for group in old.followed
     ]
     units = {
-        name: UnitStart(shift=own.shift, variance=own.doubt, start=own.start)
-        for name, own in old.units.items()
+        name: UnitStart(shift=start.shift, variance=start.doubt, start=start.start)
+        for name, start in old.units.items()
     }
     return Wander(followed=followed, units=units, spacing=old.spacing)
 
@@ -378,8 +380,10 @@ def _running(old: _Early, layout: Layout, columns: _Columns) -> RunningModel:
         prefix=Look(scorers=scorers, calibration=old.calibration, budget=budget),
         window=_window(old.quick, list(layout.process.sensors)) if old.quick else None,
         lengths=[
-            Length(**own.model_dump(exclude={"chance"}), p_value=own.chance / _BUDGETS["overrun"])
-            for own in old.lengths
+            Length(
+                **length.model_dump(exclude={"chance"}), p_value=length.chance / _BUDGETS["overrun"]
+            )
+            for length in old.lengths
         ],
     )
 
@@ -402,6 +406,6 @@ def _window(quick: _Quick, names: Sequence[str]) -> Look:
     scorer = Scorer(mean=mean, sd=sd, charts=charts, degrees_of_freedom=25)
     z = -special.stdtrit(25, np.exp(-np.clip(quick.calibration.scores, 1e-9, 700)))
     first = np.eye(1, len(mean))[0] * sd[0]
-    totals = [scorer.score(mean + own * first, 0.0, np.ones(len(mean))).total for own in z]
+    totals = [scorer.score(mean + score * first, 0.0, np.ones(len(mean))).total for score in z]
     calibration = Calibration.learn(totals, quick.calibration.set_aside)
     return Look(scorers=[scorer], calibration=calibration, budget=_BUDGETS["window"])

@@ -26,11 +26,11 @@ from monitor.method.auto.explain import Explanation, changed, irregular_phase
 from monitor.method.auto.features import KINDS, WINDOW_KINDS, Layout
 from monitor.method.auto.figures import Figures, baseline_report, traces_of
 from monitor.method.auto.process import Observation, ProcessModel
-from monitor.method.auto.running import Finding, RunningChecks, RunningModel, Tracker
+from monitor.method.auto.running import Evidence, RunningChecks, RunningModel, Tracker
 from monitor.method.auto.scoring import Calibration, Scorer, Scores
 from monitor.method.auto.tolerance import excusing, within_tolerance
 from monitor.method.auto.triage import Gap, Triage, is_clock_step, without_strays
-from monitor.method.memory import NEW_UNIT, Downsampling, Entry, UnitMemory
+from monitor.method.memory import NEW_UNIT, Downsampling, JournalEntry, UnitMemory
 from monitor.method.reference import ALL_POINTS, Checked, Learned, Origin, Reference, Step
 from monitor.method.renaming import renaming_notes
 from monitor.method.sampling import cut_times
@@ -125,7 +125,7 @@ class AutoReference(Reference):
         precisions = precision.tobytes() * bool(precision.min() < 1)
         alarmed = verdict.status == "alarm"
         unit, start, max_drifts = Turn.of(decision.seen.batch)._replace(start=Turn.of(batch).start)
-        entry = Entry(
+        entry = JournalEntry(
             verdict.id, unit, start, values, precisions, alarmed, False, model, max_drifts
         )
         # A baseline may have followed a drift, so that is measured from the origin.
@@ -139,7 +139,9 @@ class AutoReference(Reference):
             journal=recorded(memory.journal, memory.baseline, entry, filters),
             drift=drift,
             downsampling=decision.downsampling,
-            coarse=[n for n, own in decision.seen.sensors.items() if own.series.is_logged_coarsely],
+            coarse=[
+                n for n, sensor in decision.seen.sensors.items() if sensor.series.is_logged_coarsely
+            ],
         )
         if verdict.status == "in_control":
             verdict.summary += self._baseline_remarks(verdict, update, dict(drift.reported))
@@ -241,24 +243,26 @@ class AutoReference(Reference):
         return view
 
     def verdict_on(
-        self, batch: Batch, seen: Observation, scores: Scores, measured: Scores | None = None
+        self, batch: Batch, observation: Observation, scores: Scores, measured: Scores | None = None
     ) -> Verdict:
         """The verdict that goes with a batch's scores."""
         p_value, causes = self.calibration.p_value(scores.total), []
         if p_value < self.alpha:
             shift = scores.expected - self.scorer.arrays.mean
-            causes = Explanation(self.layout, seen, self.scorer, scores, shift).causes()
+            causes = Explanation(self.layout, observation, self.scorer, scores, shift).causes()
         verdict = self.verdict(batch, p_value=p_value, causes=causes, size=self.scorer.size(scores))
-        self._figures.add_to(verdict, seen, measured or scores, scores)
+        self._figures.add_to(verdict, observation, measured or scores, scores)
         if not causes:
-            irregular = self.process.timeline.irregularities(seen.batch)
-            verdict.noting(*(irregular_phase(phase, seen).summary for phase in irregular[:3]))
-        return verdict.noting(*self._unchecked(seen))
+            irregular = self.process.timeline.irregularities(observation.batch)
+            verdict.noting(
+                *(irregular_phase(phase, observation).summary for phase in irregular[:3])
+            )
+        return verdict.noting(*self._unchecked(observation))
 
-    def draw(self, seen: Observation, scores: Scores) -> dict[str, Trace]:
-        series = {name: measured.series for name, measured in seen.sensors.items()}
+    def draw(self, observation: Observation, scores: Scores) -> dict[str, Trace]:
+        series = {name: measured.series for name, measured in observation.sensors.items()}
         shift = scores.expected - self.scorer.arrays.mean
-        return traces_of(self.layout, seen.batch, series, seen.alignment, shift)
+        return traces_of(self.layout, observation.batch, series, observation.alignment, shift)
 
     def _judge(self, batch: Batch, memory: UnitMemory) -> _Judged:
         sent, process = self.respelled(batch), self.process
@@ -291,7 +295,9 @@ class AutoReference(Reference):
         self, sent: Batch, batch: Batch, doubts: list[Doubt], triage: Triage, memory: UnitMemory
     ) -> _Judged:
         found = [
-            own for own in triage.departures(batch, doubts, self.batches) if own[0] < self.alpha
+            departure
+            for departure in triage.departures(batch, doubts, self.batches)
+            if departure[0] < self.alpha
         ]
         if all(doubt.side == "end" for doubt in doubts):  # Then the early checks hold for it.
             for warning in self.check(sent, ALL_POINTS, memory).warnings[:1]:
@@ -304,8 +310,8 @@ class AutoReference(Reference):
         self, sent: Batch, batch: Batch, jump: Gap | None, memory: UnitMemory
     ) -> _Judged:
         decision = self._decide(Turn.of(sent), jump.removed_from(batch) if jump else batch, memory)
-        seen, _, update, downsampling, measured, tolerated = decision
-        verdict = self.verdict_on(sent, seen, update.scores, measured)
+        observation, _, update, downsampling, measured, tolerated = decision
+        verdict = self.verdict_on(sent, observation, update.scores, measured)
         if tolerated:
             verdict.tolerated = list(tolerated)
             offs = [
@@ -313,7 +319,7 @@ class AutoReference(Reference):
                 for n, x in tolerated.items()
             ]
             verdict.noting(f"unusual, but let pass within its tolerance: {wording.listed(offs)}")
-        draw = partial(self.draw, seen, update.scores)
+        draw = partial(self.draw, observation, update.scores)
         verdict.baseline = baseline_report(self.layout, self.baselines, update, Turn.of(sent))
         if downsampling:
             how = "averaged" if downsampling.averaged else "thinned"
@@ -343,10 +349,12 @@ class AutoReference(Reference):
         decisions = []
         for way in ways:
             thinned = self.process.downsampled(batch, way.sensors, way.averaged) if way else batch
-            seen = self.process.observe(thinned)
-            values, precision = self.layout.measure(seen, self.scorer.arrays.conditional_scale)
+            observation = self.process.observe(thinned)
+            values, precision = self.layout.measure(
+                observation, self.scorer.arrays.conditional_scale
+            )
             update = self.baselines.update(turn, values, precision, memory.baseline)
-            decisions.append(Decision(seen, precision, update, way, update.scores))
+            decisions.append(Decision(observation, precision, update, way, update.scores))
             if last and update.scores.total <= self.limit:
                 break
         best = min(decisions, key=lambda decision: decision.update.scores.total)
@@ -365,17 +373,17 @@ class AutoReference(Reference):
         pairs = zip(
             scorer.charts, scorer.neg_log_p(scorer.marginal_t2(scores.deviations)), strict=True
         )
-        odd = {chart.sensor for chart, own in pairs if own > tuning.NOTABLE} & within.keys()
+        odd = {chart.sensor for chart, height in pairs if height > tuning.NOTABLE} & within.keys()
         named = odd or (within if update.scores.total <= self.limit else ())
         return alarm._replace(
             update=update, tolerated={n: x for n, x in within.items() if n in named}
         )
 
-    def _unchecked(self, seen: Observation) -> list[str]:
+    def _unchecked(self, observation: Observation) -> list[str]:
         """Notes of what this batch's readings, or the history's, could not show."""
         by_reason: dict[str, list[str]] = {}
         unheard = []
-        for name, measured in seen.sensors.items():
+        for name, measured in observation.sensors.items():
             series = measured.series
             if series.is_partly_unknown and not series.count:
                 unheard.append(name)
@@ -392,8 +400,8 @@ class AutoReference(Reference):
     ) -> str:
         assert verdict.baseline
         remarks, furthest = [], dict[str | None, float]()
-        for own in verdict.baseline.distances:
-            furthest.setdefault(own.sensor, own.distance)
+        for moved_chart in verdict.baseline.distances:
+            furthest.setdefault(moved_chart.sensor, moved_chart.distance)
         if named := [
             f"{s or 'timing'} by {d:.1f}" for s, d in furthest.items() if s in drifted and d >= 0.5
         ]:
@@ -405,7 +413,7 @@ class AutoReference(Reference):
             remarks.append("its baseline has been moved by marks")
         return "".join(f"; {remark}" for remark in remarks)
 
-    def _warning(self, batch: Batch, finding: Finding) -> EarlyWarning:
+    def _warning(self, batch: Batch, finding: Evidence) -> EarlyWarning:
         renamed = renaming_notes(finding.part, finding.causes, self.sensor_names, ())
         # A single odd reading of a running batch may only have been misplaced.
         first = finding.causes[0]
@@ -429,13 +437,13 @@ class AutoReference(Reference):
         causes = [
             changed(
                 self.layout,
-                own.column,
-                own.was,
-                own.now,
+                move.column,
+                move.was,
+                move.now,
                 lead,
-                batch.unit_of(self.layout.features[own.column].sensor),
+                batch.unit_of(self.layout.features[move.column].sensor),
             )
-            for own in movements
+            for move in movements
         ]
         return Drift(
             id=f"{verdict.id}-drift",

@@ -48,10 +48,10 @@ class RecipeModel(AutoReference):
         batch = self.process.on_clock(self.respelled(batch))
         if self.process.why_unusable(batch):
             return 1.0, []
-        seen = self.process.observe(batch)
-        values, precision = self.layout.measure(seen)
+        observation = self.process.observe(batch)
+        values, precision = self.layout.measure(observation)
         health = np.full(values.size, np.nan)
-        for name, measured in seen.sensors.items():
+        for name, measured in observation.sensors.items():
             series = measured.series.as_sent
             is_off = series.count and not series.values[series.repeat_end]
             columns = [
@@ -61,7 +61,9 @@ class RecipeModel(AutoReference):
         scores = self.scorer.score(health, 0.0, precision)
         if (p_value := self.calibration.p_value(scores.total)) >= self.alpha:
             return p_value, []
-        causes = Explanation(self.layout, seen, self.scorer, scores, np.zeros(values.size)).causes()
+        causes = Explanation(
+            self.layout, observation, self.scorer, scores, np.zeros(values.size)
+        ).causes()
         return p_value, [cause for cause in causes if cause.chart == "sensor_health"]
 
     @cached_property
@@ -181,10 +183,14 @@ class PlantReference(Reference):
         return model.view(batch, memory) if model else plain_view(batch)
 
     def _follow(self, model: RecipeModel, batch: Batch, memory: UnitMemory) -> Step:
-        others = {number: own for number, own in memory.drifts.items() if number != model.number}
-        own = replace(memory, drift=memory.drifts.get(model.number, DriftState()))
+        others = {
+            number: drift for number, drift in memory.drifts.items() if number != model.number
+        }
+        model_memory = replace(memory, drift=memory.drifts.get(model.number, DriftState()))
         as_named = replace_fields(batch, recipe=model.recipe) if self.by_recipe else batch
-        verdict, drift, after, draw = model.follow_as(model.number, self._filter, as_named, own)
+        verdict, drift, after, draw = model.follow_as(
+            model.number, self._filter, as_named, model_memory
+        )
         if drift and all(_was_reported(c.sensor, after.drift, others) for c in drift.causes):
             drift = None
         for event in filter(None, (verdict, drift)):
@@ -212,11 +218,11 @@ class PlantReference(Reference):
         return verdict.noting(*self._likeness(batch, memory, None, 0.0))
 
     def _likeness(
-        self, batch: Batch, memory: UnitMemory, own: RecipeModel | None, p_value: float
+        self, batch: Batch, memory: UnitMemory, own_model: RecipeModel | None, p_value: float
     ) -> list[str]:
         """A note, if the batch would pass for another recipe, and fits that much better."""
         nearest = self._nearest(batch, self._on(batch.unit))
-        if nearest.recipe in (None, own and own.recipe):
+        if nearest.recipe in (None, own_model and own_model.recipe):
             return []
         other = self._follow(nearest, batch, memory).verdict.p_value or 0.0
         is_like = other > max(_MUCH_BETTER * p_value, self.alpha / 10)
@@ -232,8 +238,8 @@ class PlantReference(Reference):
         if not self.by_recipe:
             return self._on(unit)
         named = self._by_recipe.get(self._spelling(recipe), [])
-        if own := [model for model in named if unit in model.units]:
-            return own
+        if of_unit := [model for model in named if unit in model.units]:
+            return of_unit
         if unit in self._by_unit:
             named = [model for model in named if _suits(model, self._by_unit[unit])][:1]
         return named or (self._on(unit) if recipe is None else [])
@@ -331,10 +337,10 @@ def as_layer(reference: Reference, targets: Sequence[Batch], first: int) -> Plan
         provenance=reference.provenance,
         models=[
             RecipeModel(
-                **{name: getattr(own, name) for name in RecipeModel.model_fields}
+                **{name: getattr(model, name) for name in RecipeModel.model_fields}
                 | {"number": number}
             )
-            for number, own in enumerate(kept, first)
+            for number, model in enumerate(kept, first)
         ],
         by_recipe=by_recipe or kept[0].recipe is not None,
     )
@@ -343,25 +349,27 @@ def as_layer(reference: Reference, targets: Sequence[Batch], first: int) -> Plan
 def sharing_baselines(references: Sequence[Reference]) -> dict[str, Reference]:
     """By hash, copies of those that can keep one baseline for a unit, under the first one's key."""
     plants, models = [], dict[int, RecipeModel]()
-    for own in references:
-        if isinstance(own, PlantReference) and not any(m.number in models for m in own.models):
-            plants.append(own)
-            models |= {model.number: model for model in own.models}
-    return {own.hash: own.beside(plants[0].hash, models) for own in plants}
+    for reference in references:
+        if isinstance(reference, PlantReference) and not any(
+            m.number in models for m in reference.models
+        ):
+            plants.append(reference)
+            models |= {model.number: model for model in reference.models}
+    return {plant.hash: plant.beside(plants[0].hash, models) for plant in plants}
 
 
 def _suits(model: RecipeModel, of_unit: Sequence[RecipeModel]) -> bool:
     """Whether a unit that has never made its recipe has its sensors, and phases like its own."""
     phases = set(model.phase_names)
     return any(
-        set(model.sensor_names) <= set(own.sensor_names)
-        and (phases.intersection(own.phase_names) or not (phases and own.phase_names))
-        for own in of_unit
+        set(model.sensor_names) <= set(other.sensor_names)
+        and (phases.intersection(other.phase_names) or not (phases and other.phase_names))
+        for other in of_unit
     )
 
 
-def _was_reported(sensor: str | None, own: DriftState, others: Mapping[int, DriftState]) -> bool:
+def _was_reported(sensor: str | None, drift: DriftState, others: Mapping[int, DriftState]) -> bool:
     """Whether another recipe's drift chart has shown the same movement of the unit."""
-    now = dict(own.reported).get(sensor, 0.0)
+    now = dict(drift.reported).get(sensor, 0.0)
     earlier = (dict(other.reported).get(sensor, 0.0) for other in others.values())
     return any(at >= 1 and at / 2 < now < 2 * at for at in earlier)

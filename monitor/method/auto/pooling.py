@@ -22,11 +22,11 @@ from monitor.core.batch import Floats
 from monitor.method.auto import tuning
 from monitor.method.auto.scoring import (
     ROOT_CHI2,
+    FeatureTable,
     Part,
     Plan,
     Scorer,
     Scores,
-    Table,
     inverse_root,
     least_variation,
     neg_log_p_of,
@@ -41,11 +41,11 @@ _WILD = 10.0  # Times the median of the recipes' variances. One recipe counts fo
 _CLIP = 4.0  # Standard deviations, so that one odd batch makes no correlation.
 
 
-def borrowed_variance(own: Floats, count: Floats | int, pooled: Floats) -> Floats:
+def borrowed_variance(variance: Floats, count: Floats | int, pooled: Floats) -> Floats:
     """v, above."""
     k, count = tuning.BORROWED_WEIGHT, np.maximum(count, 1)
-    mixed = (k * pooled + (count - 1) * own) / (k + count - 1)
-    return np.asarray(np.maximum(own, mixed) * (1 + 1 / count))
+    mixed = (k * pooled + (count - 1) * variance) / (k + count - 1)
+    return np.asarray(np.maximum(variance, mixed) * (1 + 1 / count))
 
 
 class Spreads(NamedTuple):
@@ -69,16 +69,18 @@ def pooled_variances(recipes: Mapping[int, Spreads]) -> dict[int, Floats]:
         for key, variance in zip(recipe.keys, recipe.variances.tolist(), strict=True):
             for circle in circles(recipe, key) if np.isfinite(variance) else ():
                 found.setdefault(circle, {}).setdefault(number, []).append(variance)
-    weights = {number: min(own.batches - 1, tuning.SMALL_SAMPLE) for number, own in recipes.items()}
+    weights = {
+        number: min(recipe.batches - 1, tuning.SMALL_SAMPLE) for number, recipe in recipes.items()
+    }
     sums: dict[Hashable, tuple[dict[int, float], float, int]] = {}
     for circle, by_recipe in found.items():
-        means = np.array([sum(own) / len(own) for own in by_recipe.values()])
+        means = np.array([sum(sums) / len(sums) for sums in by_recipe.values()])
         means = np.minimum(means, _WILD * np.median(means))
         terms = {n: weights[n] * mean for n, mean in zip(by_recipe, means.tolist(), strict=True)}
         sums[circle] = terms, sum(terms.values()), sum(weights[n] for n in by_recipe)
 
     def pooled(number: int, key: Key) -> float:
-        known = [sums[own] for own in circles(recipes[number], key) if own in sums]
+        known = [sums[circle] for circle in circles(recipes[number], key) if circle in sums]
         for terms, total, weight in known:
             if (
                 others := weight - weights[number] * (number in terms)
@@ -86,14 +88,14 @@ def pooled_variances(recipes: Mapping[int, Spreads]) -> dict[int, Floats]:
                 return max(total - terms.get(number, 0.0), 0.0) / others
         return known[0][1] / known[0][2] if known else 0.0
 
-    return {n: np.array([pooled(n, key) for key in own.keys]) for n, own in recipes.items()}
+    return {n: np.array([pooled(n, key) for key in recipe.keys]) for n, recipe in recipes.items()}
 
 
-class Member(NamedTuple):
+class PoolMember(NamedTuple):
     """One recipe's good batches, and the charts that it is to have. `numbers` name the rows."""
 
     numbers: Sequence[int]
-    table: Table
+    table: FeatureTable
     plans: Sequence[Plan]
     keys: Sequence[Key]
     phases: tuple[str, ...]
@@ -111,7 +113,7 @@ class _Trial(NamedTuple):
 class Pool:
     """Relatives, by any numbers. Sizes are counts of batches."""
 
-    def __init__(self, members: Mapping[int, Member]) -> None:
+    def __init__(self, members: Mapping[int, PoolMember]) -> None:
         self._members, spreads = members, {}
         for number, member in members.items():
             _, variance, count = _moments(member.table, np.arange(len(member.numbers)))
@@ -149,8 +151,8 @@ class Pool:
     def _expected(self, number: int, rows: np.typing.ArrayLike) -> tuple[Floats, Floats]:
         """Each feature's mean and v, from these rows, or from each line of a table of rows."""
         member = self._members[number]
-        mean, own, count = _moments(member.table, rows)
-        variance = borrowed_variance(own, count, self._pooled[number])
+        mean, own_variance, count = _moments(member.table, rows)
+        variance = borrowed_variance(own_variance, count, self._pooled[number])
         floors = np.full(mean.shape[-1], 1e-100)
         for plan in member.plans:
             floors[list(plan.columns)] = plan.floor
@@ -174,11 +176,11 @@ class Pool:
 
         trial = _Trial({}, {}, {})
         samples: dict[tuple[Key, ...], tuple[Plan, list[Floats]]] = {}
-        for number, own in z.items():
+        for number, values in z.items():
             for plan in members[number].plans:
                 if len(plan.columns) > 1 and plan.covariance != "pooled":
                     key = tuple(members[number].keys[column] for column in plan.columns)
-                    samples.setdefault(key, (plan, []))[1].append(own[:, plan.columns])
+                    samples.setdefault(key, (plan, []))[1].append(values[:, plan.columns])
         for key, (plan, parts) in samples.items():
             x = np.nan_to_num(np.vstack(parts)).clip(-_CLIP, _CLIP)
             x /= np.linalg.norm(x, axis=0) + 1e-150
@@ -187,12 +189,15 @@ class Pool:
             shrinkage = min(tuning.BORROWED_SHRINKAGE + len(key) / len(x), 1.0)
             trial.roots[key] = inverse_root(plan, correlation, shrinkage)
 
-        drawn = {number: _cube_roots(trial, members[number], own) for number, own in z.items()}
+        drawn = {
+            number: _cube_roots(trial, members[number], standardised)
+            for number, standardised in z.items()
+        }
         by_chart: dict[tuple[str | None, str], list[Floats]] = {}
-        for part, roots in (pair for own in drawn.values() for pair in own):
-            own = roots[np.isfinite(roots)] / np.cbrt(part.dimensions)
-            by_chart.setdefault((part.sensor, part.plan.kind), []).append(own)
-        trial.usual.update({chart: np.concatenate(own) for chart, own in by_chart.items()})
+        for part, roots in (pair for pairs in drawn.values() for pair in pairs):
+            values = roots[np.isfinite(roots)] / np.cbrt(part.dimensions)
+            by_chart.setdefault((part.sensor, part.plan.kind), []).append(values)
+        trial.usual.update({chart: np.concatenate(roots) for chart, roots in by_chart.items()})
         for number, pairs in drawn.items():
             mean, sd = np.transpose([_standard(trial, part) for part, _ in pairs])
             weights = np.array([part.weight for part, _ in pairs])
@@ -205,7 +210,9 @@ class Pool:
 
 
 def _size_class(size: int) -> int:
-    return max(own for own in tuning.BORROWING_SIZES if own <= max(size, tuning.BORROWING_SIZES[0]))
+    return max(
+        step for step in tuning.BORROWING_SIZES if step <= max(size, tuning.BORROWING_SIZES[0])
+    )
 
 
 def _others(rows: np.typing.NDArray[np.int64], count: int, size: int) -> np.typing.ArrayLike:
@@ -213,7 +220,7 @@ def _others(rows: np.typing.NDArray[np.int64], count: int, size: int) -> np.typi
     return (rows[:, None] + (count - size + 1) // 2 + np.arange(size)) % count
 
 
-def _moments(table: Table, rows: np.typing.ArrayLike) -> tuple[Floats, Floats, Floats]:
+def _moments(table: FeatureTable, rows: np.typing.ArrayLike) -> tuple[Floats, Floats, Floats]:
     """The weighted mean and variance of the errors in these rows, and how many are known."""
     errors = (table.values - table.shift)[np.asarray(rows)].clip(-1e50, 1e50)
     weights = np.isfinite(errors) * table.precision[np.asarray(rows)]
@@ -223,7 +230,7 @@ def _moments(table: Table, rows: np.typing.ArrayLike) -> tuple[Floats, Floats, F
     return mean, squares / (count - 1).clip(1), count
 
 
-def _root(trial: _Trial, member: Member, plan: Plan) -> Floats | None:
+def _root(trial: _Trial, member: PoolMember, plan: Plan) -> Floats | None:
     """The whitener of a chart's standardised features, or None if they are taken as independent."""
     root = trial.roots.get(tuple(member.keys[column] for column in plan.columns))
     if root is None and plan.members:
@@ -231,13 +238,13 @@ def _root(trial: _Trial, member: Member, plan: Plan) -> Floats | None:
     return root
 
 
-def _cube_roots(trial: _Trial, member: Member, z: Floats) -> list[tuple[Part, Floats]]:
+def _cube_roots(trial: _Trial, member: PoolMember, z: Floats) -> list[tuple[Part, Floats]]:
     """Of T2, for each chart and each row of standardised features."""
     found = []
     for plan in member.plans:
-        own = np.nan_to_num(z[:, plan.columns]) if plan.lenient else z[:, plan.columns]
+        columns = np.nan_to_num(z[:, plan.columns]) if plan.lenient else z[:, plan.columns]
         root = _root(trial, member, plan)
-        white = own if root is None else own @ root.T
+        white = columns if root is None else columns @ root.T
         found += [(part, np.cbrt(part.t2(white))) for part in parts_of(plan)]
     return found
 

@@ -106,9 +106,9 @@ class ProcessModel(Stored):
             return batch
         start, sensors = batch.span[0], {}
         if running and self.ordinal:
-            for name, own in batch.sensors.items():
+            for name, trajectory in batch.sensors.items():
                 sensors[name] = Trajectory(
-                    self.period * np.arange(own.times.size, dtype=float), own.values
+                    self.period * np.arange(trajectory.times.size, dtype=float), trajectory.values
                 )
             known = (batch.sensors[name].times for name in self.sensors if name in batch.sensors)
             times = next(known, NO_READINGS.times)
@@ -118,10 +118,10 @@ class ProcessModel(Stored):
         else:
             periods = [own_period(t.times) for t in batch.sensors.values() if t.times.size > 1]
             scale = self.period / float(np.median(periods or [1.0]))
-            for name, own in batch.sensors.items():
+            for name, trajectory in batch.sensors.items():
                 is_by_row = batch.ordinal and name in self.sensors
                 step = self.samplings[name].period if is_by_row else scale
-                sensors[name] = Trajectory((own.times - start) * step, own.values)
+                sensors[name] = Trajectory((trajectory.times - start) * step, trajectory.values)
             phases = [((time - start) * scale, name) for time, name in batch.phases]
         return replace(batch, sensors=sensors, phases=tuple(phases), ordinal=self.ordinal)
 
@@ -327,4 +327,8 @@ def count_sensors(batches: Sequence[Batch]) -> Counter[str]:
 
 
 def typical_readings(batches: Sequence[Batch]) -> int:
-    return int(np.median([sum(own.times.size for own in b.sensors.values()) for b in batches]))
+    return int(
+        np.median(
+            [sum(trajectory.times.size for trajectory in b.sensors.values()) for b in batches]
+        )
+    )

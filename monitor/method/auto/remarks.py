@@ -60,7 +60,7 @@ def _how_it_watches(reference: AutoReference) -> list[str]:
             f"Units differ in: {_named(reference, apart)}. Each will be judged at its own level. "
             "--fixed turns this off."
         )
-    if sparse := [name for name, own in process.samplings.items() if own.on_change]:
+    if sparse := [name for name, sampling in process.samplings.items() if sampling.on_change]:
         said.append(
             "Logged sparsely or only on change in a part of the batch: "
             f"{wording.listed(sparse, _MOST_NAMED)}. "
@@ -77,7 +77,9 @@ def _how_it_watches(reference: AutoReference) -> list[str]:
 
 def warnings(reference: AutoReference, set_aside: list[Finding], recurring: list[str]) -> list[str]:
     said = []
-    if compressed := [name for name, own in reference.process.samplings.items() if own.compressed]:
+    if compressed := [
+        name for name, sampling in reference.process.samplings.items() if sampling.compressed
+    ]:
         said.append(
             f"the history of {wording.listed(compressed, _MOST_NAMED)} lies on straight lines, as "
             "after a historian's compression, so dynamics and noise will not be checked there, "
@@ -121,7 +123,8 @@ def _named(reference: AutoReference, followed: list[Followed]) -> str:
     for sensor, kind, _ in (reference.layout.features[chart.columns[0]] for chart in followed):
         sensors.setdefault(kind, []).extend([sensor] if sensor else [])
     return "; ".join(
-        f"the {kind} of {', '.join(own)}" if own else f"the {kind}" for kind, own in sensors.items()
+        f"the {kind} of {', '.join(names)}" if names else f"the {kind}"
+        for kind, names in sensors.items()
     )
 
 

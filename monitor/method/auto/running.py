@@ -137,7 +137,8 @@ class Tracker:
     def _fingerprint(self, batch: Batch) -> list[object]:
         """It changes if a reading or a phase from the searched stretch comes late."""
         counts = (
-            int(own.times.searchsorted(self._until, "right")) for own in batch.sensors.values()
+            int(trajectory.times.searchsorted(self._until, "right"))
+            for trajectory in batch.sensors.values()
         )
         return [*counts, *(phase for phase in batch.phases if phase[0] <= self._until)]
 
@@ -175,7 +176,7 @@ def observe_prefix(
     return process.measure(part, series, alignment, share, held_out)
 
 
-class Finding(NamedTuple):
+class Evidence(NamedTuple):
     """What a warning is made of."""
 
     about: Concern
@@ -234,7 +235,7 @@ class RunningChecks:
         self._points = [share * duration for share in self._shares]
         self._prefixes = dict(zip(model.shares, model.prefix.scorers, strict=True))
         self._meter = WindowMeter(
-            process, {n: own.running_profile for n, own in process.sensors.items()}
+            process, {n: sensor.running_profile for n, sensor in process.sensors.items()}
         )
         self._triage = Triage(layout, scorer, np.zeros(len(layout.features)))
         self.plans = {ordinal: self._plan(ordinal) for ordinal in (False, True)}
@@ -242,7 +243,7 @@ class RunningChecks:
     def check(
         self, batch: Batch, points: range, memory: UnitMemory, warned: frozenset[Concern],
         bookmark: object,
-    ) -> tuple[list[Finding], Bookmark]:  # fmt: skip
+    ) -> tuple[list[Evidence], Bookmark]:  # fmt: skip
         """The first finding of each concern, at these points of the plan."""
         process, bookmark = self._process, self._bookmark(batch, memory, bookmark)
         batch = process.on_clock(batch, running=True)
@@ -266,11 +267,11 @@ class RunningChecks:
             ):
                 found = found._replace(progress=self._shares[point])
                 break
-        return sorted(filter(None, (found, overrun)), key=lambda own: own.progress), bookmark
+        return sorted(filter(None, (found, overrun)), key=lambda record: record.progress), bookmark
 
     def check_silence(
         self, batch: Batch, seconds: float, expects_end: bool, memory: UnitMemory
-    ) -> Finding | None:
+    ) -> Evidence | None:
         """Where no message ends a batch, silence is also how a good one finishes."""
         process = self._process
         if not self._model.lengths or batch.ordinal or not batch.duration:
@@ -293,7 +294,7 @@ class RunningChecks:
         if isinstance(known, Bookmark) and known.owner == owner:
             return known
         estimates = self._baselines.predict(Turn.of(batch), memory.baseline)
-        places = [(own.shift, self._baselines.precision(own)) for own in estimates]
+        places = [(estimate.shift, self._baselines.precision(estimate)) for estimate in estimates]
         if estimates[0].marked.any():  # A mark speaks of whole batches, and may not fit a part.
             places.append((estimates[0].shift - estimates[0].marked, places[0][1]))
         durations = self._layout.columns[None, "duration"]
@@ -322,7 +323,7 @@ class RunningChecks:
 
     def _on_readings(
         self, batch: Batch, point: int, expectations: Sequence[_Expectation]
-    ) -> Finding | None:
+    ) -> Evidence | None:
         """The clearest of its looks that departs from every expectation."""
         share, cut, found = self._shares[point], batch.span[0] + self._points[point], []
         looks = [self._on_prefix] * (share in self._prefixes) + [self._on_window] * bool(
@@ -335,14 +336,14 @@ class RunningChecks:
                     break
                 departures.append(departure)
             else:
-                found.append(max(departures, key=lambda own: own[0]))
+                found.append(max(departures, key=lambda pair: pair[0]))
         if not found:
             return None
-        p_value, explanation = min(found, key=lambda own: own[0])
+        p_value, explanation = min(found, key=lambda pair: pair[0])
         part = explanation.seen.batch
         if self._is_misplaced(part, cut):
             return None
-        return Finding(
+        return Evidence(
             "readings",
             share,
             p_value,
@@ -359,17 +360,17 @@ class RunningChecks:
         part = between(batch, -math.inf, cut - expected.tracker.lag)
         if process.why_unusable(part):
             return None
-        seen = observe_prefix(process, part, expected.tracker.align(batch, cut), share)
-        values, precision = self._layout.measure(seen, scorer.arrays.conditional_scale)
+        observation = observe_prefix(process, part, expected.tracker.align(batch, cut), share)
+        values, precision = self._layout.measure(observation, scorer.arrays.conditional_scale)
         for name in expected.coarse:  # So few readings may not yet show how they are logged.
-            if not seen.sensors[name].series.is_coarse:
+            if not observation.sensors[name].series.is_coarse:
                 precision[self._layout.of_sensor(name)] = 0.0
         scores = scorer.score(values, expected.shift, precision * expected.precision)
-        if within := within_tolerance(self._layout, seen, expected.shift):
+        if within := within_tolerance(self._layout, observation, expected.shift):
             values = excusing(self._layout, scorer, scores, within)
             scores = scorer.score(values, expected.shift, scores.precision)
         p_value = self._p_value(self._model.prefix, scores)
-        explanation = Explanation(self._layout, seen, scorer, scores, expected.shift)
+        explanation = Explanation(self._layout, observation, scorer, scores, expected.shift)
         return (p_value, explanation) if p_value < self._alpha else None
 
     def _on_window(
@@ -393,18 +394,18 @@ class RunningChecks:
         if part.span[1] < window.middle or (gap and gap.seconds > window.end - window.middle):
             return None  # The clock may have stepped, and then no reading is in its place.
         series = process.lay_out(part, running=True)[0]
-        values[[own.is_logged_coarsely for own in series.values()]] = np.nan
-        seen = process.measure(part, series, alignment, min(share, 1 - STEP))
+        values[[laid_out.is_logged_coarsely for laid_out in series.values()]] = np.nan
+        observation = process.measure(part, series, alignment, min(share, 1 - STEP))
         tracks = self._meter.tracks(batch, alignment, window)
-        for measured, track in zip(seen.sensors.values(), tracks, strict=True):
+        for measured, track in zip(observation.sensors.values(), tracks, strict=True):
             measured.track = measured.scanned = track
-        within = within_tolerance(self._layout, seen, expected.shift)
+        within = within_tolerance(self._layout, observation, expected.shift)
         for row, name in zip(values, series, strict=True):
             row[[is_excused(self._layout, name, kind, within) for kind in WINDOW_KINDS]] = np.nan
         scores = scorer.score(values.ravel(), 0.0, precision)
         if (p_value := self._p_value(look, scores)) >= self._alpha:
             return None
-        return p_value, Explanation(self._layout, seen, scorer, scores, expected.shift, True)
+        return p_value, Explanation(self._layout, observation, scorer, scores, expected.shift, True)
 
     @staticmethod
     def _p_value(look: Look, scores: Scores) -> float:
@@ -434,7 +435,9 @@ class RunningChecks:
             or silence > tuning.MISPLACING_GAP * process.timeline.duration
         )
 
-    def _first_overrun(self, batch: Batch, points: range, stretches: list[float]) -> Finding | None:
+    def _first_overrun(
+        self, batch: Batch, points: range, stretches: list[float]
+    ) -> Evidence | None:
         if not (self._model.lengths and points):
             return None
         start, earliest = batch.span[0], self._first_deadline(batch, stretches).time
@@ -461,7 +464,7 @@ class RunningChecks:
     def _length_numbers(self) -> dict[str | None, int]:
         return {name: i for i, name in enumerate([None, *self._process.timeline.phases])}
 
-    def _overran(self, part: Batch, deadline: _Deadline, progress: float) -> Finding:
+    def _overran(self, part: Batch, deadline: _Deadline, progress: float) -> Evidence:
         say, start, lasted = self._process.say, part.span[0], deadline.time - deadline.began
         what = "the batch" if deadline.phase is None else f"phase {deadline.phase}"
         longest = deadline.length.longest * deadline.stretch
@@ -482,7 +485,7 @@ class RunningChecks:
                 f"where the longest good one took {say(longest)}"
             ),
         )
-        return Finding("overrun", progress, deadline.length.p_value, [cause], part)
+        return Evidence("overrun", progress, deadline.length.p_value, [cause], part)
 
     def _may_be_finished(self, part: Batch) -> bool:
         timeline = self._process.timeline
@@ -501,7 +504,7 @@ class RunningChecks:
         plan = CheckPlan(
             points=tuple(point / unit for point in self._points),
             sensors=frozenset(
-                name for name, own in process.samplings.items() if own.fill == "none"
+                name for name, sampling in process.samplings.items() if sampling.fill == "none"
             ),
             by_count=process.ordinal and not ordinal,
         )

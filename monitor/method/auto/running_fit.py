@@ -19,7 +19,7 @@ from monitor.method.auto.features import (
     WindowMeter,
     readings_until,
 )
-from monitor.method.auto.pooling import Key, Member, Pool
+from monitor.method.auto.pooling import Key, Pool, PoolMember
 from monitor.method.auto.process import (
     ProcessModel,
 )
@@ -31,7 +31,7 @@ from monitor.method.auto.running import (
     check_shares,
     observe_prefix,
 )
-from monitor.method.auto.scoring import Calibration, Plan, Scorer, Table, learn_scorer
+from monitor.method.auto.scoring import Calibration, FeatureTable, Plan, Scorer, learn_scorer
 from monitor.method.auto.sensors import NoiseModel, Profile, SensorModel, learn_noise, track_of
 from monitor.method.auto.study import Study, with_sensors
 from monitor.method.auto.warp import evenly_spaced
@@ -51,7 +51,7 @@ class _Replay(NamedTuple):
 class _Charts(NamedTuple):
     """What one of a look's scorers is learned from. `member.numbers` name the table's rows."""
 
-    member: Member
+    member: PoolMember
     centres: Floats | None = None
 
 
@@ -103,10 +103,10 @@ def _replays(study: Study, lengths: list[Length]) -> dict[int, _Replay]:
             if share in tuning.PREFIX_SHARES and not process.why_unusable(
                 part := between(batch, -math.inf, cut - tracker.lag)
             ):
-                seen = observe_prefix(
+                observation = observe_prefix(
                     process, part, alignment, share, sample.process.held_out(number)
                 )
-                replayed.prefixes[share] = layout.measure(seen)
+                replayed.prefixes[share] = layout.measure(observation)
         return replayed
 
     return dict(zip(sample.kept, sample.for_each(sample.kept, replay), strict=True))
@@ -116,7 +116,11 @@ def _prefix_charts(study: Study, replays: Mapping[int, _Replay]) -> dict[float, 
     """For each share that most of the good batches reached."""
     fewest, found = tuning.FEWEST_OF_A_RECIPE if study.borrows else tuning.FEWEST_BATCHES, {}
     for share in tuning.PREFIX_SHARES:
-        rows = {i: own.prefixes[share] for i, own in replays.items() if share in own.prefixes}
+        rows = {
+            i: replayed.prefixes[share]
+            for i, replayed in replays.items()
+            if share in replayed.prefixes
+        }
         if len(rows) >= max(fewest, tuning.MOSTLY * len(replays)):
             plans, table, centres = study.prefix_table(rows, share)
             found[share] = _Charts(study.sample.member(list(rows), table, plans), centres)
@@ -130,19 +134,25 @@ def _learn_looks(
 
     @cache
     def pool(share: float) -> Pool:
-        return Pool({s.number: own[share].member for s, own in charts.items() if share in own})
+        return Pool(
+            {
+                s.number: by_share[share].member
+                for s, by_share in charts.items()
+                if share in by_share
+            }
+        )
 
     looks = {}
-    for study, own in charts.items():
+    for study, by_share in charts.items():
         if not study.borrows:
-            looks[study] = _own_look(study, own.values(), budget)
+            looks[study] = _own_look(study, by_share.values(), budget)
             continue
         size = len(study.sample.kept)
-        highest = sorted(_highest(pool(share).totals(size) for share in own).values())
+        highest = sorted(_highest(pool(share).totals(size) for share in by_share).values())
         if len(highest) >= tuning.FEWEST_BATCHES:
             is_lone = highest[-1] - highest[-2] > tuning.LONE_SCORE_MARGIN
             looks[study] = Look(
-                scorers=[pool(share).scorer(study.number, size)[0] for share in own],
+                scorers=[pool(share).scorer(study.number, size)[0] for share in by_share],
                 calibration=Calibration.learn(highest[: len(highest) - is_lone], is_lone),
                 budget=budget,
             )
@@ -174,8 +184,10 @@ def _own_look(study: Study, charts: Collection[_Charts], budget: float) -> Look:
 
 def _highest(totals: Iterable[Mapping[K, float]]) -> dict[K, float]:
     highest: dict[K, float] = {}
-    for own in totals:
-        highest |= {batch: max(total, highest.get(batch, 0.0)) for batch, total in own.items()}
+    for batch_totals in totals:
+        highest |= {
+            batch: max(total, highest.get(batch, 0.0)) for batch, total in batch_totals.items()
+        }
     return highest
 
 
@@ -240,7 +252,11 @@ def _window_charts(study: Study, replays: Mapping[int, _Replay]) -> tuple[Proces
     placed = dict(zip(chosen, study.sample.for_each(chosen, latest_slices), strict=True))
     noises, profiles = {}, {i: dict[str, Profile]() for i in replays}
     for name, model in process.sensors.items():
-        known = {i: own[name] for i, own in placed.items() if np.isfinite(own[name][1]).any()}
+        known = {
+            i: by_sensor[name]
+            for i, by_sensor in placed.items()
+            if np.isfinite(by_sensor[name][1]).any()
+        }
         points = int(np.clip(model.readings, 2, 200))
         noise, without = learn_noise(
             list(known.values()) or [(np.zeros(1), np.zeros(1))],
@@ -252,8 +268,8 @@ def _window_charts(study: Study, replays: Mapping[int, _Replay]) -> tuple[Proces
         of_all = widen(Profile(*usual[name][:2], *noise))
         by_batch = dict(zip(known, without, strict=False))
         noises[name] = NoiseModel.of(of_all)
-        for i, own in profiles.items():
-            own[name] = widen(Profile(*courses[i][name][:2], *by_batch.get(i, noise)))
+        for i, sensor_profiles in profiles.items():
+            sensor_profiles[name] = widen(Profile(*courses[i][name][:2], *by_batch.get(i, noise)))
     process = with_sensors(process, "running_noise", noises)
     least = np.array([_least_sizes(model) for model in process.sensors.values()])
 
@@ -261,7 +277,7 @@ def _window_charts(study: Study, replays: Mapping[int, _Replay]) -> tuple[Proces
         batch, meter = study.sample.batches[number], WindowMeter(process, profiles[number])
         checks, _, levels = replays[number]
         return np.ravel(
-            np.fmax.reduce([least, *(meter.measure(batch, *own, levels) for own in checks)])
+            np.fmax.reduce([least, *(meter.measure(batch, *check, levels) for check in checks)])
         )
 
     sizes = dict(
@@ -277,8 +293,8 @@ def _window_charts(study: Study, replays: Mapping[int, _Replay]) -> tuple[Proces
                 plans.append(Plan(kind, name, [column], [floors[column]], weight, upward=True))
 
     keys: list[Key] = [(name, kind, 0) for name in process.sensors for kind in WINDOW_KINDS]
-    table, phases = Table.of(np.array(list(sizes.values()))), tuple(process.timeline.phases)
-    return process, _Charts(Member(list(sizes), table, plans, keys, phases))
+    table, phases = FeatureTable.of(np.array(list(sizes.values()))), tuple(process.timeline.phases)
+    return process, _Charts(PoolMember(list(sizes), table, plans, keys, phases))
 
 
 def _least_deviation(model: SensorModel) -> float:

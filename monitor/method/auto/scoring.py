@@ -195,7 +195,7 @@ class Plan(NamedTuple):
     members: Sequence[str] = ()
 
 
-class Table(NamedTuple):
+class FeatureTable(NamedTuple):
     """A row for each good batch, as `Scorer.score` takes them."""
 
     values: Floats
@@ -203,11 +203,11 @@ class Table(NamedTuple):
     precision: Floats
 
     @classmethod
-    def of(cls, values: Floats) -> "Table":
+    def of(cls, values: Floats) -> "FeatureTable":
         return cls(values, np.zeros_like(values), np.ones_like(values))
 
-    def rows(self, chosen: Sequence[int]) -> "Table":
-        return Table(*(own[list(chosen)] for own in self))
+    def rows(self, chosen: Sequence[int]) -> "FeatureTable":
+        return FeatureTable(*(array[list(chosen)] for array in self))
 
 
 def is_measurable(features: Floats) -> bool:
@@ -218,7 +218,7 @@ def is_measurable(features: Floats) -> bool:
 
 def learn_scorer(
     plans: Sequence[Plan],
-    table: Table,
+    table: FeatureTable,
     degrees_of_freedom: int,
     centre: Floats | None = None,
     folds: int = tuning.FOLDS,
@@ -280,8 +280,8 @@ class Part(NamedTuple):
 
     def t2(self, white: Floats) -> Floats:
         """From a row of whitened features for each batch."""
-        own = white[:, self.rows].clip(0.0 if self.plan.upward else -1e100, 1e100)
-        return np.asarray(np.minimum((own**2).sum(axis=1), _LARGEST_T2))
+        whitened = white[:, self.rows].clip(0.0 if self.plan.upward else -1e100, 1e100)
+        return np.asarray(np.minimum((whitened**2).sum(axis=1), _LARGEST_T2))
 
     def chart(self, whitener: Floats, root_mean: float, root_sd: float) -> Chart:
         """A whitener with one axis is a diagonal."""

@@ -122,7 +122,7 @@ class SensorModel(Stored):
 
     def _profile(self, noise: NoiseModel | None) -> Profile:
         scales = (noise.spread, noise.innovation_sd, noise.phi, noise.theta) if noise else ()
-        return Profile(*(np.array(own, float) for own in (self.course, self.edges, *scales)))
+        return Profile(*(np.array(array, float) for array in (self.course, self.edges, *scales)))
 
 
 def track_of(times: Floats, values: Floats, positions: Floats, profile: Profile) -> Track:
@@ -232,7 +232,9 @@ def learn_sensor(
     options: FitOptions,
 ) -> LearnedSensor:
     """`batches` has, by the number of each good batch with readings, its series and alignment."""
-    placed = [(alignment.place(own.times), own.values) for own, alignment in batches.values()]
+    placed = [
+        (alignment.place(series.times), series.values) for series, alignment in batches.values()
+    ]
     readings = float(np.median([series.count for series, _ in batches.values()]))
     points = int(min(readings, _MOST_POINTS))
     if warp:  # The course lies on the warp's own cells, so that its steps stay sharp.
@@ -241,8 +243,8 @@ def learn_sensor(
     sharp = [(sharpened(positions, edges, points), values) for positions, values in placed]
     course, courses_without = _learn_course(sharp, points, warped=warp is not None)
     sent = [
-        (alignment.place(own.as_sent.times), own.as_sent.values)
-        for own, alignment in batches.values()
+        (alignment.place(series.as_sent.times), series.as_sent.values)
+        for series, alignment in batches.values()
     ]
     deviations = [
         values - values_at(without, sharpened(positions, edges, points))
@@ -250,7 +252,7 @@ def learn_sensor(
     ]
 
     sample = [values[:_MOST_READINGS] for _, values in placed]
-    size, spread = abs(course).max(), float(np.median([_sd(own) for own in deviations]))
+    size, spread = abs(course).max(), float(np.median([_sd(deviation) for deviation in deviations]))
     steps = np.diff(np.unique(np.concatenate(sample)))
     resolution = float(steps[steps > 0].min()) if (steps > 0).any() else 0.0
     moves = np.mean([_sd(values) > 0 for values in sample]) > tuning.MOSTLY
@@ -272,7 +274,9 @@ def learn_sensor(
     if checks.order:
         noise, without = learn_noise(centred, checks.order, points, tuning.QUIETEST_SPREAD)
         profile, scales = Profile(*profile[:2], *noise), dict(zip(rows, without, strict=True))
-        held_out = [Profile(*own[:2], *scales.get(row, noise)) for row, own in enumerate(held_out)]
+        held_out = [
+            Profile(*course[:2], *scales.get(row, noise)) for row, course in enumerate(held_out)
+        ]
     model = SensorModel(
         sampling=sampling,
         readings=readings,
@@ -316,12 +320,12 @@ def _learn_course(batches: Sequence[Placed], points: int, *, warped: bool) -> tu
     grid, table, weights = np.linspace(0, 1, points), [], np.ones((len(batches), points))
     for row, (positions, values) in enumerate(batches):
         positions, values = positions[np.isfinite(values)], values[np.isfinite(values)]
-        own = np.interp(grid, positions, values)
+        batch_course = np.interp(grid, positions, values)
         if warped or values.size > 2 * points:
             means = _point_means(positions, values, points)
-            own = np.where(np.isnan(means), own, means)
+            batch_course = np.where(np.isnan(means), batch_course, means)
             weights[row, np.isnan(means) & warped] = 0.01  # It may straddle a step.
-        table.append(own)
+        table.append(batch_course)
     rows = np.array(table)
     levels = rows.mean(axis=1, keepdims=True)
     by_chance = (rows - levels).var(axis=0).mean() / len(rows)

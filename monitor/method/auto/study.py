@@ -10,14 +10,21 @@ from monitor.core.batch import Batch, Floats
 from monitor.core.parallel import side_by_side
 from monitor.method.auto import tuning
 from monitor.method.auto.features import Layout, learn_links
-from monitor.method.auto.pooling import Member, Pool
+from monitor.method.auto.pooling import Pool, PoolMember
 from monitor.method.auto.process import (
     LearnedProcess,
     ProcessModel,
     learn_process,
     typical_readings,
 )
-from monitor.method.auto.scoring import Calibration, Plan, Scorer, Scores, Table, learn_scorer
+from monitor.method.auto.scoring import (
+    Calibration,
+    FeatureTable,
+    Plan,
+    Scorer,
+    Scores,
+    learn_scorer,
+)
 from monitor.method.auto.sensors import SensorModel
 from monitor.method.auto.wander import (
     Recipe,
@@ -55,7 +62,7 @@ class Sample:
             range(len(batches)), lambda i: self.layout.measure(self.process.observe(i, batches[i]))
         )
         values, precision = map(np.array, zip(*rows, strict=True))
-        self.table = Table(values, np.zeros_like(values), precision)
+        self.table = FeatureTable(values, np.zeros_like(values), precision)
         self.plans = self.layout.plans(self.process.sensors, values[self.kept], 1.0)
         self.candidates = [] if options.fixed else candidates_in(self.layout, self.plans)
 
@@ -63,7 +70,7 @@ class Sample:
         """Do the same for the batches of these numbers, on both cores if they are large."""
         return list(side_by_side(work, numbers, typical_readings(self.batches)))
 
-    def member(self, rows: Sequence[int], table: Table, plans: Sequence[Plan]) -> Member:
+    def member(self, rows: Sequence[int], table: FeatureTable, plans: Sequence[Plan]) -> PoolMember:
         """Of a pool. The `table` has just these rows.
 
         A few batches fit their own alignment too well, so their levels and shapes are not taken
@@ -77,7 +84,7 @@ class Sample:
             least[layout.columns[name, "shape"]] = bin_means(steps, spreads, model.bins or 1, 0.0)[
                 : model.bins
             ]
-        return Member(rows, table, plans, layout.keys(), tuple(process.timeline.phases), least)
+        return PoolMember(rows, table, plans, layout.keys(), tuple(process.timeline.phases), least)
 
     def _linked(self, learned: LearnedProcess) -> LearnedProcess:
         model = learned.model
@@ -120,11 +127,11 @@ def study_family(
     return [Study(n, s, w, pool if is_rare[n] else None, alpha) for n, (s, w) in pairs]
 
 
-def _as_if_rare(sample: Sample, table: Table) -> Table:
+def _as_if_rare(sample: Sample, table: FeatureTable) -> FeatureTable:
     """A rare recipe has no baseline for its shapes and dynamics, so its relatives go without."""
     is_shared = np.isin(np.arange(table.values.shape[1]), list(sample.layout.shared.values()))
     precision = np.where(is_shared, table.precision, sample.table.precision)
-    return Table(table.values, table.shift * is_shared, precision)
+    return FeatureTable(table.values, table.shift * is_shared, precision)
 
 
 class Study:
@@ -140,7 +147,7 @@ class Study:
         self.number, self.sample, self._pool = number, sample, pool
         self.wander, self.table, self._centres = wandering
         self.scorer, self.scores = self._learn_scorer(sample.kept, tuning.FOLDS)
-        totals, outliers = np.array([own.total for own in self.scores]), sample.outliers
+        totals, outliers = np.array([score.total for score in self.scores]), sample.outliers
         if pool:
             self.calibration = Calibration.learn(list(pool.totals(len(sample.kept)).values()))
             self.set_aside = list(outliers)
@@ -182,13 +189,13 @@ class Study:
             suspects.pop()
         optional = set(self.sample.process.model.timeline.optional)
         extras = [optional.intersection(name for _, name in batch.phases) for batch in batches]
-        counts = Counter(name for own in extras for name in own)
+        counts = Counter(name for extra in extras for name in extra)
         recurring = [i for i in suspects if any(counts[name] >= tuning.HABIT for name in extras[i])]
         return [number for number in suspects if number not in recurring], recurring
 
     def prefix_table(
         self, rows: Mapping[int, tuple[Floats, Floats]], share: float
-    ) -> tuple[list[Plan], Table, Floats]:
+    ) -> tuple[list[Plan], FeatureTable, Floats]:
         """Also the centres. `rows` has the features and precisions of batches' first `share`."""
         sample = self.sample
         values, precision = map(np.array, zip(*rows.values(), strict=True))
@@ -197,7 +204,7 @@ class Study:
         # A part is taken to lie as far from its usual values as the unit's whole batches do.
         beyond = np.ma.masked_invalid(values - whole.values).mean(axis=0).filled(0.0)
         plans = sample.layout.plans(sample.process.sensors, values, share)
-        return plans, Table(values, whole.shift, precision), self._centres + beyond
+        return plans, FeatureTable(values, whole.shift, precision), self._centres + beyond
 
     def _suspects(self) -> tuple[Floats, list[int]]:
         """All the batches' scores, and the oddest batches, worst first.
@@ -213,19 +220,19 @@ class Study:
                 if not self.borrows:
                     rows = [i for i in kept if i not in suspects]
                     scores = self._learn_scorer(rows, tuning.FOLDS // 2)[1]
-        totals = np.array([own.total for own in scores])
+        totals = np.array([score.total for score in scores])
         return totals, sorted(suspects, key=lambda i: -totals[i])
 
     def _learn_scorer(self, rows: list[int], folds: int) -> tuple[Scorer, list[Scores]]:
         """A scorer from these batches, and the scores of all."""
         table, plans = self.table, self.sample.plans
         if self._pool:
-            scorer, own = self._pool.scorer(self.number, len(rows))
+            scorer, own_scorer = self._pool.scorer(self.number, len(rows))
         else:
-            scorer, own = learn_scorer(
+            scorer, own_scorer = learn_scorer(
                 plans, table.rows(rows), tuning.DEGREES_OF_FREEDOM, self._centres, folds
             )
-        learned = dict(zip(rows, own, strict=True))
+        learned = dict(zip(rows, own_scorer, strict=True))
         return scorer, [
             learned.get(i) or scorer.score(*row) for i, row in enumerate(zip(*table, strict=True))
         ]

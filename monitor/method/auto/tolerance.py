@@ -12,16 +12,16 @@ from monitor.method.auto.process import Observation
 from monitor.method.auto.scoring import Scorer, Scores
 
 
-def within_tolerance(layout: Layout, seen: Observation, shift: Floats) -> dict[str, float]:
+def within_tolerance(layout: Layout, observation: Observation, shift: Floats) -> dict[str, float]:
     """The sensors whose every reading is within their tolerance, each with its furthest.
 
     A reading's place in the recipe is known only to a period, which counts on a steep course.
     """
     found, process = {}, layout.process
-    for name, facts in seen.batch.facts.items():
-        if facts.tolerance is None or name not in seen.sensors:
+    for name, facts in observation.batch.facts.items():
+        if facts.tolerance is None or name not in observation.sensors:
             continue
-        track, model = seen.sensors[name].track, process.sensors[name]
+        track, model = observation.sensors[name].track, process.sensors[name]
         reach = model.sampling.period / (process.timeline.duration or 1.0)
         near = [(track.positions + way * reach).clip(0, 1) for way in (-1, 1)]
         course = [

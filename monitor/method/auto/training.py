@@ -69,8 +69,10 @@ def learn(
         timeline = Timeline.learn([history[i] for i in group.numbers])
         for i in group.numbers:
             history[i] = without_strays(history[i], timeline)
-    learned = [own for family in families for own in _learn_family(history, family, options, meter)]
-    provenance = Provenance.of([batches[i] for own in learned for i in own.group.numbers])
+    learned = [
+        model for family in families for model in _learn_family(history, family, options, meter)
+    ]
+    provenance = Provenance.of([batches[i] for fitted in learned for i in fitted.group.numbers])
     by_recipe = len({group.recipe for group in groups}) > 1
     if len(learned) == 1 and not by_recipe:
         only = AutoReference(
@@ -80,12 +82,12 @@ def learn(
         return replace(result, left_out=left_out, notes=remarks.notes(only))
     models = [
         RecipeModel(
-            **_fields(own, options),
+            **_fields(fitted, options),
             number=number,
-            units=sorted(own.group.units),
-            borrows=own.study.borrows,
+            units=sorted(fitted.group.units),
+            borrows=fitted.study.borrows,
         )
-        for number, own in enumerate(learned)
+        for number, fitted in enumerate(learned)
     ]
     plant = PlantReference(
         version=4,
@@ -158,9 +160,9 @@ def _learn_family(
     def measured(group: Group, outliers: list[int]) -> Sample:
         count = len(group.numbers)
         lender = samples[0].process.model if samples and borrows(count, len(family)) else None
-        own = [history[i] for i in group.numbers]
+        batches = [history[i] for i in group.numbers]
         return Sample(
-            own, group.numbers, outliers, options, lambda s: meter.show(s * count), lender
+            batches, group.numbers, outliers, options, lambda s: meter.show(s * count), lender
         )
 
     for group in family:
@@ -193,17 +195,19 @@ def _borrowed_bands(studies: Sequence[Study]) -> dict[Study, dict[str, Band]]:
     models = {study.number: study.sample.process.model for study in studies}
     for name in {name for study in bands for name in models[study.number].sensors}:
         spreads = {}
-        for number, process in ((n, own) for n, own in models.items() if name in own.sensors):
+        for number, process in ((n, other) for n, other in models.items() if name in other.sensors):
             band, count = process.sensors[name].band, len(studies[number].sample.kept)
             steps = np.linspace(0, 1, len(band.low)).tolist()
-            keys: list[Key] = [(name, "band", process.timeline.stage_at(own)) for own in steps]
+            keys: list[Key] = [(name, "band", process.timeline.stage_at(step)) for step in steps]
             variances = band.sds() ** 2 * count / (count - 1)
             spreads[number] = Spreads(tuple(process.timeline.phases), keys, variances, count)
         for number, pooled in pooled_variances(spreads).items():
             if studies[number].borrows:
-                band, own = models[number].sensors[name].band, spreads[number]
+                band, own_spread = models[number].sensors[name].band, spreads[number]
                 middle = np.add(band.low, band.high) / 2
-                half = BAND_SDS * np.sqrt(borrowed_variance(own.variances, own.batches, pooled))
+                half = BAND_SDS * np.sqrt(
+                    borrowed_variance(own_spread.variances, own_spread.batches, pooled)
+                )
                 bands[studies[number]][name] = Band(
                     low=(middle - half).tolist(), high=(middle + half).tolist()
                 )
@@ -250,16 +254,16 @@ def _result(
     set_aside, warnings, checks = list[Finding](), list[str](), dict[str, SensorChecks]()
     unsteady: list[str] = []
     worst: list[tuple[float, int, int]] = []
-    for place, (own, model) in enumerate(zip(learned, models, strict=True)):
-        sample, judged = own.study.sample, _verdicts(own.study, model)
+    for place, (fitted, model) in enumerate(zip(learned, models, strict=True)):
+        sample, judged = fitted.study.sample, _verdicts(fitted.study, model)
         for row, verdict in enumerate(judged):
             verdict.reference, verdicts[sample.numbers[row]] = reference.hash, verdict
             worst += [(verdict.p_value or 0.0, place, row)] * bool(verdict.causes)
         aside = [
             Finding(unit=judged[i].unit, batch=judged[i].batch, why=judged[i].summary)
-            for i in own.study.set_aside
+            for i in fitted.study.set_aside
         ]
-        recurring = [sample.batches[i].name for i in own.recurring]
+        recurring = [sample.batches[i].name for i in fitted.recurring]
         unsteady += (said := remarks.unsteadiness(model, sample.table.values[sample.kept]))
         said += remarks.warnings(model, aside, recurring)
         own_checks = {name: sensor.checks for name, sensor in sample.process.sensors.items()}
@@ -268,14 +272,16 @@ def _result(
                 note = f"not watched: it has readings in only {count} of {len(judged)} batches"
                 own_checks[name] = SensorChecks(order=None, note=note)
                 said.append(f"sensor {name} is {note}")
-        warnings += [f"{_name(own.group)}: " * (model is not reference) + text for text in said]
+        warnings += [f"{_name(fitted.group)}: " * (model is not reference) + text for text in said]
         set_aside += aside
         checks |= {name: found for name, found in own_checks.items() if name not in checks}
     traces: dict[str, dict[str, Trace]] = {}
     for _, place, row in sorted(worst)[:_DRAWN]:
         study = learned[place].study
-        seen = study.sample.process.observe(row, study.sample.batches[row])
-        traces[verdicts[study.sample.numbers[row]].id] = models[place].draw(seen, study.scores[row])
+        observation = study.sample.process.observe(row, study.sample.batches[row])
+        traces[verdicts[study.sample.numbers[row]].id] = models[place].draw(
+            observation, study.scores[row]
+        )
     return FitResult(
         reference=reference,
         verdicts=[verdicts[number] for number in sorted(verdicts)],

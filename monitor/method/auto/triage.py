@@ -37,9 +37,9 @@ class Gap(NamedTuple):
     def removed_from(self, batch: Batch) -> Batch:
         sensors = {
             name: Trajectory.ordered(
-                own.times - self.seconds * (own.times > self.after), own.values
+                trajectory.times - self.seconds * (trajectory.times > self.after), trajectory.values
             )
-            for name, own in batch.sensors.items()
+            for name, trajectory in batch.sensors.items()
         }
         phases = tuple((t - self.seconds * (t > self.after), name) for t, name in batch.phases)
         return replace(batch, sensors=sensors, phases=phases)
@@ -47,11 +47,13 @@ class Gap(NamedTuple):
 
 def longest_gap(batch: Batch, period: float) -> Gap | None:
     """One that is within a period of a change of time zone is taken to be exactly that."""
-    busiest = max((own.times for own in batch.sensors.values()), key=len, default=np.empty(0))
+    busiest = max(
+        (trajectory.times for trajectory in batch.sensors.values()), key=len, default=np.empty(0)
+    )
     edges = np.concatenate((batch.span[:1], busiest, batch.span[1:]))
     if batch.ordinal or np.diff(edges).max() < _LEAST_GAP * period:
         return None
-    times = np.unique(np.concatenate([own.times for own in batch.sensors.values()]))
+    times = np.unique(np.concatenate([trajectory.times for trajectory in batch.sensors.values()]))
     steps = np.diff(times)
     if steps.max(initial=0.0) < _LEAST_GAP * period:
         return None
@@ -84,7 +86,7 @@ def without_strays(batch: Batch, timeline: Timeline) -> Batch:
     """Drop lone readings at either end, over twice the usual duration from any other."""
     if batch.duration <= 3 * timeline.duration or not timeline.duration:
         return batch
-    times = np.unique(np.concatenate([own.times for own in batch.sensors.values()]))
+    times = np.unique(np.concatenate([trajectory.times for trajectory in batch.sensors.values()]))
     has_neighbour = np.flatnonzero(np.diff(times) <= 2 * timeline.duration)
     if not has_neighbour.size:
         return batch
@@ -140,14 +142,16 @@ class Triage:
             band, shift = process.sensors[name].band, self.shift[self.layout.column(name, "level")]
             tolerance = batch.facts.get(name, SensorFacts()).tolerance or 0.0
             where = series.times, series.values, places, float(shift)
-            for own in worst_stretch(name, band, *where, batch.unit_of(name)):
-                beyond = abs((own.cause.observed or 0.0) - (own.cause.expected or 0.0))
-                found += [own] * (
+            for found_here in worst_stretch(name, band, *where, batch.unit_of(name)):
+                beyond = abs(
+                    (found_here.cause.observed or 0.0) - (found_here.cause.expected or 0.0)
+                )
+                found += [found_here] * (
                     beyond + BAND_SDS * process.sensors[name].usual_spread > tolerance
                 )
         tests = STRETCHES * len(process.sensors) + len(process.timeline.phases) + 1
         found.sort(key=lambda departure: -departure.z)
-        return [(own.chance(tests, good_batches - 1), own.cause) for own in found]
+        return [(departure.chance(tests, good_batches - 1), departure.cause) for departure in found]
 
     def draw_part(self, batch: Batch, doubts: list[Doubt]) -> dict[str, Trace]:
         """At an end that was not seen, it is taken to have gone at the usual pace."""

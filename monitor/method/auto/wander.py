@@ -22,7 +22,7 @@ from monitor.method.auto.baseline import (
     predict_variance,
 )
 from monitor.method.auto.features import KINDS, Layout
-from monitor.method.auto.scoring import Plan, Table
+from monitor.method.auto.scoring import FeatureTable, Plan
 
 Rows = NDArray[np.int64]
 _DIFFUSE = 1e6  # The variance for a unit of which nothing is known.
@@ -48,12 +48,15 @@ class Wandering(NamedTuple):
     """A model, a table set against each batch's baseline, and the followed features' centres."""
 
     wander: Wander
-    table: Table
+    table: FeatureTable
     centres: Floats
 
 
 def learn_wander(
-    batches: Sequence[Batch], table: Table, candidates: Sequence[Candidate], spacing: float | None
+    batches: Sequence[Batch],
+    table: FeatureTable,
+    candidates: Sequence[Candidate],
+    spacing: float | None,
 ) -> Wandering:
     """The batches are in the order that they were made."""
     units, values = [batch.unit for batch in batches], table.values
@@ -69,7 +72,7 @@ def learn_wander(
     columns = np.hstack([candidates[i].columns for i in chosen])
     floor = np.hstack([candidates[i].floor for i in chosen])
     group = np.repeat([groups[i] for i in chosen], sizes)
-    gain = np.array([by_group[own] for own in group])
+    gain = np.array([by_group[name] for name in group])
 
     x = _without_isolated(values[:, columns], units, floor)
     centres[columns] = np.nan_to_num(np.nanmean(x, axis=0))
@@ -78,7 +81,9 @@ def learn_wander(
     is_settled = (plain.variance < _DIFFUSE) & np.isfinite(x)
     squares = np.where(is_settled, (x - plain.shift) ** 2 / plain.variance, 0.0)
     one_step = squares.sum(axis=0) / is_settled.sum(axis=0).clip(1) + floor**2
-    within = np.nanmean(np.vstack([_centred(own) for own in _by_unit(x, units)]) ** 2, axis=0)
+    within = np.nanmean(
+        np.vstack([_centred(of_unit) for of_unit in _by_unit(x, units)]) ** 2, axis=0
+    )
     # Two draws from all that was seen differ by twice its variance.
     cap = group_maximum(np.fmax(2 * within / one_step, 1.0), group)
     new_unit = group_maximum(np.fmax(2 * np.nanmean(x**2, axis=0) / one_step, 1.0), group)
@@ -105,14 +110,14 @@ def learn_wander(
     shift, precision = table.shift.copy(), table.precision.copy()
     shift[:, columns], precision[:, columns] = run.shift, precision[:, columns] / run.variance
     wander = Wander(followed=followed, units=starts, spacing=spacing)
-    return Wandering(wander, Table(values, shift, precision), centres)
+    return Wandering(wander, FeatureTable(values, shift, precision), centres)
 
 
 class Recipe(NamedTuple):
     """One recipe's part of a history. `numbers` are its batches' places in that."""
 
     numbers: Sequence[int]
-    table: Table
+    table: FeatureTable
     kept: Sequence[int]  # The rows that are not outliers.
     layout: Layout
     candidates: Sequence[Candidate]
@@ -141,19 +146,19 @@ def learn_shared_wander(history: Sequence[Batch], recipes: Sequence[Recipe]) -> 
     ]
     x, is_kept = np.full((len(batches), len(names)), np.nan), np.zeros(len(batches), bool)
     of_row, columns = np.zeros(len(batches), np.int64), []
-    for number, (recipe, own) in enumerate(zip(recipes, rows, strict=True)):
+    for number, (recipe, recipe_rows) in enumerate(zip(recipes, rows, strict=True)):
         shared, charted = recipe.layout.shared, {j for c in recipe.candidates for j in c.columns}
         columns.append({j: shared[n] for j, n in enumerate(names) if shared.get(n) in charted})
         for j, column in columns[-1].items():
-            x[own, j] = recipe.table.values[:, column]
-        of_row[own], is_kept[own[list(recipe.kept)]] = number, True
+            x[recipe_rows, j] = recipe.table.values[:, column]
+        of_row[recipe_rows], is_kept[recipe_rows[list(recipe.kept)]] = number, True
     units, spacing, gains = [b.unit for b in batches], spacing_of(batches), np.zeros(len(names))
     for _ in range(2):  # The recipes' means depend on the gains, and the gains on the means.
         centred = x.copy()
         for j, gain in enumerate(gains):
             known = np.where(is_kept, x[:, j], np.nan)
             centred[:, j] -= recipe_means(known, of_row, units, gain)[of_row]
-        joint = learn_wander(batches, Table.of(centred), candidates, spacing)
+        joint = learn_wander(batches, FeatureTable.of(centred), candidates, spacing)
         gains[joint.wander.columns] = [chart.gain for chart in joint.wander.followed]
     return [
         _joined(joint, own_rows, own_columns, recipe, [history[i] for i in recipe.numbers], spacing)
@@ -188,9 +193,9 @@ def _joined(
     for c in recipe.candidates if len(batches) >= tuning.ENOUGH_OF_A_RECIPE else ():
         if left := {j: f for j, f in zip(c.columns, c.floor, strict=True) if j not in taken}:
             others.append(Candidate(list(left), list(left.values()), c.is_level))
-    own, table, centres = learn_wander(batches, recipe.table, others, spacing)
+    own_wander, table, centres = learn_wander(batches, recipe.table, others, spacing)
     shift, precision = table.shift.copy(), table.precision.copy()
-    followed, places, kept = list(own.followed), [], list(recipe.kept)
+    followed, places, kept = list(own_wander.followed), [], list(recipe.kept)
     for place, chart in enumerate(joint.wander.followed):
         if (column := columns.get(j := chart.columns[0])) is not None:
             shift[:, column] = joint.table.shift[rows, j]
@@ -200,14 +205,14 @@ def _joined(
             moved = {"columns": [column], "group": len(others) + chart.group}
             followed.append(chart.model_copy(update=moved))
             places.append(place)
-    sizes = [len(chart.columns) for chart in own.followed]
+    sizes = [len(chart.columns) for chart in own_wander.followed]
     gain, cap, unknown = (
-        np.repeat([getattr(chart, field) for chart in own.followed], sizes)
+        np.repeat([getattr(chart, field) for chart in own_wander.followed], sizes)
         for field in ("gain", "variance_cap", "new_unit_variance")
     )
     starts = {}
     for unit, end in joint.wander.units.items():
-        start = own.units.get(unit) or UnitStart(
+        start = own_wander.units.get(unit) or UnitStart(
             shift=[0.0] * sum(sizes), variance=unknown.tolist(), start=None
         )
         gap = batches_between(start.start, end.start, spacing)
@@ -218,7 +223,7 @@ def _joined(
             start=start.start if end.start is None else end.start,
         )
     wander = Wander(followed=followed, units=starts, spacing=spacing)
-    return Wandering(wander, Table(table.values, shift, precision), centres)
+    return Wandering(wander, FeatureTable(table.values, shift, precision), centres)
 
 
 def candidates_in(layout: Layout, plans: Sequence[Plan]) -> list[Candidate]:
@@ -227,9 +232,9 @@ def candidates_in(layout: Layout, plans: Sequence[Plan]) -> list[Candidate]:
         for column, floor in zip(plan.columns, plan.floor, strict=True):
             sensor, kind, _ = layout.features[column]
             if kind == plan.kind and KINDS[kind].wanders:
-                own = blocks.setdefault((sensor, kind), Candidate([], [], kind == "level"))
-                own.columns.append(column)
-                own.floor.append(floor)
+                candidate = blocks.setdefault((sensor, kind), Candidate([], [], kind == "level"))
+                candidate.columns.append(column)
+                candidate.floor.append(floor)
     return list(blocks.values())
 
 
@@ -262,12 +267,12 @@ def _choose_gains(
     by_unit, pooled = _filter(x, units, gains[:, None]), _filter(x, [""] * len(x), np.zeros((1, 1)))
     counted = (by_unit.variance[:, :1] < _DIFFUSE) & np.isfinite(x)
     deviance = np.vstack([_deviance(x, run, counted) for run in (pooled, by_unit)])
-    parts = np.split(deviance, np.cumsum([own.shape[1] for own in scores])[:-1], axis=1)
-    shares = np.array([_independent_share(own) for own in scores])
+    parts = np.split(deviance, np.cumsum([score.shape[1] for score in scores])[:-1], axis=1)
+    shares = np.array([_independent_share(score) for score in scores])
     as_one, apart, *wandering = np.array([part.sum(axis=1) for part in parts]).T * shares
     units_differ = _is_significant(as_one - apart)
     # The likelihood sees a slow walk best, and autocorrelation a wander that keeps turning back.
-    autocorrelated = shares * [_autocorrelation_test(own, units) for own in scores]
+    autocorrelated = shares * [_autocorrelation_test(score, units) for score in scores]
     wanders = _is_significant(np.maximum(apart - np.min(wandering, axis=0), autocorrelated))
     best = np.where(wanders, gains[1:][np.argmin(wandering, axis=0)], 0.0)
     return {int(i): float(best[i]) for i in np.flatnonzero(wanders | units_differ)}
@@ -289,7 +294,7 @@ def _deviance(x: Floats, run: _Run, counted: Mask) -> Floats:
 
 def _autocorrelation_test(scores: Floats, units: list[str]) -> float:
     """n r^2 for a positive correlation r of a unit's successive batches, over all the features."""
-    runs = [np.nan_to_num(_centred(own)) for own in _by_unit(scores, units)]
+    runs = [np.nan_to_num(_centred(of_unit)) for of_unit in _by_unit(scores, units)]
     products = np.sum([(x[1:] * x[:-1]).sum(axis=0) for x in runs], axis=0)
     squares = np.sum([(x * x).sum(axis=0) for x in runs], axis=0)
     correlations = products[squares > 0] / squares[squares > 0]
@@ -319,7 +324,7 @@ def _find_groups(values: Floats, units: list[str], candidates: Sequence[Candidat
     They are charted against one another, so their baselines must move alike or they would part.
     """
     firsts = values[:, [chart.columns[0] for chart in candidates]]
-    changes = np.vstack([np.diff(own, axis=0) for own in _by_unit(firsts, units)])
+    changes = np.vstack([np.diff(of_unit, axis=0) for of_unit in _by_unit(firsts, units)])
     scores = np.nan_to_num(_normal_scores(changes, [chart.floor[0] for chart in candidates]))
     scores *= [chart.is_level for chart in candidates]
     scores /= np.sqrt((scores**2).sum(axis=0)) + 1e-150

@@ -258,8 +258,8 @@ def _instants(
     times = np.concatenate(([start], thinned[(thinned > start) & (thinned < end)], [end]))
     readings = np.full((times.size, len(names)), np.nan)
     for column, name in enumerate(names):
-        if (own := series[name]).count:
-            readings[:, column] = np.interp(times, own.times, own.values, np.nan, np.nan)
+        if (laid_out := series[name]).count:
+            readings[:, column] = np.interp(times, laid_out.times, laid_out.values, np.nan, np.nan)
     return times, readings
 
 
@@ -276,7 +276,9 @@ def learn_warp(batches: Sequence[LaidOut]) -> tuple[Warp, list[Warp]] | None:
     al. 2011). Any warp hides some noise and a part of each fault, so there is none unless it
     brings the batches much closer together than a steady pace does.
     """
-    readings = int(np.median([max(own.count for own in series.values()) for series, _ in batches]))
+    readings = int(
+        np.median([max(laid_out.count for laid_out in series.values()) for series, _ in batches])
+    )
     if readings < tuning.WARP_FEWEST_READINGS:
         return None
     cells = CELLS_AN_INSTANT * (min(readings, _MOST_INSTANTS) - 1) + 1
@@ -301,7 +303,7 @@ def warp_each(batches: Sequence[LaidOut], warps: Sequence[Warp]) -> list[LaidOut
     def warped(row: int) -> LaidOut:
         return batches[row][0], warps[row].align(*batches[row])
 
-    readings = sum(own.count for own in batches[0][0].values())
+    readings = sum(laid_out.count for laid_out in batches[0][0].values())
     return list(side_by_side(warped, range(len(batches)), readings))
 
 
@@ -326,7 +328,7 @@ class _Overlay:
         self._course = course = _median_course(self._values)
         squares = [(readings - course[at]) ** 2 for at, readings in placed]
         with np.errstate(invalid="ignore"):  # A batch may lack a sensor.
-            means = [np.nansum(own, axis=0) / np.isfinite(own).sum(axis=0) for own in squares]
+            means = [np.nansum(table, axis=0) / np.isfinite(table).sum(axis=0) for table in squares]
         least = 0.01 * course.std(axis=0) + 1e-9 * abs(course).max(axis=0) + 1e-30  # With no noise.
         self.misfit = np.fmax(np.sqrt(_medians(np.array(means))), least)
 

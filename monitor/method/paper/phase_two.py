@@ -89,9 +89,14 @@ class PaperReference(Reference):
     def _judge_part(self, batch: Batch, doubts: list[Doubt]) -> Verdict:
         places, found = Places.anywhere(batch.start or 0.0, batch.end or 0.0), []
         for name in sorted(self.sensors.keys() & batch.sensors.keys()):
-            sensor, own = self.sensors[name], batch.sensors[name]
+            sensor, trajectory = self.sensors[name], batch.sensors[name]
             for departure in worst_stretch(
-                name, sensor.band, own.times, own.values, places, unit=batch.unit_of(name)
+                name,
+                sensor.band,
+                trajectory.times,
+                trajectory.values,
+                places,
+                unit=batch.unit_of(name),
             ):
                 chance = departure.chance(STRETCHES * len(self.sensors), sensor.batches - 1)
                 found += [(chance, departure.cause)] if chance < self.alpha else []
@@ -115,7 +120,7 @@ class PaperReference(Reference):
         else:
             least = min(lowest or 0.0, 1 - 1e-16)
             p_value = -math.expm1(len(self.sensors) * math.log1p(-least))
-            size = max((abs(t) for own in scores.values() for t in own.t.values()), default=0.0)
+            size = max((abs(t) for score in scores.values() for t in score.t.values()), default=0.0)
             verdict = self.verdict(batch, p_value=p_value, causes=causes, size=size)
         verdict.sensors = scores
         verdict.duration = Measure((batch.end or 0.0) - (batch.start or 0.0))
@@ -126,11 +131,11 @@ class PaperReference(Reference):
         batch = self.respelled(batch)
         traces = {}
         for name in (name for name in self.sensors if name in batch.sensors):
-            own, band = batch.sensors[name], self.sensors[name].band
-            positions, values = course(own)
+            trajectory, band = batch.sensors[name], self.sensors[name].band
+            positions, values = course(trajectory)
             trace = traces[name] = band.trace(positions, values)
             if values.size:
-                times = np.interp(np.linspace(0, 1, len(band.low)), positions, own.times)
+                times = np.interp(np.linspace(0, 1, len(band.low)), positions, trajectory.times)
                 trace.times = (times - (batch.start or 0.0)).tolist()
                 trace.time_unit = batch.time_unit
         return traces

@@ -92,7 +92,8 @@ def _broker_settings(admin: Any, broker: int) -> dict[str, str]:
     with suppress(errors.KafkaError):
         found = admin.describe_configs([resource], config_filter="all")
         return {
-            key: own["value"] for key, own in found.get("broker", {}).get(str(broker), {}).items()
+            key: setting["value"]
+            for key, setting in found.get("broker", {}).get(str(broker), {}).items()
         }
     return {}
 

@@ -65,7 +65,7 @@ class KafkaCluster:
         with self._administering() as admin, suppress(errors.TopicAuthorizationFailedError):
             found = admin.describe_configs([resource], config_filter="all")
             settings = found.get("topic", {}).get(topic, {})
-            return {key: own["value"] for key, own in settings.items()} or None
+            return {key: setting["value"] for key, setting in settings.items()} or None
         return None
 
     def group_offsets(self, group: str) -> dict[Partition, int]:

@@ -33,7 +33,7 @@ class PythonClients:
     def __init__(
         self, bootstrap: str, options: KafkaOptions, tokens: Tokens | None, networks: NetworkThreads
     ) -> None:
-        self._passed = dict(_typed(*own) for own in options.kafka_python.items())
+        self._passed = dict(_typed(*setting) for setting in options.kafka_python.items())
         self._common: dict[str, Any] = {
             "bootstrap_servers": [address.strip() for address in bootstrap.split(",")],
             "client_id": "batchmon",
@@ -58,7 +58,9 @@ class PythonClients:
         return self._make(KafkaProducer, {**_LEAN, **config})
 
     def _make(self, kind: Any, config: dict[str, Any]) -> Any:
-        passed = {name: own for name, own in self._passed.items() if name in kind.DEFAULT_CONFIG}
+        passed = {
+            name: value for name, value in self._passed.items() if name in kind.DEFAULT_CONFIG
+        }
         try:
             return kind(**self._common | config | passed)
         except (AssertionError, TypeError, ValueError) as error:
@@ -86,7 +88,7 @@ def _typed(given: str, value: object) -> tuple[str, object]:
     """As the client wants it. From a variable, every value is text."""
     name = given.replace(".", "_")
     if name not in _KNOWN:
-        near = "".join(f"; did you mean {own}?" for own in get_close_matches(name, _KNOWN, 1))
+        near = "".join(f"; did you mean {near}?" for near in get_close_matches(name, _KNOWN, 1))
         raise InputError(f"kafka.kafka_python: that client has no setting {name}{near}")
     default = _KNOWN[name]
     if isinstance(value, str) and isinstance(default, bool):

@@ -83,7 +83,7 @@ class PythonMember(TransactionalMember, ConsumerRebalanceListener):  # type: ign
 
     def _poll(self, timeout_ms: float) -> list[Fetched]:
         polled = self._consumer.poll(timeout_ms)
-        return [as_fetched(partition, own) for partition, own in polled.items() if own]
+        return [as_fetched(partition, batches) for partition, batches in polled.items() if batches]
 
     def committed(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         with translated():

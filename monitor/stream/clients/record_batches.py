@@ -27,7 +27,7 @@ class BatchReader(KafkaReader):
     def poll(self, timeout: float) -> list[Message]:
         with translated():
             polled = self._consumer.poll(timeout * 1000)
-        batches = ((p, batch) for p, own in polled.items() for batch in dict.fromkeys(own))
+        batches = ((p, batch) for p, batches in polled.items() for batch in dict.fromkeys(batches))
         return list(chain.from_iterable(batch.messages(p) for p, batch in batches))
 
 

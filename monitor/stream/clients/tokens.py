@@ -72,7 +72,9 @@ def _from_server(options: KafkaOptions) -> Token:
     )
     login = quote_plus(options.oauth_client_id or ""), quote_plus(secret or "")
     wanted = {"scope": options.oauth_scope, "audience": options.oauth_audience}
-    form = {"grant_type": "client_credentials"} | {key: own for key, own in wanted.items() if own}
+    form = {"grant_type": "client_credentials"} | {
+        key: value for key, value in wanted.items() if value
+    }
     server = f"the token server at {without_login(url)}"
     try:
         context = TlsFiles(

@@ -117,9 +117,12 @@ class RegroupWatch:
         self._probes: list[tuple[SteadyTime, dict[Partition, int]]] = []
         self._copied: dict[Partition, int] = {}
         self._copied_until = LONG_AGO
-        own = topics.regroup, 0
-        first, end = cluster.first_offsets([own])[own], cluster.end_offsets([own])[own]
-        reader.seek({own: max(first, end - TAIL)})
+        position = topics.regroup, 0
+        first, end = (
+            cluster.first_offsets([position])[position],
+            cluster.end_offsets([position])[position],
+        )
+        reader.seek({position: max(first, end - TAIL)})
 
     def copied_until(self, now: SteadyTime) -> SteadyTime:
         """A time by which all that had been sent is in the regrouped topic."""

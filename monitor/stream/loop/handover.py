@@ -72,7 +72,7 @@ class Standbys:
             standby.close()
 
 
-class Move(NamedTuple):
+class UnitMove(NamedTuple):
     """A unit's first message on the partition `target`, since `source` had it."""
 
     unit: str
@@ -101,7 +101,7 @@ class Handover:
     """Owns the wait for one unit."""
 
     def __init__(
-        self, move: Move, setup: Setup, standbys: Standbys, directory: UnitDirectory
+        self, move: UnitMove, setup: Setup, standbys: Standbys, directory: UnitDirectory
     ) -> None:
         self._move, self._setup, self._standbys, self._directory = move, setup, standbys, directory
         self._ends: _Ends | None = None
@@ -139,7 +139,9 @@ class Handover:
         ]
         ends = cluster.end_offsets([*inputs, (topics.state, source)])
         ends |= cluster.offsets_at(inputs, self._move.stamp) if inputs else {}
-        return _Ends(ends[topics.state, source], {own[0]: ends[own] for own in inputs})
+        return _Ends(
+            ends[topics.state, source], {partition[0]: ends[partition] for partition in inputs}
+        )
 
     def _arrival(self, state: UnitState | None) -> Arrival:
         """Its time is later than all that the source knows, even if that one's clock is ahead."""

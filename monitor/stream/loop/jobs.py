@@ -129,7 +129,7 @@ def _kept(batch: Batch, verdict: Verdict, most: int) -> tuple[Entry, bytes] | No
     if not most or verdict.exempt == "ignored":
         return None
     # A byte for each reading is less than it will take, and spares packing a huge batch.
-    size = sum(own.values.size for own in batch.sensors.values())
+    size = sum(trajectory.values.size for trajectory in batch.sensors.values())
     if size <= most and (size := len(content := packed(batch))) <= most:
         return Entry.of(batch, verdict, size), content
     if verdict.exempt:

@@ -22,7 +22,7 @@ from monitor.core.shelf import Manifest, Shelf
 from monitor.judging.judge import Judge, Route
 from monitor.judging.storage import parse_reference
 from monitor.learning.history import Attempt, Due, Entry, History
-from monitor.learning.worker import Order, Outcome
+from monitor.learning.worker import FitOutcome, Order
 from monitor.method.auto.plant import sharing_baselines
 from monitor.method.reference import Reference
 from monitor.status import DaemonStatus, Learning
@@ -52,7 +52,11 @@ class Layers(NamedTuple):
     def around(self, files: Sequence[Route]) -> list[Route]:
         """A person's choice comes first, then the files, and then what they did not cover."""
         first = [Route(self.chosen)] if self.chosen else []
-        routes = [*first, *files, *(Route(own) for own in self.additions if own is not self.chosen)]
+        routes = [
+            *first,
+            *files,
+            *(Route(addition) for addition in self.additions if addition is not self.chosen),
+        ]
         shared = sharing_baselines([*(route.reference for route in routes[:1]), *self.additions])
         return [Route(shared.get(r.reference.hash, r.reference), r.unit, r.recipe) for r in routes]
 
@@ -74,7 +78,7 @@ class Librarian:
         self._asked = self._answered = 0
         self._wake = threading.Event()
         self._reviewed: object = None
-        self._fitting: tuple[Due, Shelf, Future[Outcome]] | None = None
+        self._fitting: tuple[Due, Shelf, Future[FitOutcome]] | None = None
         self._worker: subprocess.Popen[bytes] | None = None
         self._waiter = ThreadPoolExecutor(1, "fit")
         status.learning = Learning()
@@ -91,7 +95,11 @@ class Librarian:
     def note(self, entry: Entry) -> None:
         """Of a batch that the loop has judged, so that it counts before it is read back."""
         listed = self._library.entries
-        unlisted = [(key, own) for key, own in self._unlisted.items() if key not in listed]
+        unlisted = [
+            (key, unlisted_entry)
+            for key, unlisted_entry in self._unlisted.items()
+            if key not in listed
+        ]
         self._unlisted = dict([*unlisted, (entry.id, entry)][-self.options.kept_batches :])
 
     def progress(self, batch: Batch, judge: Judge) -> str:
@@ -137,7 +145,11 @@ class Librarian:
 
     def _install(self, shelf: Shelf) -> None:
         wanted = [*filter(None, [shelf.chosen]), *shelf.additions]
-        if wanted != [own.hash for own in (self.layers.chosen, *self.layers.additions) if own]:
+        if wanted != [
+            reference.hash
+            for reference in (self.layers.chosen, *self.layers.additions)
+            if reference
+        ]:
             self._loaded = {
                 name: self._loaded.get(name) or parse_reference(shelf.text_of(name), name)
                 for name in wanted
@@ -157,11 +169,11 @@ class Librarian:
         history = History(library.entries.values(), self._is_good, judge, self.options)
         waits = history.waits()
         subjects = {wait.subject for wait in waits} | {"a proposal"}
-        attempts = {name: own for name, own in library.attempts.items() if name in subjects}
+        attempts = {name: attempt for name, attempt in library.attempts.items() if name in subjects}
         problems = [
             f"the fit for {name} gave nothing to use, and will be tried again with more batches: "
-            + own.problem
-            for name, own in attempts.items()
+            + attempt.problem
+            for name, attempt in attempts.items()
         ]
         for problem in set(problems) - set(
             self._status.learning.problems if self._status.learning else ()
@@ -186,7 +198,7 @@ class Librarian:
             batches=list(contents.values()),
             learned={entry.id for entry in due.entries},
             targets={entry.id for entry in due.targets},
-            is_good={key: own for key, own in self._is_good.items() if key in contents},
+            is_good={key: is_good for key, is_good in self._is_good.items() if key in contents},
             routes=[]
             if due.targets
             else [(r.reference.to_json(), r.unit, r.recipe) for r in judge.routes],
@@ -194,22 +206,22 @@ class Librarian:
             options=(alphas[0] if alphas else {}) | dict(self._fit_options),
         )
 
-    def _carry_out(self, order: Order) -> Outcome:
+    def _carry_out(self, order: Order) -> FitOutcome:
         pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         try:
             self._worker = subprocess.Popen([sys.executable, "-m", Order.__module__], **pipes)
         except OSError as error:
-            return Outcome(problem=f"its process could not be started: {error.strerror}")
+            return FitOutcome(problem=f"its process could not be started: {error.strerror}")
         answer, errors = self._worker.communicate(msgspec.msgpack.encode(order))
         if not self._worker.returncode:
-            return msgspec.msgpack.decode(answer, type=Outcome)
+            return msgspec.msgpack.decode(answer, type=FitOutcome)
         if self._worker.returncode < 0:
             fix = "if memory ran out, lower learning.kept_bytes"
-            return Outcome(problem=f"its process was killed; {fix}")
+            return FitOutcome(problem=f"its process was killed; {fix}")
         log.error("a fit failed", extra={"traceback": errors.decode(errors="replace")[-4000:]})
-        return Outcome(problem="batchmon failed on it; please report this, with the log")
+        return FitOutcome(problem="batchmon failed on it; please report this, with the log")
 
-    def _publish(self, due: Due, shelf: Shelf, outcome: Outcome) -> None:
+    def _publish(self, due: Due, shelf: Shelf, outcome: FitOutcome) -> None:
         """A history that looks unfit gives a proposal, so that a person can overrule that."""
         entries = due.targets or due.entries
         newest = max(entry.offset for entry in entries)

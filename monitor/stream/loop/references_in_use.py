@@ -96,7 +96,7 @@ class References:
                 ReferenceStatus(path.name, reference.hash, version[0] / 1e9)
                 for path, (reference, version) in self._loaded.items()
             ),
-            *(ReferenceStatus("(learned)", *own) for own in self._layers.made.items()),
+            *(ReferenceStatus("(learned)", *made) for made in self._layers.made.items()),
         )
         if self.librarian:
             self.librarian.in_use = self._layers, self.judge

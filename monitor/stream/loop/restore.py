@@ -109,13 +109,17 @@ class CarryOver:
         self._tails = {
             number: ChangelogReader(state_topic, number)
             for number, (task, _) in suspended.items()
-            if task.input.offsets.keys() == {own for own in owned if own[1] == number}
+            if task.input.offsets.keys()
+            == {partition for partition in owned if partition[1] == number}
         }
         if partitions := [(state_topic, number) for number in self._tails]:
             # The end of all that is written: so we wait out another owner's open transaction.
             self._ends = kafka.cluster.end_offsets(partitions)
             firsts = kafka.cluster.first_offsets(partitions)
-            starts = {own: max(firsts[own], self._ends[own] - _TAIL) for own in partitions}
+            starts = {
+                partition: max(firsts[partition], self._ends[partition] - _TAIL)
+                for partition in partitions
+            }
             kafka.changelog_reader.seek(starts)
 
     def step(self) -> Iterator[Suspended]:

@@ -32,5 +32,6 @@ class Setup:
     def units_of(self, unit: str) -> Mapping[str, str]:
         """By sensor, the engineering units that a unit's messages have given since the start."""
         return next(
-            filter(None, (own.context.units.get(unit) for own in self.decoders.values())), {}
+            filter(None, (decoder.context.units.get(unit) for decoder in self.decoders.values())),
+            {},
         )

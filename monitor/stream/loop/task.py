@@ -23,7 +23,7 @@ from monitor.ingest.messages.decoder import Decoded, internal_fault
 from monitor.ingest.messages.message import Message
 from monitor.status import DaemonStatus, UnitStatus
 from monitor.stream.library import history_records
-from monitor.stream.loop.handover import Handover, Move, Standbys
+from monitor.stream.loop.handover import Handover, Standbys, UnitMove
 from monitor.stream.loop.jobs import Inputs, JobQueue, Outcome, event_records
 from monitor.stream.loop.live_views import LiveViews
 from monitor.stream.loop.setup import Setup
@@ -309,7 +309,7 @@ class PartitionTask:
                 arrived = self._units.arrived(unit)
                 settled = self._clock.stamp() - _SETTLING_SECONDS
                 if arrived is None or arrived < min(source.since, settled):
-                    move = Move(unit, source.partition, self.number, stamp)
+                    move = UnitMove(unit, source.partition, self.number, stamp)
                     return Handover(move, self._setup, self._standbys, self._directory)
         return None
 

@@ -68,7 +68,7 @@ class TaskInput:
 
     @property
     def lag(self) -> dict[str, int]:
-        return {name: max(own.end - own.offset, 0) for (name, _), own in self._topics.items()}
+        return {name: max(topic.end - topic.offset, 0) for (name, _), topic in self._topics.items()}
 
     @property
     def is_holding(self) -> bool:

@@ -33,7 +33,7 @@ _UNITS_NAMED = 5
 _FIRST_LOOK_BACK = 10_000  # Messages of each partition.
 
 
-class Stretch(NamedTuple):
+class TopicSpan(NamedTuple):
     """Which messages to read: between two of Kafka's stamps, or each partition's last few."""
 
     since: float | None = None
@@ -45,7 +45,7 @@ def read_history(
     cluster: Cluster,
     decoders: Mapping[str, Decoder],
     rules: Rules,
-    stretch: Stretch,
+    stretch: TopicSpan,
     *,
     regroup_topic: str | None = None,
     batch_list: BatchList | None = None,
@@ -61,19 +61,19 @@ def read_history(
     collector = RowCollector(rules) if batch_list else Collector(rules)
     reader = cluster.reader(is_busy=True)
     try:
-        if needing := [topic for topic, own in decoders.items() if own.needs_births]:
+        if needing := [topic for topic, decoder in decoders.items() if decoder.needs_births]:
             saved = read_births(cluster, reader, regroup_topic) if regroup_topic else {}
             decoders[needing[0]].context.births.restore(saved, is_current=False)
         messages: Iterable[Message] = scan(reader, starts, ends)
         turns: Iterable[tuple[Message, Opened | None]]
         if needing or (regroup and not batch_list):
-            opened = [(own, decoders[own.topic].open(own)) for own in messages]
+            opened = [(message, decoders[message.topic].open(message)) for message in messages]
             if needing:
                 _recall_births(cluster, reader, {t: decoders[t] for t in needing}, starts, opened)
             turns = _in_time_order(opened)
         else:
             is_mixed = len(decoders) > 1
-            messages = sorted(messages, key=lambda own: own.stamp) if is_mixed else messages
+            messages = sorted(messages, key=lambda message: message.stamp) if is_mixed else messages
             turns = ((message, None) for message in messages)
         for message, its_opened in turns:
             if not collector.messages % _MESSAGES_A_REPORT:
@@ -93,7 +93,7 @@ def read_history(
         return Intake(sorted(map(to_batch, batches), key=lambda batch: batch.start or 0), notes)
     found = collector.finish()
     notes += found.notes
-    scattered = [unit for unit, seen in collector.partitions.items() if len(seen) > 1]
+    scattered = [unit for unit, partitions in collector.partitions.items() if len(partitions) > 1]
     if scattered and not regroup:
         units = ", ".join(scattered[:_UNITS_NAMED])
         problem = f"the readings of {units} lie on several partitions; {KEYING_FIX}"
@@ -120,9 +120,9 @@ def _topic_notes(cluster: Cluster, topics: Iterable[str]) -> list[str]:
         if is_empty(cluster, topic):
             near = near_names(cluster, topic)
             notes.append(f"the topic {topic} has never had a message; {fix}{near}")
-        elif cluster.first_offsets(own := partitions_of(cluster, topic)) == cluster.end_offsets(
-            own
-        ):
+        elif cluster.first_offsets(
+            partitions := partitions_of(cluster, topic)
+        ) == cluster.end_offsets(partitions):
             notes.append(
                 f"retention has deleted every message of {topic}. It goes by their timestamps, so "
                 "raise retention.ms if they are sent with old ones"
@@ -132,7 +132,7 @@ def _topic_notes(cluster: Cluster, topics: Iterable[str]) -> list[str]:
 
 
 def _bounds(
-    cluster: Cluster, partitions: list[Partition], stretch: Stretch
+    cluster: Cluster, partitions: list[Partition], stretch: TopicSpan
 ) -> tuple[dict[Partition, int], dict[Partition, int]]:
     starts, ends = cluster.first_offsets(partitions), cluster.end_offsets(partitions)
     if stretch.since is not None:
@@ -146,15 +146,17 @@ def _bounds(
 
 def last_messages(cluster: Cluster, topic: str, count: int) -> list[Message]:
     """So many of each partition, by their stamps."""
-    starts, ends = _bounds(cluster, partitions_of(cluster, topic), Stretch(last=count))
+    starts, ends = _bounds(cluster, partitions_of(cluster, topic), TopicSpan(last=count))
     with closing(cluster.reader()) as reader:
         return sorted(scan(reader, starts, ends), key=lambda message: message.stamp)
 
 
 def _in_time_order(opened: list[tuple[Message, Opened]]) -> Iterator[tuple[Message, Opened]]:
     merger: TimeMerger[tuple[Message, Opened]] = TimeMerger()
-    for message, own in opened:
-        merger.add((message.topic, message.partition), own, message.stamp, (message, own))
+    for message, its_opened in opened:
+        merger.add(
+            (message.topic, message.partition), its_opened, message.stamp, (message, its_opened)
+        )
     opened.clear()  # So that each is let go once it is read.
     while head := merger.peek():
         merger.take(head[0])
@@ -171,14 +173,16 @@ def _recall_births(
     """Look back from the stretch, further and further, for the last birth of each source in it."""
     from monitor.ingest.messages.sparkplug import BirthSearch
 
-    search = BirthSearch(own for _, own in opened)
+    search = BirthSearch(its_opened for _, its_opened in opened)
     firsts = cluster.first_offsets(partitions_of(cluster, *decoders))
     ends, step = {partition: starts[partition] for partition in firsts}, _FIRST_LOOK_BACK
     while search.wanted and ends != firsts:
         begins = {
             partition: max(first, ends[partition] - step) for partition, first in firsts.items()
         }
-        search.look_in(decoders[own.topic].open(own) for own in scan(reader, begins, ends))
+        search.look_in(
+            decoders[message.topic].open(message) for message in scan(reader, begins, ends)
+        )
         ends, step = begins, 2 * step
     search.conclude(next(iter(decoders.values())).context.births)
 

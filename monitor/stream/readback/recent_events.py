@@ -169,7 +169,7 @@ class RunningBatches:
             for message in scan(reader, {self._partition: self._next}, ends, patience):
                 latest[(message.key or b"").decode(errors="replace")] = message
                 self._next = message.offset + 1
-        by_unit = {unit: own for unit, own in self.by_unit.items() if unit not in latest}
+        by_unit = {unit: view for unit, view in self.by_unit.items() if unit not in latest}
         room = _LIVE_BYTES - sum(self._sizes.get(unit, 0) for unit in by_unit)
         for unit, message in latest.items():
             self._sizes.pop(unit, None)

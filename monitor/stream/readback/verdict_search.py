@@ -51,12 +51,12 @@ def find_verdict(cluster: Cluster, topics: Topics, unit: str, batch: str) -> Jud
             found = None
             for message in scan(reader, starts, ends):
                 with suppress(msgspec.MsgspecError):
-                    own = msgspec.json.decode(message.value or b"", type=Judged)
-                    units.add(own.unit)
-                    if own.unit == unit and batch in (own.batch, own.id):
-                        found = own
-                    elif own.unit == unit and len(batches) < _MOST_NAMES:
-                        batches.append(own.batch)
+                    judged = msgspec.json.decode(message.value or b"", type=Judged)
+                    units.add(judged.unit)
+                    if judged.unit == unit and batch in (judged.batch, judged.id):
+                        found = judged
+                    elif judged.unit == unit and len(batches) < _MOST_NAMES:
+                        batches.append(judged.batch)
             if found:
                 return found
             ends, reach = starts, 10 * reach

@@ -178,7 +178,7 @@ class Changelog:
 def _stores(state: UnitState) -> dict[int, tuple[Readings, float, KafkaTime]]:
     """By serial, all that holds readings: with the time of the last, and their highest stamp."""
     unit = state.assembly
-    idle = {own.serial: (own.readings, own.latest, own.opened) for own in unit.idle}
+    idle = {idle.serial: (idle.readings, idle.latest, idle.opened) for idle in unit.idle}
     return idle | {
         b.serial: (b.readings, b.latest, b.last_stamp) for b in unit.batches if not b.failure
     }
@@ -270,7 +270,9 @@ class ChangelogReader:
         for batch in record.batches:
             if batches[batch.serial].has_hole or _lacks_start(batch, batches[batch.serial]):
                 batch.failure = f"part of it is gone from {self._topic}, which must be compacted"
-        readings = {serial: own.readings(headers[serial].cuts) for serial, own in batches.items()}
+        readings = {
+            serial: segments.readings(headers[serial].cuts) for serial, segments in batches.items()
+        }
         return state_from(name, record, past, readings), batches
 
     def _read(self, key: Key, kind: type[T]) -> T:

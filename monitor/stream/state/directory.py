@@ -91,7 +91,9 @@ class UnitDirectory:
         sightings = self._sightings.get(unit)
         if not sightings or (len(sightings) == 1 and number in sightings):
             return None
-        return _latest({other: own for other, own in sightings.items() if other != number})
+        return _latest(
+            {other: sighting for other, sighting in sightings.items() if other != number}
+        )
 
     def is_behind(self, unit: UnitSnapshot, number: int) -> bool:
         """Whether it still has a batch as open that this snapshot has as sealed."""
@@ -100,7 +102,7 @@ class UnitDirectory:
         return any(last < math.inf and key in opened for key, last in _batches_of(unit).items())
 
     def has_unsent(self, number: int) -> bool:
-        return any(own == number for _, own in self._unsent)
+        return any(partition == number for _, partition in self._unsent)
 
     def withdraw(self, unit: str, number: int) -> None:
         self._replaced.pop((unit, number), None)
@@ -174,7 +176,7 @@ class UnitDirectory:
 
 
 def _latest(sightings: dict[int, Sighting]) -> Home:
-    number = max(sightings, key=lambda own: (sightings[own].arrived, sightings[own].heard))
+    number = max(sightings, key=lambda number: (sightings[number].arrived, sightings[number].heard))
     return Home(number, sightings[number].arrived)
 
 

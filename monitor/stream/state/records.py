@@ -74,9 +74,14 @@ class UnitRecord(msgspec.Struct):
     units: dict[str, str] = {}
 
     def all_memories(self) -> Memories:
-        first = {key: msgspec.msgpack.encode({"smoothed": own}) for key, own in self.drift.items()}
+        first = {
+            key: msgspec.msgpack.encode({"smoothed": smoothed})
+            for key, smoothed in self.drift.items()
+        }
         released = first | {key: bytes(raw) for key, raw in self.memories.items()}
-        return {key: UnitMemory(released=own) for key, own in released.items()} | self.baselines
+        return {
+            key: UnitMemory(released=packed) for key, packed in released.items()
+        } | self.baselines
 
 
 class BatchHeader(msgspec.Struct):

@@ -59,7 +59,8 @@ def open_record(state: UnitState) -> OpenRecord:
         batches=[_header(batch) for batch in unit.batches],
         labeller=2,
         idle=[
-            IdleHeader(own.serial, own.opened, own.latest, own.readings.cuts) for own in unit.idle
+            IdleHeader(idle.serial, idle.opened, idle.latest, idle.readings.cuts)
+            for idle in unit.idle
         ],
         tags=unit.tags,
         clock=unit.clock,

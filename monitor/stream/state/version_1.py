@@ -20,7 +20,7 @@ from monitor.core.clocks import KafkaTime
 from monitor.core.reading import Reading, Value
 
 
-class Tracker(msgspec.Struct):
+class TagTracker(msgspec.Struct):
     """A unit's tags as they last stood."""
 
     batch: str | None = None
@@ -45,7 +45,7 @@ class OldHeld(msgspec.Struct, array_like=True):
 class Labeller(msgspec.Struct):
     """A unit's tags, and what was held back for them."""
 
-    tracker: Tracker = msgspec.field(default_factory=Tracker)
+    tracker: TagTracker = msgspec.field(default_factory=TagTracker)
     held: list[OldHeld] = []
 
     def tags(self) -> TagsSnapshot:
@@ -61,7 +61,7 @@ class Labeller(msgspec.Struct):
             if tracker.batch:  # The name tag may have moved on, but the batch keeps its name.
                 later = _run(math.nextafter(since, math.inf), tracker.name)
                 runs["name"] = [_run(since, tracker.batch), later]
-        return TagsSnapshot({role: tuple(own) for role, own in runs.items()})
+        return TagsSnapshot({role: tuple(role_runs) for role, role_runs in runs.items()})
 
     def clock(self, stamp: KafkaTime) -> ClockSnapshot:
         """What was held is held again, and so is placed when the unit goes on or falls silent."""

@@ -42,7 +42,7 @@ def in_topic(settings: Settings, batches: Sequence[Batch]) -> dict[str, bool]:
     others = [
         TableMark(m.unit, m.batch, m.mark == "good") for m in marks.values() if m.id not in ids
     ]
-    by_id = {own: marks[own].mark == "good" for own in ids & marks.keys()}
+    by_id = {batch_id: marks[batch_id].mark == "good" for batch_id in ids & marks.keys()}
     return match_marks(others, batches).is_good | by_id
 
 
@@ -53,7 +53,7 @@ def alarms_in_topic(settings: Settings, batches: Sequence[Batch]) -> dict[str, s
     with closing(cluster_of(settings)) as cluster:
         alarms = all_alarms(cluster, topics_of(settings))
     names = Counter((batch.unit, batch.name) for batch in batches)
-    by_name = {(own.unit, own.batch): own for own in alarms.values()}
+    by_name = {(alarm.unit, alarm.batch): alarm for alarm in alarms.values()}
     found = (
         (batch, alarms.get(batch.id) or (names[key] == 1 and by_name.get(key)))
         for batch in batches

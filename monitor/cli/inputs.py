@@ -68,14 +68,14 @@ def chosen(intake: Intake, settings: Settings) -> Intake:
 
 
 def from_topic(settings: Settings, last: int | None, knows: Knows | None) -> Intake:
-    from monitor.stream.readback.input_batches import Stretch, read_history
+    from monitor.stream.readback.input_batches import TopicSpan, read_history
 
     if not settings.bootstrap:
         raise InputError("give files to read, or --bootstrap to read the topic")
     since, until = (_moment(text, settings.timezone) for text in (settings.since, settings.until))
     listed = read_batch_list(settings, notes := list[str]())
     with closing(cluster_of(settings)) as cluster, progress("Reading the topic") as advance:
-        wanted = decoders_of(settings, knows), settings.rules, Stretch(since, until, last)
+        wanted = decoders_of(settings, knows), settings.rules, TopicSpan(since, until, last)
         intake = read_history(
             cluster,
             *wanted,
