@@ -15,7 +15,7 @@ _CROWDED_SHARE = 0.15
 
 def to_batch(snapshot: BatchSnapshot) -> Batch:
     """In time order, without duplicates, and on the plant's clock as it was at the start."""
-    about, sensors, whole_seconds = snapshot.circumstances, {}, []
+    circumstances, sensors, whole_seconds = snapshot.circumstances, {}, []
     offset = circumstances.clock_offset
     for name, times, values in snapshot.readings.each():
         times = times - offset if offset else times

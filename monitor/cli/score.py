@@ -45,12 +45,12 @@ def score(
     judge = Judge(routes, settings.ignore_recipe, sensors=settings.sensors)
     if problems := judge.misnamed_sensors():
         raise InputError("; ".join(problems))
-    inputs = [
+    given = [
         *(files or []),
         *(file.path for file in references),
         *filter(None, [settings.marks, settings.batch_list]),
     ]
-    wiring.refuse_overwriting(inputs, settings.report, settings.alarms)
+    wiring.refuse_overwriting(given, settings.report, settings.alarms)
     # A column that a reference has learned is a sensor, even if it looks like a counter.
     known = (name for route in routes for name in route.reference.sensor_names)
     intake = inputs.from_files_or_topic(
