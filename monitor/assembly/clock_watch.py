@@ -277,7 +277,7 @@ class UnitRecords:
 _MOST_HELD = 5000  # Values. What is held is saved again at each checkpoint.
 _MOST_STRAYS = 500  # Enough for a gateway that sends each of its tags once when it reconnects.
 _STRAY_SECONDS = 86400.0  # A stray from longer before a step's readings is not from their clock.
-MOST_NOTES = 5  # A clock that keeps stepping says no more by a sixth note.
+MOST_NOTES = 5  # Notes on one batch. More would tell nothing new.
 # The silence that ends a burst of old readings, in seconds or in the unit's periods.
 _SILENCE, _SILENT_PERIODS = 3.0, 3
 # The longest that a trickle of them is held, likewise.
@@ -323,12 +323,14 @@ class ClockWatch:
 
     @property
     def outline(self) -> tuple[object, ...]:
-        """What must be saved when it changes. The head can be told from the saved readings."""
+        """What must be saved when it changes. The head is left out, since the saved readings give
+        it.
+        """
         return self.offset, self._last_jump, self.notes, len(self._held), len(self._strays)
 
     @property
     def is_calm(self) -> bool:
-        """Whether nothing here waits for the next reading."""
+        """Whether no reading or note is being held back."""
         return not (self._held or self._strays or self.notes)
 
     @property
@@ -387,7 +389,7 @@ class ClockWatch:
         return [self._admitted(held) for held in strays if isinstance(held.item, TagChange)]
 
     def _goes_back_again(self, item: Item) -> bool:
-        """Then what is held is one story, and what follows is another."""
+        """Whether the time jumps back a second time, so that what is held must be decided first."""
         if item.time is None or _is_end(item):
             return False
         first = self._held[0].item.time or -math.inf
@@ -411,7 +413,7 @@ class ClockWatch:
         self.head = max(self.head, time)
 
     def _retire_offset(self, time: float) -> None:
-        """Once the plant's own times are past the head again, they need no help."""
+        """Drop the offset once the plant's own times have passed the latest reading again."""
         if self.offset > JUMP and time > self.head:
             if time < self.head + JUMP and self._records.known(self.head).running:
                 self._report(self.offset)  # No pause explains that: the clock was put right.
@@ -433,7 +435,9 @@ class ClockWatch:
         self.due = Instant(stamp, min(silent.steady, tired.steady))
 
     def _stamps_run_on(self) -> bool:
-        """If the stamps went back too, they are the plant's times again, and say nothing new."""
+        """Whether Kafka's stamps went on rising. If not, they copy the plant's clock and are no
+        evidence.
+        """
         return self._held[0].stamp >= self._last_stamp - self._disorder - self._period
 
     def _seconds_to_arrive(self) -> float:

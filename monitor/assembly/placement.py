@@ -244,7 +244,7 @@ class TagPlacer:
         self.idle_since = None
         self._hooks.opened(batch)
         if batch.state is BatchState.ENDING:
-            self._batches.end(batch, at)  # Its bounds say how long to wait.
+            self._batches.end(batch, at)  # Restart the grace period, which depends on its bounds.
         return batch
 
     def sealed(self, batch: OpenBatch) -> None:
@@ -263,7 +263,7 @@ class TagPlacer:
         named = self._batches.unsealed_named(stretch.batch or "")
         return (
             named if named and named.circumstances.since is None else None
-        )  # Its readings came first.
+        )  # Readings that named it came before its tag.
 
     def _refit(self, batch: OpenBatch, stretch: Stretch, at: Instant) -> list[Columns]:
         """Give it new bounds. Returns the readings that must be placed again."""
@@ -520,7 +520,7 @@ class Placement:
         columns: Columns = dict(block.sensors)
         columns |= {PHASE + name: (times, 0 * times) for name, times in block.phases.items()}
         self._outbox.readings += batch.add_columns(columns, block.ordinal, at)
-        batch.learn(first_stamp=None)  # A table was not sent.
+        batch.learn(first_stamp=None)  # Rows of a table have no Kafka timestamp.
         self._batches.note_change(batch)
 
     def _opened(self, batch: OpenBatch, time: float | None = None) -> None:

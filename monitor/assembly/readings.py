@@ -203,7 +203,7 @@ class ReadingBuffer:
         self._series: dict[str, Series] = {}
         self._cuts: list[Cut] = []
         self.count = 0  # Of all that is stored.
-        # Of the reading that came last, so that a wild time does not stick.
+        # The time of the last reading to come. The greatest time could be a corrupt one.
         self.latest = -math.inf
 
     def load(self, saved: Readings, latest: float) -> None:

@@ -66,7 +66,7 @@ class Renames(Options):
 
 # Seconds by which one of a unit's sources may trail the others, with no setting.
 TRAILING = 60.0
-JUMP = TRAILING  # Seconds. A longer step forward may be one wild time.
+JUMP = TRAILING  # Seconds. A reading further ahead than this may have a corrupt time.
 # How far ahead a time may be. One wild time ends a window, so there the bound is tight. It also
 # ends a batch if it is a tag's, but a clock that is set to the wrong zone or day must get through.
 _SECONDS_AHEAD = {"reading": 366 * 86400.0, "window": 3600.0}

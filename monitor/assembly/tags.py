@@ -151,7 +151,7 @@ class TagHistory:
 
     def recut_from(self, time: float) -> list[Stretch]:
         """Cut again after a change at this time. Returns all stretches that may have changed."""
-        # Two before, since the change may end a blank that was only a moment in the batch before.
+        # Start two stretches earlier, since the change may end a brief blank within a batch.
         place = max(bisect_right(self._stretches, time, key=_since) - 3, 0)
         since = self._stretches[place].since
         runs = self._runs.get("batch", [])
@@ -188,7 +188,8 @@ class TagHistory:
         return runs[-RUNS_KEPT].time if len(runs) > RUNS_KEPT else -math.inf
 
     def _is_same(self, role: str, one: str | None, other: str | None) -> bool:
-        if role == "batch" and self._rule.by == "flag":  # Its values are only the times of day.
+        # A flag's values are start times, so only on or off is compared.
+        if role == "batch" and self._rule.by == "flag":
             return (one is None) == (other is None)
         return one == other
 

@@ -110,7 +110,7 @@ class UnitJobs:
             if batch and isinstance(job, VerdictDue):
                 self._is_busy = True
                 return VerdictDue(batch.snapshot())
-            if batch and batch.checks.plan:  # Otherwise its checks are over, or its verdict's.
+            if batch and batch.checks.plan:  # With no plan, it has had its warnings or has ended.
                 self._is_busy, checks = True, batch.checks
                 so_far = job.batch._replace(checks_done=checks.done, warned=checks.warned)
                 return job._replace(batch=so_far)
@@ -201,7 +201,8 @@ class Unit:
         # What a refusal is to cite: the message in hand, and the held reading being placed.
         self._source: tuple[int | None, Reading | None] = None, None
         self._due_stamp, self.due = NO_STAMP, NEVER  # No timer is earlier, on either clock.
-        self._takes_plain = self._takes_by_tags = False  # Whether the short ways are open.
+        # Whether the fast paths may be used, by ids and by tags.
+        self._takes_plain = self._takes_by_tags = False
         for buffer in (*batches.unsealed(), *idle):
             self._clock.reached(buffer.latest, saved.clock.last_stamp)
         self.replan(now)
@@ -230,7 +231,7 @@ class Unit:
     # Readings.
 
     def add_next(self, reading: Reading, at: Instant) -> bool:
-        """The short way for the next values in the running batch. False if it needs `add`."""
+        """The fast path for the running batch's next values. False if the reading needs `add`."""
         batch = self.batches.running
         if batch is None or reading.time is None or at.stamp > self._due_stamp:
             return False
@@ -270,18 +271,18 @@ class Unit:
         was_holding, outline = bool(clock.due), clock.outline
         for item in items:
             self._place(clock.admit(item, at, reading.is_historical), at.steady, message)
-        if was_holding and not clock.due:  # Timers stood still meanwhile.
+        if was_holding and not clock.due:  # No timer fires while readings are held, so catch up.
             self.fire_timers(lambda timer: at.stamp > timer.stamp, at.steady, message)
         elif clock.outline != outline or clock.due:
             self._note_timer(clock.due)
-            self._open_short_ways()
+            self._open_fast_paths()
             self._outbox.note_change(self.name)
 
     def add_block(self, block: Block, at: Instant) -> None:
         self._placement.place_block(block, at)
 
     def _catch_up_clock(self) -> None:
-        """The short ways pass the clock watch by."""
+        """Tell the clock watch of the readings that the fast paths took without it."""
         running = self.batches.running
         if running and (self._takes_plain or self._takes_by_tags):
             self._clock.reached(running.latest, running.last_stamp)
@@ -365,7 +366,7 @@ class Unit:
     def _note_batch(self, batch: OpenBatch) -> None:
         """More than its readings has changed, and so its timers may have."""
         self._note_timer(batch.grace_ends or batch.checks.timer)
-        self._open_short_ways()
+        self._open_fast_paths()
         self._outbox.note_change(self.name)
 
     def _reset_timers(self) -> None:
@@ -373,10 +374,10 @@ class Unit:
         timers = [batch.grace_ends or batch.checks.timer for batch in self.batches.unsealed()]
         for timer in [self._clock.due] if self._clock.due else timers:
             self._note_timer(timer)
-        self._open_short_ways()
+        self._open_fast_paths()
         self._outbox.note_change(self.name)
 
-    def _open_short_ways(self) -> None:
+    def _open_fast_paths(self) -> None:
         rule, is_calm = self._rules.batches, self._clock.is_calm
         self._takes_plain = is_calm and not rule.follows_tags
         self._takes_by_tags = is_calm and rule.by in ("tag", "flag", "events")

@@ -30,7 +30,7 @@ def in_file(settings: Settings, batches: Sequence[Batch]) -> dict[str, bool]:
 
 
 def in_topic(settings: Settings, batches: Sequence[Batch]) -> dict[str, bool]:
-    """Likewise. A mark is of the batch with its id or, failing that, with its unit and name."""
+    """Whether each marked batch was good. A mark matches by id, or else by unit and name."""
     if not settings.bootstrap:
         return {}
     with (

@@ -120,7 +120,7 @@ class Settings(FileOptions):
 
     @property
     def token(self) -> str | None:
-        """That marking a batch on the page asks for."""
+        """The token that the page asks for before it takes a mark."""
         token = read_secret("page_token", self.page_token, self.page_token_file)
         if self.page_token_file and not token:
             raise InputError(f"page_token_file {self.page_token_file} is empty; put a token in it")
@@ -128,7 +128,7 @@ class Settings(FileOptions):
 
     @property
     def fit_options(self) -> dict[str, Any]:
-        """Those of `fit` that have been set."""
+        """The options of `fit` that the user has set."""
         names = {"method", "alpha", "order", "intercept", "coefficients", "fixed", "keep_outliers"}
         options = {name: getattr(self, name) for name in names & self.model_fields_set}
         return options | (

@@ -62,7 +62,7 @@ class SensorScore(msgspec.Struct, kw_only=True):
     reason: str | None = None
     level: Measure | None = None
     noise: Measure | None = None
-    measured_in: str | None = None  # The engineering unit of those two.
+    measured_in: str | None = None  # The engineering unit of `level` and `noise`.
 
 
 class ChartScore(msgspec.Struct, kw_only=True):
@@ -92,7 +92,7 @@ class Distance(msgspec.Struct, kw_only=True):
     sensor: str | None
     chart: str
     distance: float
-    limit: float | None = None  # At which it stops following.
+    limit: float | None = None  # The distance at which the baseline stops following.
 
 
 class BaselineReport(msgspec.Struct, kw_only=True):
@@ -152,9 +152,10 @@ class Verdict(_Event, kw_only=True, tag="verdict"):
     partial: bool = False  # Whether some of the batch was not seen.
     clock_jump: float | None = None  # Seconds that were taken out, for a clock's step forward.
     duration: Measure | None = None
-    time_unit: str = "s"  # Of that, and of the causes' places: or "readings", with no clock.
-    episode: Episode | None = None  # From the second alarm of one.
-    charts: list[ChartScore] = []  # The highest, and that one first.
+    # The unit of `duration` and of the causes' places. It is "readings" with no clock.
+    time_unit: str = "s"
+    episode: Episode | None = None  # It is set from an episode's second alarm on.
+    charts: list[ChartScore] = []  # The highest charts, in falling order.
     baseline: BaselineReport | None = None
     exempt: Exemption | None = None  # Why it is `unscored` by design, and raises no alert.
     severity: Severity | None = None  # Of an alarm.
@@ -264,7 +265,7 @@ class Acknowledgement(msgspec.Struct, kw_only=True, tag_field="kind", tag="ackno
     """That a person has seen an alarm or a warning, without yet knowing if the batch was good."""
 
     schema: int = 1
-    id: str  # Its batch's verdict's.
+    id: str  # The id of the verdict on its batch.
     unit: str
     batch: str
     about: Literal["alarm", "early_warning"]
@@ -317,7 +318,7 @@ class RunningBatch(msgspec.Struct, kw_only=True):
     """A record of the live topic, keyed by unit. `elapsed` and `usual` are in `time_unit`."""
 
     version: int = 1
-    id: str  # That its verdict will have.
+    id: str  # The id that its verdict will have.
     unit: str
     batch: str
     recipe: str | None = None

@@ -55,5 +55,5 @@ class LearningOptions(Options):
 
     @property
     def batch_bytes(self) -> int:
-        """A larger batch is not kept, since enough of them for a fit would not be."""
+        """The largest batch that is kept. With larger ones, too few would fit for a first fit."""
         return self.kept_bytes // self.first_batches

@@ -9,7 +9,7 @@ import msgspec
 
 from monitor.core.errors import InputError
 
-START = "start"  # Chosen in place of a reference: the files and the additions, as they first were.
+START = "start"  # Choosing this in place of a hash goes back to the files and the first fits.
 LONGEST_NAME = 100
 
 
@@ -20,7 +20,7 @@ class Change(msgspec.Struct, kw_only=True):
     unit: str
     batch: str
     recipe: str | None
-    old: str  # Its status.
+    old: str  # The status that the old reference gives it.
     new: str
     why: str  # The cause, by whichever alarms.
     mark: str | None
@@ -39,7 +39,7 @@ class Moved(msgspec.Struct, kw_only=True):
 class Comparison(msgspec.Struct, kw_only=True):
     """Two references on the same recent batches, none judged by a model that learned from it."""
 
-    old: list[str]  # Their hashes.
+    old: list[str]  # The old references' hashes.
     batches: int
     old_alarms: int
     new_alarms: int
@@ -53,7 +53,8 @@ class Comparison(msgspec.Struct, kw_only=True):
 class Manifest(msgspec.Struct, kw_only=True, tag="manifest"):
     """A kept reference. An addition is for batches that no reference covered, and is used at once.
 
-    Two instances may make one at the same time. Only the first that is `after` so many counts.
+    Two instances may make one at the same time. Of those with the same `after`, only the first is
+    used.
     """
 
     version: int = 1

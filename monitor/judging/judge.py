@@ -252,7 +252,7 @@ class Judge:
 
 
 def _label(by_sensor: _Labelled, batch: Batch) -> _Labelled:
-    """Give each its sensor's engineering unit."""
+    """Give each cause and score its sensor's engineering unit."""
     for name, score in by_sensor.items() if batch.facts else ():
         score.measured_in = batch.unit_of(name)
     return by_sensor
@@ -272,7 +272,7 @@ def _has_most(names: Collection[str], wanted: Collection[str]) -> bool:
 def _with_unwatched(
     mentioned: list[str], batch: Batch, reference: Reference, verdict: Verdict
 ) -> list[str]:
-    """The sensors that a unit's verdicts have said the reference lacks. This one names the new."""
+    """Note each sensor that the reference lacks, in the unit's first verdict that has it."""
     watched = reference.watched(batch.unit, batch.recipe)
     new = [name for name in batch.sensors if name not in watched and name not in mentioned]
     if not new or verdict.status == "unscored" or len(mentioned) >= _MOST_UNWATCHED:

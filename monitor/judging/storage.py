@@ -37,7 +37,7 @@ def load_reference(path: str | os.PathLike[str]) -> "Reference":
 
 
 def parse_reference(text: str | bytes, path: object) -> "Reference":
-    """Errors call it by its `path`."""
+    """`path` is only for the messages of errors."""
     try:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:

@@ -75,7 +75,7 @@ def compare(
 
 
 def lines_of(comparison: Comparison) -> Iterator[str]:
-    """For a terminal."""
+    """The comparison as lines for a terminal."""
     c = comparison
     if c.batches:
         yield (

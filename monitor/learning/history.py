@@ -31,7 +31,7 @@ class Entry(msgspec.Struct, kw_only=True, frozen=True, tag="entry"):
     unit: str
     recipe: str | None
     sensors: tuple[str, ...]
-    state: str  # Its verdict's.
+    state: str  # The state of its verdict.
     is_moved: bool = False  # Whether marks had moved its unit's baseline.
     size: int = 0  # In bytes.
     offset: int = 0
@@ -127,7 +127,7 @@ class Wait(NamedTuple):
     subject: str
     entries: list[Entry]
     needed: int
-    relatives: list[Entry]  # These too, and all that they may borrow from.
+    relatives: list[Entry]  # The waiting batches, and all that they may borrow from.
 
     @property
     def progress(self) -> str:

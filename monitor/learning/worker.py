@@ -30,7 +30,7 @@ class Order(msgspec.Struct, kw_only=True):
     """With `targets`, the reference has only the models of those batches."""
 
     batches: list[bytes]  # The whole history, in order.
-    learned: set[str]  # Their ids, as are the next two's.
+    learned: set[str]  # Batch ids, as are `targets` and the keys of `is_good`.
     targets: set[str]
     is_good: dict[str, bool]
     routes: list[tuple[str, str, str | None]]  # Those in use: a reference, its unit and its recipe.

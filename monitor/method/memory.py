@@ -17,7 +17,7 @@ class Move(msgspec.Struct, frozen=True, array_like=True):
 class Ledger(msgspec.Struct, frozen=True):
     """What a unit's recipes have in common. `auto/changeover.py` explains it."""
 
-    model: int  # The one whose features the baseline is in.
+    model: int  # The model whose features the baseline is now expressed in.
     moves: dict[str, Move] = {}
     pending: dict[str, Move] = {}  # The moves, if a mark is borne out.
     parked: dict[int, bytes] = {}  # Where the other models were left, the latest last.
@@ -42,7 +42,7 @@ class JournalEntry(msgspec.Struct, frozen=True, array_like=True):
     values: bytes
     precision: bytes
     alarmed: bool
-    is_good: bool = False  # By its mark.
+    is_good: bool = False  # Whether it has been marked good.
     model: int = 0
     max_drifts: dict[str, float] = {}
 

@@ -19,7 +19,7 @@ class Rate(NamedTuple):
     is_on_change: bool
 
 
-def own_period(times: Floats) -> float:
+def mean_period(times: Floats) -> float:
     """The mean step, gaps aside. A median would jump about with times in whole seconds."""
     steps = times[1:] - times[:-1]
     count = min(steps.size, _SAMPLED_STEPS)
@@ -36,7 +36,7 @@ def usual_rate(trajectories: Sequence[Trajectory]) -> Rate:
         )
         return Rate(float(spans.min()) if spans.size else 1.0, True)
     steps = [np.diff(trajectory.times[:_LOOKED_AT]) for trajectory in several]
-    period = float(np.median([own_period(trajectory.times) for trajectory in several]))
+    period = float(np.median([mean_period(trajectory.times) for trajectory in several]))
     shortest = float(np.quantile(np.concatenate(steps), 0.1))
     if _share_over(GAP * period, steps) > _VERY_UNEVEN or _has_deadband(several, steps, shortest):
         return Rate(shortest, True)
@@ -53,5 +53,5 @@ def _has_deadband(trajectories: Sequence[Trajectory], steps: Sequence[Floats], s
 
 
 def _share_over(longest: float, steps: Sequence[Floats]) -> float:
-    """In a typical batch."""
+    """The share of a typical batch's steps that are longer than this."""
     return float(np.median([np.count_nonzero(step > longest) / step.size for step in steps]))

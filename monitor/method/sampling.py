@@ -28,7 +28,7 @@ _STUCK_SHARE = 0.2  # Shorter runs, if there are many, are a historian filling i
 _EXACT = 1e-12  # Of a value. A smaller bend is the rounding of floating point.
 _FINE = 300  # Last digits in a sensor's range. A coarser one is straight by its rounding alone.
 NO_READINGS = Trajectory(np.empty(0), np.empty(0))
-own_period = compiled(rates.own_period)  # Each check of each sensor needs it.
+mean_period = compiled(rates.mean_period)  # Each check of each sensor needs it.
 
 
 @dataclass(slots=True)
@@ -43,13 +43,13 @@ class Series:
     longest_repeat: int
     repeat_end: int
     period: float
-    # Why its readings cannot show how it moves from one to the next, by their rate or otherwise.
+    # Why its dynamics cannot be measured: it has another rate, or is coarse for another reason.
     other_rate: str | None = None
     filled: str | None = None
     compressed: str | None = None
     # If its values were interpolated where it is logged on change, the readings as they came.
     bridged: "Series | None" = None
-    # It reports on change, and its value at the start is not known.
+    # Whether it reports on change, and its value at the start is not known.
     is_partly_unknown: bool = False
 
     @property
@@ -115,7 +115,7 @@ class Sampling(Stored):
             period = float(np.quantile(np.diff(times), 0.02))
             differs = period > GAP * self.period and times.size > 4 * FEW_READINGS
         else:
-            period = own_period(times)
+            period = mean_period(times)
             differs = not 1 / _SAME_RATE < period / self.period < _SAME_RATE
         if not differs:
             return None
@@ -123,7 +123,7 @@ class Sampling(Stored):
 
     def is_faster(self, times: Floats) -> bool:
         is_scanned = self.fill == "none" and times.size >= FEW_READINGS
-        return is_scanned and own_period(times) / self.period <= 1 / _SAME_RATE
+        return is_scanned and mean_period(times) / self.period <= 1 / _SAME_RATE
 
     def downsampled(self, trajectory: Trajectory, start: float, averaged: bool) -> Trajectory:
         """One value for each period from `start` on: its first reading, or the mean of them all."""
@@ -169,7 +169,7 @@ class Sampling(Stored):
             latest = np.searchsorted(times, grid + reach) - 1
             times, values = grid, values[np.maximum(latest, 0)]
         elif other_rate:
-            period = own_period(times)
+            period = mean_period(times)
         series = Series(*lay_out(times, values, period, start, end), period, other_rate)
         if on_change is not None and times.size:
             series = _bridged(series, trajectory, on_change, batch)

@@ -45,7 +45,7 @@ def most_telling(traces: dict[str, Trace]) -> dict[str, Trace]:
 
 
 def outline_of(batch: Batch) -> RunningBatch:
-    """With no traces."""
+    """A running batch's view, without any traces."""
     return RunningBatch(
         id=batch.id,
         unit=batch.unit,

@@ -117,7 +117,7 @@ class Regrouper:
         if copied.records or self._checking.is_due(self._clock.now()):
             self._copying.check_inputs()
         if copied.records:
-            # The offset means nothing. It is there for the broker to check the generation.
+            # A dummy offset, which makes the broker check the group's generation.
             member.commit(copied.records, {self._token: 0})
             report_rejects(copied.rejects, self._status, self._clock.now())
         lag = self._status.regroup_lag = self._copying.lag

@@ -204,7 +204,7 @@ class Values:
     def _mend(
         self, column: Column, name: str, whole: Floats, rows: Rows, texts: pa.StringArray
     ) -> None:
-        """`whole` has the series' plain numbers. With none, it may be text."""
+        """Read cells that have a unit or the other decimal mark. `whole` has the plain numbers."""
         # One column may have the other mark, unless that has been taken for thousands already.
         other = to_numbers(texts, OTHER[column.mark])[0]
         if not np.isnan(other).any() and not (whole % 1).any() and (abs(whole) < 1000).all():
@@ -386,7 +386,7 @@ class _Stretches:
 
 
 def _is_no_id(name: str, suspects: set[str], rule: BatchRule, units: list[_Stretches]) -> bool:
-    """A word among numbered ids may be one too, unless it comes back or breaks into another."""
+    """Whether a word among numbered ids is a status. It is if it recurs, or interrupts a batch."""
     if UNREAD.fullmatch(name) or (rule.is_idle(name) and not re.search(r"\d", name)):
         return True
     for unit_stretches in units:

@@ -298,7 +298,7 @@ def _numbers_in(
     """By row, and how many cells were words."""
     cells = pa.concat_arrays(chunk.columns[1:] or [pa.array([], pa.string())])
     values, is_odd = to_numbers(cells, mark)
-    values = values.copy()  # It may be Arrow's own.
+    values = values.copy()  # Arrow's buffer is read-only.
     values[np.isin(values, [as_number(text) for text in options.missing])] = np.nan
     for place in np.flatnonzero(is_odd)[matches(cells.filter(is_odd), r"^[^#]*\p{Nd}")].tolist():
         if (text := cells[place].as_py().strip()) not in options.missing:

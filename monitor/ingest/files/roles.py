@@ -392,7 +392,7 @@ def _good_codes(column: Column, shares: dict[str, float], values: Floats) -> set
 
 
 def _are_fillers(values: Floats, is_among: Mask) -> bool:
-    """Whether these are all empty, or all one value such as 0 that the others never have."""
+    """Whether these are placeholders: empty, or one number such as 0 that no other row has."""
     among = values[is_among]
     known = np.unique(among[np.isfinite(among)])
     if not among.size or known.size > 1:
@@ -600,7 +600,7 @@ def _evidence(column: Column, split: Split, roles: Roles) -> str | None:
 def _evidence_in_numbers(
     split: Split, is_hinted: bool, is_first: bool, measures: int
 ) -> str | None:
-    """They could be readings, so more is asked of them."""
+    """Whole numbers could be readings, so they need more evidence to be taken as names."""
     if not split.is_mixed:
         return None
     if split.settles_ties and not split.ties and (is_hinted or (split.is_regular and is_first)):

@@ -253,7 +253,7 @@ def refine_time(roles: Roles) -> None:
 
 
 def agree(one: Floats, other: Floats) -> bool:
-    """Whether two columns of seconds tell the same story, from whichever zero."""
+    """Whether two columns of seconds are the same, apart from a constant offset."""
     is_known = np.isfinite(one) & np.isfinite(other)
     one, other = one[is_known], other[is_known]
     if one.size < 2:
@@ -360,7 +360,7 @@ def _take_milliseconds(roles: Roles, by_name: bool) -> None:
 
 
 def _on_the_clock_of(finer: Column, roles: Roles, coarse: Floats) -> Column:
-    """An elapsed time only lends its fractions, so that the batch keeps its date."""
+    """The coarse time of day, refined by the fractions of a finer elapsed time."""
     table, time = roles.table, roles.time
     assert time
     if not isinstance(time.cells, Moments) or np.nanmax(coarse) < FIRST_DATE:

@@ -93,7 +93,8 @@ def has_minutes_first(moments: Moments, unit: str | None) -> bool | None:
     steps = np.diff(clock)
     usual = float(np.median(abs(steps[steps != 0]))) if steps.any() else 0.0
     if clock.max() <= DAY:
-        # A count from zero is the one time of day that could as well be a stopwatch's.
+        # Times that start near 00:00 could be hours and minutes, or a stopwatch's minutes and
+        # seconds.
         is_whole_day = clock.max() >= DAY - 2 * usual
         return False if is_whole_day or clock.min() >= _HOUR else None
     starts_again = abs(abs(steps) - 60 * _HOUR) <= 2 * usual
@@ -357,7 +358,7 @@ class Timing:
         self._table, self._column, self._series = table, column, series
 
     def seconds(self, has_time: Mask, witness: Column | None = None) -> Floats:
-        """Rows with no time get a neighbour's. A `witness` has the same times in another form."""
+        """Rows with no time get a neighbour's. `witness` is another column with the same times."""
         cells = self._column.cells
         if not isinstance(cells, Moments):
             return self._of_numbers(_filled_in(numbers_in(self._column), has_time))

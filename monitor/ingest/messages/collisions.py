@@ -65,7 +65,7 @@ class Collisions:
 
     def _change(self, sensor: _Sender, series: Series, time: float) -> bool:
         """Returns whether this change of series is part of a collision."""
-        # Messages that are read again after a restore are no return.
+        # A message that is read again after a restore does not count as the series returning.
         is_return = time > sensor.earlier.pop(series, time)
         is_turn = is_return and (sensor.run <= _SHORT_RUN or time <= sensor.time)
         if len(sensor.earlier) >= _MOST_SERIES:

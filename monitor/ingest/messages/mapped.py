@@ -285,10 +285,10 @@ class MappedDecoder(Decoder):
         return tuple(series)
 
 
-# A short way through messages of the form tag, value, time and quality, such as Kepware's.
+# A fast path through messages of the form tag, value, time and quality, such as Kepware's.
 #
 # A plant sends the same tags over and over, and what each one means need be worked out only once.
-# Any message that is at all out of the ordinary is left to the long way, which can explain it.
+# Any message that is at all out of the ordinary is left to the general path, which can explain it.
 
 
 _MOST_TAGS = 200_000
@@ -319,7 +319,7 @@ def has_plain_items(mapping: Mapping) -> bool:
 
 
 class KnownTags:
-    """Owns the meaning of each tag that the long way has read. It is None for an ignored tag."""
+    """Owns the meaning of each tag that has been read once. It is None for an ignored tag."""
 
     def __init__(self, mapping: Mapping, collisions: Collisions) -> None:
         self._collisions = collisions
@@ -334,7 +334,7 @@ class KnownTags:
         self._meanings[tag] = meaning
 
     def readings(self, content: Any, latest: float) -> list[Reading] | None:
-        """None if the message needs the long way. No time may be as late as `latest`."""
+        """None if the message needs the general path. No time may be as late as `latest`."""
         readings, goes_on = [], self._collisions.goes_on
         try:
             for item in content[self._each] if self._each else (content,):

@@ -1,7 +1,7 @@
 """Merges partitions by their readings' own times, so that a scattered unit is in order again.
 
 Units' clocks may differ, so only one unit's times are ever set against each other: a message
-waits while another partition has an earlier one of its unit. Across units, a count that only
+waits while another partition has an earlier one of its unit. Across units, a shared time that only
 rises keeps the partitions roughly abreast, since only so much of each is in view.
 """
 
@@ -48,7 +48,7 @@ class _Lane(Generic[T]):
 class _Unit(Generic[T]):
     lanes: dict[Hashable, _Lane[T]] = field(default_factory=dict)  # By partition.
     time: float = -math.inf  # Of its message that was taken last.
-    offset: float = 0.0  # From its times to the count.
+    offset: float = 0.0  # Added to its times, to compare them with other units'.
 
     def is_plainly_next(self, entry: _Entry[T]) -> bool:
         """Whether no clock has stepped, and nothing earlier is waiting, as is usual."""
@@ -89,7 +89,7 @@ class TimeMerger(Generic[T]):
         self._turns: dict[Hashable, tuple[float, float]] = {}
         self._untimed: dict[Hashable, None] = {}
         self._admitted = 0
-        self._reached = -math.inf  # The count, at the message that was taken last.
+        self._reached = -math.inf  # The greatest time taken so far, with its unit's offset.
 
     def add(self, partition: Hashable, opened: Opened, stamp: KafkaTime, content: T) -> None:
         name, time = opened.sender, opened.time

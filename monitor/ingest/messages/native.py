@@ -28,7 +28,7 @@ class NativeDecoder(Decoder):
         return enumerate(self._plain_among(values))
 
     def open(self, message: Message) -> Opened:
-        """The short way for the commonest message."""
+        """The fast path for the commonest message."""
         value = message.value or b""
         try:
             plain: Plain = self._plain(value)

@@ -44,8 +44,10 @@ from monitor.method.memory import Baseline, Journal, JournalEntry, UnitMemory
 from monitor.method.reference import Stored
 
 JOURNAL_LENGTH = 30  # Batches. Each takes about 400 bytes a sensor in the unit's saved state.
-_UNTIMED_GAP = 1e6  # Batches. With no clock, any time may have passed since the history ended.
-_HALFWAY = 0.6  # Of a chart's z, which grows with the 2/3 power of an error.
+# The gap, in batches, where there is no clock to say how long ago the history ended.
+_UNTIMED_GAP = 1e6
+# The share of a chart's z that is left at half the error, as z grows with its 2/3 power.
+_HALFWAY = 0.6
 _LARGEST_VARIANCE = 1e12  # It keeps sums finite.
 
 
@@ -205,7 +207,7 @@ class BaselineFilter:
         return [first._replace(variance=self._new_unit_variance)]
 
     def precision(self, estimate: Estimate) -> Floats:
-        """1 / S."""
+        """The inverse of the prediction error's variance, 1 / S."""
         return np.where(
             estimate.held > 0,
             1 / (1 + estimate.scatter),
@@ -229,7 +231,7 @@ class BaselineFilter:
         self, turn: Turn, values: Floats, precision: Floats, baseline: Baseline | None,
         is_marked_good: bool = False,
     ) -> Update:  # fmt: skip
-        """One row of the table above."""
+        """Apply the row of the module's table that fits this batch."""
         estimates = self.predict(turn, baseline)
         patience = max(baseline.patience if baseline else 0, min(len(estimates) - 1, 1))
         trials = [self._try(estimates[0], values, precision)]
@@ -300,7 +302,7 @@ class BaselineFilter:
     def _corrected(self, estimate: Estimate, values: Floats, skipped: Mask) -> Estimate:
         error = np.where(skipped, np.nan, values - self._scorer.arrays.mean - estimate.shift)
         shift, variance = correct(estimate.shift, estimate.variance, self._noise(estimate), error)
-        # Where nothing wanders, a correction only makes the origin better known.
+        # With a gain of 0, a correction refines the unit's origin and is no wander.
         is_first = np.isnan(estimate.origin) & ~np.isnan(error)
         origin = np.where(is_first | (self.gain == 0), shift, estimate.origin)
         return estimate._replace(shift=shift, variance=variance, origin=origin)

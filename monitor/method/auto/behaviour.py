@@ -17,12 +17,12 @@ _LONGER, _LEAST_READINGS = 1.3, 0.3  # The ratio and the difference that make a 
 _ROUGHER = 1.05
 _CANCELS = 0.2  # An MA term this close to the opposite of the AR term undoes it.
 
-Span = Callable[[float], str]  # Says a number of readings as a time.
+Span = Callable[[float], str]  # Turns a number of readings into a duration in words.
 
 
 class _Cycle(NamedTuple):
     frequency: int  # Its place in the spectrum.
-    height: float  # Times its troughs.
+    height: float  # The peak's power over that of the troughs beside it.
 
     @property
     def period(self) -> float:
@@ -101,7 +101,7 @@ def _of_cycles(usual: Behaviour, now: Behaviour, span: Span) -> str | None:
 
 
 def _stronger_cycle(one: Behaviour, other: Behaviour) -> _Cycle | None:
-    """Of those with more than an even share of the power, since a lesser one cannot be seen."""
+    """A cycle that has gained power. Only one above the spectrum's mean could be seen on a plot."""
     least = np.maximum(_STRONGER * other.spectrum, 1.0)
     is_stronger = one.spectrum > least
     return next((cycle for cycle in one.cycles if is_stronger[cycle.frequency]), None)

@@ -113,7 +113,7 @@ class SharedBaselineFilter(BaselineFilter):
         )
 
     def _added(self, moves: Moves, before: Estimate, after: Estimate) -> dict[str, Move]:
-        """The ledger's moves, with that from one estimate to another."""
+        """The ledger's moves, plus the move between these two estimates."""
         shift, marked, added = after.shift - before.shift, after.marked - before.marked, dict(moves)
         for name, column in self._shared.items():
             if shift[column] or after.variance[column]:

@@ -79,7 +79,7 @@ class Explanation:
     is_window: bool = False
 
     def causes(self) -> list[Cause]:
-        """Never none."""
+        """There is always at least one."""
         high, irregular = self._high_charts(), self._irregular_phases()
         strengths = {sensor: max(kinds.values()) for sensor, kinds in high.items()}
         found = {
@@ -193,7 +193,7 @@ class Explanation:
         was_inside = np.flatnonzero(z[: inside.start] * np.sign(z[inside].mean()) <= BAND_SDS)
         left = was_inside[-1] + 1 if was_inside.size else 0
         onset = float(times[left]) if abs(z[inside].mean()) > BAND_SDS else math.inf
-        # Of two that left at one reading, the one that went further left sooner since the last.
+        # If two sensors left their bands at one reading, the one that is further out left first.
         onset -= model.sampling.period * (1 - BAND_SDS / max(abs(z.item(left)), BAND_SDS))
         is_gross = z[inside].size > 2 and abs(z[inside].mean()) > tuning.GROSS_DEPARTURE_Z
         is_dominant = share > tuning.DEPARTURE_SHARE / (3 if is_gross else 1)
@@ -245,11 +245,13 @@ class Explanation:
             return gains
         by_chance = 2 * math.log(count)  # The largest of so many squares.
         if self.is_window:
-            gains["noise"] = by_chance  # The other two are measured for the noise as it is.
+            # Spikes and cycles are tested against the batch's own noise, so noise is the default.
+            gains["noise"] = by_chance
         if self.is_window or "spike" in kinds:
             _, jump, back = self._largest_jump(sensor)
             peak = np.nanmax(np.abs(innovations)) / max(typical_size(innovations), 1.0)
-            brief = min(max(back / jump, 0.0), 1.0) if jump else 0.0  # One that lasts is no spike.
+            # A jump that does not return is a step, and no spike.
+            brief = min(max(back / jump, 0.0), 1.0) if jump else 0.0
             gains["spike"] = float((brief * peak) ** 2 - by_chance)
         if self.is_window or "oscillation" in kinds:
             power = cycle_in(innovations).power * max(48 / count, 1)
@@ -345,8 +347,9 @@ class Explanation:
         cause = _cause(sensor, "noise", was, now, f"noise (standard deviation) {change}")
         if not track.innovations.size:
             return cause
-        # Squares vary so much that the stretch would be the one loudest reading.
-        louder = np.nan_to_num(np.log1p(track.innovations**2) - 0.53)  # Its mean for normal noise.
+        # Logarithms, since on the squares themselves the search would pick one loud reading.
+        # Less the mean of that logarithm for normal noise.
+        louder = np.nan_to_num(np.log1p(track.innovations**2) - 0.53)
         first, stop, score = strongest_stretch(louder)
         if score * (now - was) < 0 or stop - first < _NEIGHBOURS:
             return cause
@@ -444,7 +447,7 @@ def irregular_phase(phase: Irregularity, observation: Observation) -> Cause:
 def changed(
     layout: Layout, column: int, was: Floats, now: Floats, lead: str = "", unit: str | None = None
 ) -> Cause:
-    """That a feature went from one value to another. `was` and `now` are whole rows."""
+    """A cause that says how one feature has moved. `was` and `now` have all the features."""
     process, feature = layout.process, layout.features[column]
     sensor, kind, number = feature
     if sensor is not None and kind == "dynamics":

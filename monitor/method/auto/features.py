@@ -67,7 +67,8 @@ TIMING_PADDING = 2  # Likewise, added to the time that each stretch took.
 CLOSEST_LINK = 0.999  # It keeps Fisher's transform finite for a sensor that copies another.
 _LINK_CLIP, _INNOVATION_CLIP = 3.0, 4.0  # So that one spike is not seen on other charts too.
 _BLOCK, _SEGMENT = 12, 48  # Readings by which a periodogram's segment moves on, and its length.
-_CYCLES = np.arange(2, _SEGMENT / 2, 0.5)  # In a segment. Fewer than two are a bump.
+# Cycles in a segment. Fewer than two would be a bump, and no oscillation.
+_CYCLES = np.arange(2, _SEGMENT / 2, 0.5)
 _ANGLES = 2 * np.pi * np.outer(np.arange(2 * _SEGMENT), _CYCLES) / _SEGMENT
 _WAVES = np.hstack([np.cos(_ANGLES), np.sin(_ANGLES)])  # They repeat after two segments.
 _RUN_UP = 8  # Readings before a window, beyond the AR order, on which the innovations settle.

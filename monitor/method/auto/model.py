@@ -41,7 +41,7 @@ class Decision(NamedTuple):
     """All that went into the verdict on a whole batch. Its memory and plot are made from it too."""
 
     seen: Observation
-    precision: Floats  # Of its features, by its own readings.
+    precision: Floats  # Each feature's precision, given this batch's readings.
     update: Update
     downsampling: Downsampling | None
     measured: Scores  # As they were before any sensor was let pass.
@@ -66,7 +66,7 @@ class AutoReference(Reference):
     calibration: Calibration
     wander: Wander
     running: RunningModel | None
-    recipe: str | None = None  # That its batches named.
+    recipe: str | None = None  # The recipe that its batches named.
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:

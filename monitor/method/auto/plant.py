@@ -30,7 +30,7 @@ class RecipeModel(AutoReference):
     """One recipe on one kind of unit. `number` names it in a unit's memory."""
 
     number: int
-    units: list[str]  # That made its batches.
+    units: list[str]  # The units that made its batches.
     borrows: bool = False
 
     @property

@@ -36,13 +36,14 @@ from monitor.method.auto.scoring import (
 from monitor.method.auto.warp import evenly_spaced
 
 Key = tuple[str | None, str, object]  # A feature's sensor and kind, and which one of those it is.
-_MOST_ROWS, _MOST_OF_A_RECIPE = 400, 100  # That are scored as if they were rare.
+# The most batches that are scored again as if their recipes were rare.
+_MOST_ROWS, _MOST_OF_A_RECIPE = 400, 100
 _WILD = 10.0  # Times the median of the recipes' variances. One recipe counts for no more.
 _CLIP = 4.0  # Standard deviations, so that one odd batch makes no correlation.
 
 
 def borrowed_variance(variance: Floats, count: Floats | int, pooled: Floats) -> Floats:
-    """v, above."""
+    """The variance v of the module's docstring."""
     k, count = tuning.BORROWED_WEIGHT, np.maximum(count, 1)
     mixed = (k * pooled + (count - 1) * variance) / (k + count - 1)
     return np.asarray(np.maximum(variance, mixed) * (1 + 1 / count))
@@ -111,7 +112,7 @@ class _Trial(NamedTuple):
 
 
 class Pool:
-    """Relatives, by any numbers. Sizes are counts of batches."""
+    """The recipes of one family, keyed by number. A size is a count of batches."""
 
     def __init__(self, members: Mapping[int, PoolMember]) -> None:
         self._members, spreads = members, {}
@@ -216,7 +217,7 @@ def _size_class(size: int) -> int:
 
 
 def _others(rows: np.typing.NDArray[np.int64], count: int, size: int) -> np.typing.ArrayLike:
-    """For each row, `size` in a row from as far away as can be, as new batches lie far from old."""
+    """For each batch, `size` successive others from far off in the history, to learn from."""
     return (rows[:, None] + (count - size + 1) // 2 + np.arange(size)) % count
 
 

@@ -36,7 +36,7 @@ from monitor.method.sampling import (
     Series,
     is_compressed,
     learn_samplings,
-    own_period,
+    mean_period,
 )
 
 _PARTS = 20  # Of the recipe, each of which may be logged on change.
@@ -116,7 +116,7 @@ class ProcessModel(Stored):
                 (int(times.searchsorted(at)) * self.period, name) for at, name in batch.phases
             ]
         else:
-            periods = [own_period(t.times) for t in batch.sensors.values() if t.times.size > 1]
+            periods = [mean_period(t.times) for t in batch.sensors.values() if t.times.size > 1]
             scale = self.period / float(np.median(periods or [1.0]))
             for name, trajectory in batch.sensors.items():
                 is_by_row = batch.ordinal and name in self.sensors
@@ -151,7 +151,7 @@ class ProcessModel(Stored):
         return _lay_out(batch, self.samplings, self.timeline, running)
 
     def observe(self, batch: Batch) -> Observation:
-        """Of a finished batch."""
+        """Align and measure a finished batch."""
         series, alignment = self.lay_out(batch)
         if self.warp:
             alignment = self.warp.align(series, alignment)

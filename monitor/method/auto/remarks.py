@@ -29,7 +29,7 @@ def notes(reference: AutoReference) -> list[str]:
 
 
 def plant_notes(models: Sequence[RecipeModel]) -> list[str]:
-    """What holds for its recipes is told of the largest."""
+    """Notes on a whole plant. Those that hold for several recipes are made of the largest."""
     said = [f"About {models[0].alpha:.2%} of good batches will alarm. Each range is a 90% range."]
     if any(model.borrows for model in models):
         said.append(
@@ -40,7 +40,7 @@ def plant_notes(models: Sequence[RecipeModel]) -> list[str]:
 
 
 def rate_range(model: RecipeModel) -> tuple[float, float]:
-    """The scores of a borrower's relatives count only for a few of its own."""
+    """The likely false-alarm rate. Borrowed scores count as only a few of the recipe's own."""
     if not model.borrows:
         return model.calibration.rate_range(model.alpha)
     shares = np.linspace(0, 1, model.batches + tuning.BORROWED_WEIGHT)
@@ -173,7 +173,8 @@ def _has_modes(x: Floats, level: float) -> bool:
     x, least = np.sort(x), max(x.size // 6, 3)
     steps = np.diff(x[least - 1 : x.size - least + 1])
     inner = x[x.size // 12 : x.size - x.size // 12]
-    empty = steps.max(initial=0.0) - np.diff(np.unique(x)).min()  # Whole numbers lie apart too.
+    # Less the resolution, or whole numbers would pass for modes.
+    empty = steps.max(initial=0.0) - np.diff(np.unique(x)).min()
     share = min(empty / max(inner[-1] - inner[0], 1e-300), 1.0)
     # Of uniform points, the chance that any of the steps takes up this share of the range.
     return bool(share > 0.2 and steps.size * (1 - share) ** (inner.size - 2) < level)

@@ -64,7 +64,7 @@ class Length(Stored):
 
     @property
     def least(self) -> float:
-        """The next good batch may be the shortest yet, by as much as it may be the longest."""
+        """The shortest likely length, which mirrors the upper limit."""
         return self.shortest * self.longest / self.limit
 
 
@@ -211,7 +211,8 @@ class Bookmark(NamedTuple):
 
     owner: object
     expectations: list[_Expectation]
-    stretches: list[float]  # By which the unit's batch, and each phase, may be longer than usual.
+    # The factors by which the unit's batch, and each phase, may be longer than usual.
+    stretches: list[float]
 
 
 class _Deadline(NamedTuple):
@@ -388,7 +389,7 @@ class RunningChecks:
         scorer, precision = look.scorers[0], expected.window_precision
         if self._p_value(look, scorer.score(values.ravel(), 0.0, precision)) >= self._alpha:
             return None
-        # Only now is it worth asking whether that merely shows how the readings were sent.
+        # This test is slow, so it is made only once there is something to warn of.
         part = between(batch, -math.inf, cut)
         gap = longest_gap(part, process.period)
         if part.span[1] < window.middle or (gap and gap.seconds > window.end - window.middle):
@@ -425,7 +426,7 @@ class RunningChecks:
         return floor
 
     def _is_misplaced(self, part: Batch, cut: float) -> bool:
-        """Whether it may look odd only for how it was sent. Its verdict will tell."""
+        """Whether gaps or late tags could explain the finding. The verdict then decides."""
         process, gap = self._process, longest_gap(part, self._process.period)
         silence = max(cut - part.span[1], gap.seconds if gap else 0.0)
         return bool(

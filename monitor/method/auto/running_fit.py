@@ -49,7 +49,9 @@ class _Replay(NamedTuple):
 
 
 class _Charts(NamedTuple):
-    """What one of a look's scorers is learned from. `member.numbers` name the table's rows."""
+    """What one scorer of a running batch's checks is learned from. `member.numbers` name the
+    table's rows.
+    """
 
     member: PoolMember
     centres: Floats | None = None
@@ -313,7 +315,7 @@ def _least_sizes(model: SensorModel) -> Floats:
 
 
 def _widened(profile: Profile, model: SensorModel) -> Profile:
-    """What an unsure position adds to the spread has long tails, so it counts more."""
+    """Widen the part of the spread that comes from misalignment, since it has long tails."""
     floor, finished = _least_deviation(model), np.full(1, np.inf)
     if model.noise:
         finished = values_at(model.profile.spread, np.linspace(0, 1, profile.spread.size))

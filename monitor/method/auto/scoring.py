@@ -314,7 +314,8 @@ def _cross_fit(
     usable = np.isfinite(deviations).all(axis=1)
     x = deviations[usable]
     fold = np.arange(len(x)) % folds
-    members = (fold != np.arange(fold.max() + 2)[:, None]) * 1.0  # The last row has them all.
+    # The last row is the sample of all the batches.
+    members = (fold != np.arange(fold.max() + 2)[:, None]) * 1.0
     counts = members.sum(axis=1)
     means = np.where(followed, 0.0, members @ x / counts[:, None])
     matrices = whiteners(plan, (x - means[:, None]) * members[..., None], counts)

@@ -167,7 +167,7 @@ def sharpened(positions: Floats, edges: Floats, points: int) -> Floats:
 
 @compiled
 def mean_deviation(deviations: Floats, course: Floats) -> float:
-    """NaN with no readings. Two absurd ones could cancel out, so the first is given instead."""
+    """NaN with no readings. A huge reading is returned as it is, since two could cancel."""
     total, count, absurd = 0.0, 0, 1.0
     for value in course:
         absurd = max(absurd, abs(value))
@@ -374,7 +374,8 @@ def _learn_scale(batches: Sequence[Placed], points: int, quietest: float) -> tup
     means = np.array([_point_means(positions, values**2, points) for positions, values in batches])
     squares = with_neighbours(np.nan_to_num(means))
     counts = with_neighbours(np.isfinite(means) * 1.0)
-    prior = max(squares.sum() / max(counts.sum(), 1), 1e-300)  # It counts as one more batch.
+    # This prior has the weight of one batch.
+    prior = max(squares.sum() / max(counts.sum(), 1), 1e-300)
     total, count = squares.sum(axis=0), counts.sum(axis=0)
     variance = (total + prior) / (count + 1)
     without = ((total - squares).clip(0) + prior) / (count - counts + 1)

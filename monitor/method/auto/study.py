@@ -71,7 +71,7 @@ class Sample:
         return list(side_by_side(work, numbers, typical_readings(self.batches)))
 
     def member(self, rows: Sequence[int], table: FeatureTable, plans: Sequence[Plan]) -> PoolMember:
-        """Of a pool. The `table` has just these rows.
+        """The recipe as a member of a pool. The `table` has just these rows.
 
         A few batches fit their own alignment too well, so their levels and shapes are not taken
         to be much surer than their readings are.
@@ -105,7 +105,7 @@ def borrows(count: int, relatives: int) -> bool:
 def study_family(
     history: Sequence[Batch], samples: Sequence[Sample], alpha: float
 ) -> list["Study"]:
-    """Of recipes that are relatives."""
+    """Study recipes that are relatives, each with the pool that it may borrow from."""
     if len(samples) == 1:
         (only,) = samples
         wandering = learn_wander(

@@ -117,7 +117,9 @@ class Triage:
         return gap if is_jump else None
 
     def confirmed_doubts(self, batch: Batch) -> list[Doubt]:
-        """Those that are certain, or that the batch bears out by being short at their end."""
+        """The doubts that are certain, or that are borne out because the batch is short at that
+        end.
+        """
         if not batch.doubts:
             return []
         z = self._length_z(self._process.timeline.durations(batch))
@@ -199,7 +201,7 @@ class Triage:
         return np.asarray((np.log(np.add(durations, period)) - expected) / sd)
 
     def _odd_lengths(self, batch: Batch, cut: Set[str]) -> Iterator[Departure]:
-        """Any length may be too long already, but only a phase that was seen whole too short."""
+        """A length may be too long whatever was missed. It is too short only if seen whole."""
         timeline, first = self._process.timeline, self.layout.column(None, "duration")
         durations, names = timeline.durations(batch), [name for _, name in batch.phases]
         whole = names["start" in cut : len(names) - ("end" in cut)]

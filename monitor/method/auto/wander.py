@@ -84,7 +84,7 @@ def learn_wander(
     within = np.nanmean(
         np.vstack([_centred(of_unit) for of_unit in _by_unit(x, units)]) ** 2, axis=0
     )
-    # Two draws from all that was seen differ by twice its variance.
+    # The difference of two independent batches has twice the history's variance.
     cap = group_maximum(np.fmax(2 * within / one_step, 1.0), group)
     new_unit = group_maximum(np.fmax(2 * np.nanmean(x**2, axis=0) / one_step, 1.0), group)
 
@@ -364,7 +364,7 @@ def spacing_of(batches: Sequence[Batch]) -> float | None:
     usual = float(np.median(steps or [0.0]))
     if batches[0].ordinal or usual <= np.median([batch.duration for batch in batches]) / 2:
         return None
-    return 1.5 * usual  # Batches come unevenly, and that is no pause.
+    return 1.5 * usual  # A margin, so that uneven starts do not count as a pause.
 
 
 def _gaps(batches: Sequence[Batch], spacing: float | None) -> list[float]:

@@ -140,7 +140,7 @@ class Warp(Stored):
         return path, cost
 
     def _thinned(self, stride: int) -> tuple[Floats, Floats]:
-        """Every so many cells, with a row a sensor in units of its spread, and their weights.
+        """Every n-th cell of the template, standardised by each sensor's spread, with weights.
 
         A reading may fall anywhere in its cell, which adds slope^2 / 12 to its misfit's variance.
         """

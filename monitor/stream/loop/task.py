@@ -61,7 +61,7 @@ class Progress:
     departed: list[str] = field(default_factory=list)
 
     def take_debts(self) -> "Progress":
-        """Counters never fall, so readings that have moved are set against those to come."""
+        """Carry negative counts to the next checkpoint, since Prometheus counters never fall."""
         debts = Progress(readings=min(self.readings, 0), idle_readings=min(self.idle_readings, 0))
         self.readings -= debts.readings
         self.idle_readings -= debts.idle_readings
@@ -243,7 +243,7 @@ class PartitionTask:
 
     def resume(self) -> None:
         """After a rebalance that has left it its partitions."""
-        self._handover = None  # Its message is fetched again.
+        self._handover = None  # The message that began it will be fetched again.
         self.input.resume(self._clock.now())
         self.assembler.replan(self._clock.now())  # The references may have changed meanwhile.
 
@@ -328,7 +328,8 @@ class PartitionTask:
         self._views.note(ready.heard)
         self._views.note(ready.changed)
         self._unposted |= ready.changed
-        if self._setup.rules.batches.by != "reading":  # There, a sighting tells the time too.
+        # By tags, the directory also needs each unit's latest time.
+        if self._setup.rules.batches.by != "reading":
             self._unposted |= ready.heard
         self._progress.readings += ready.readings
         self._progress.idle_readings += ready.idle_readings
