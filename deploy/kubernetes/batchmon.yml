@@ -22,7 +22,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: batchmon
-          image: batchmon:0.1.0 # Built from deploy/Dockerfile and pushed to your registry.
+          image: batchmon:VERSION # Built from deploy/Dockerfile, and tagged as `batchmon --version` says.
           args: [run, --config, /etc/batchmon/batchmon.toml]
           env:
             - name: BATCHMON_KAFKA__PASSWORD

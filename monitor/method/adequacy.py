@@ -32,7 +32,8 @@ def check_model(
     order: tuple[int, int],
     charted: Sequence[str],
 ) -> SensorChecks:
-    from statsmodels.tsa.stattools import acf, q_stat
+    from statsmodels.stats.diagnostic import acorr_ljungbox
+    from statsmodels.tsa.stattools import acf
 
     residuals = [fit.residuals[np.isfinite(fit.residuals)][:_LONGEST] for fit in fits]
     readings = [x[np.isfinite(x)][:_LONGEST] for x in series]
@@ -41,12 +42,13 @@ def check_model(
         warnings.simplefilter("ignore")  # A stretch that is flat has no autocorrelation.
         before = np.nan_to_num([acf(x, nlags=lags)[1:] for x in readings])
         after = np.nan_to_num([acf(e, nlags=lags)[1:] for e in residuals])
+        fitted_terms = min(sum(order), lags - 1)
+        tests = [acorr_ljungbox(e, [lags], model_df=fitted_terms) for e in residuals]
         normal = [scipy.stats.shapiro(e).pvalue > _LEVEL for e in residuals]
-    q = np.array([q_stat(r, e.size)[0][-1] for r, e in zip(after, residuals, strict=True)])
     return SensorChecks(
         order=order,
         charted=tuple(charted),
-        ljung_box=float(np.mean(scipy.stats.chi2.sf(q, max(lags - sum(order), 1)) > _LEVEL)),
+        ljung_box=float(np.mean([not test.lb_pvalue.item() <= _LEVEL for test in tests])),
         shapiro_wilk=float(np.mean(normal)),
         significant=significant_shares(fits),
         autocorrelation=tuple(before.mean(axis=0).tolist()),

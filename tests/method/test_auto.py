@@ -55,9 +55,9 @@ def test_false_alarms_and_false_warnings_keep_their_budget_with_30_batches(noise
         states += [
             e.state for _, own in judge.history(map(plant.batch, range(30, 130))) for e in own
         ]
-    assert states.count("alarm") / 2500 <= 0.02
+    assert states.count("alarm") / 2500 <= 0.015
     assert states.count("early_warning") / 2500 <= 0.02
-    assert states.count("drift") / 2500 <= 0.01
+    assert states.count("drift") / 2500 <= 0.004
 
 
 @pytest.mark.parametrize("alpha", [0.2, 0.01])
@@ -123,7 +123,7 @@ def test_odd_sensors_block_nothing():
     result = fit(map(odd_batch, range(60)))
     reference = result.reference
     assert "dead is not watched" in result.warnings[-1]
-    assert alarm_rate(reference, map(odd_batch, range(60, 260))) <= 0.04
+    assert alarm_rate(reference, map(odd_batch, range(60, 260))) <= 0.02
     assert reference.score(odd_batch(300, 50.5)).summary.startswith(
         "setpoint: level rose from 50.0"
     )
@@ -134,7 +134,7 @@ def test_odd_sensors_block_nothing():
 def test_more_sensors_than_batches():
     plant = Plant(sensors=40, length=60)
     reference = fit(map(plant.batch, range(15))).reference
-    assert alarm_rate(reference, map(plant.batch, range(15, 55))) <= 0.05
+    assert alarm_rate(reference, map(plant.batch, range(15, 55))) <= 0.025
     assert reference.score(plant.batch(99, [Fault("level", "ph_7", 30)])).causes[0].sensor == "ph_7"
 
 
@@ -152,7 +152,7 @@ def test_report_by_exception_is_recorded_and_stays_calibrated():
     sampling = reference.process.sensors["flow"].sampling
     assert (sampling.period, sampling.fill) == (1.0, "hold")
     assert reference.process.sensors["temp"].sampling.fill == "none"
-    assert alarm_rate(reference, made[60:]) <= 0.04
+    assert alarm_rate(reference, made[60:]) <= 0.02
 
 
 @pytest.mark.parametrize(

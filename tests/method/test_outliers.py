@@ -53,7 +53,7 @@ def test_three_bad_batches_that_differ_are_all_set_aside():
 def test_a_flag_keeps_them_at_a_price():
     result = fit(history(Fault("level")), keep_outliers=True)
     assert (result.set_aside, result.reference.batches) == ([], 50)
-    assert detection(result, Fault("level")) <= 0.5
+    assert detection(result, Fault("level")) <= 0.1
 
 
 def test_nothing_is_learned_from_a_wild_batch():
@@ -65,7 +65,7 @@ def test_nothing_is_learned_from_a_wild_batch():
 
 def test_a_clean_history_seldom_loses_a_batch():
     plants = [Plant(sensors=2, length=60, seed=seed) for seed in range(20)]
-    assert sum(len(fit(history(None, [], plant)).set_aside) for plant in plants) <= 2
+    assert sum(len(fit(history(None, [], plant)).set_aside) for plant in plants) <= 1
 
 
 def test_the_stated_rate_allows_for_those_set_aside():

@@ -2,6 +2,11 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.signal import lfilter
+from statsmodels.multivariate.manova import MANOVA
+from statsmodels.regression.linear_model import OLS
+from statsmodels.stats.diagnostic import acorr_ljungbox
+from statsmodels.tsa.ar_model import AutoReg
+from statsmodels.tsa.arima.model import ARIMA
 
 from monitor import Batch, InputError, fit, fit_arma
 from monitor.method.paper import charts
@@ -115,3 +120,40 @@ def test_an_unfittable_batch_is_unscored(sensors, reason):
 def test_a_reference_that_cannot_be_learned_says_what_to_do(good, options, fix):
     with pytest.raises(InputError, match=fix):
         fit(good, method="paper", **options)
+
+
+def test_the_whole_method_is_what_statsmodels_gives():
+    """T2 for one new batch is Wilks's test of a regressor that marks that batch."""
+    good, new = batches(30, 0), batches(6, 1, phi1=0.35)
+    reference = fit(good, method="paper", order=(2, 0)).reference
+    known = [AutoReg(batch.sensors["x"].values, 2).fit().params for batch in good]
+    is_new = np.r_[np.zeros(30), 1]
+    for batch in new:
+        estimates = np.array([*known, AutoReg(batch.sensors["x"].values, 2).fit().params])
+        test = MANOVA(estimates, np.c_[np.ones(31), is_new]).mv_test([("new", np.eye(2)[1:])])
+        expected = test.results["new"]["stat"].loc["Wilks' lambda", "Pr > F"]
+        verdict = reference.score(batch)
+        assert verdict.p_value == pytest.approx(expected, rel=1e-3)
+        t = [OLS(column, np.c_[np.ones(31), is_new]).fit().tvalues[1] for column in estimates.T]
+        ours = np.array([*verdict.sensors["x"].t.values()])
+        assert ours == pytest.approx(np.sqrt(31 / 30) * np.array(t), abs=1e-3)
+
+
+def test_arma_estimates_are_near_those_of_maximum_likelihood():
+    for batch in batches(3, 2, length=2000):
+        x = batch.sensors["x"].values
+        ours, theirs = fit_arma(x, order=(1, 1)), ARIMA(x, order=(1, 0, 1)).fit()
+        assert ours.estimates[1:] == pytest.approx(theirs.params[1:3], abs=theirs.bse[1] / 2)
+        assert ours.standard_errors[1:] == pytest.approx(theirs.bse[1:3], rel=0.1)
+
+
+@pytest.mark.parametrize("lags", [1, 3])
+def test_the_residual_tests_are_those_of_statsmodels_own_fits(lags):
+    good = batches(40, 3)
+    checks = fit(good, method="paper", order=(lags, 0)).sensors["x"]
+    fits = [AutoReg(batch.sensors["x"].values, lags).fit(use_t=True) for batch in good]
+    white = [acorr_ljungbox(f.resid, [20], model_df=lags).lb_pvalue.item() > 0.05 for f in fits]
+    assert 0 < checks.ljung_box == np.mean(white) < 1
+    assert checks.shapiro_wilk == np.mean([stats.shapiro(f.resid).pvalue > 0.05 for f in fits])
+    significant = np.mean([f.pvalues < 0.05 for f in fits], axis=0)
+    assert [*checks.significant.values()] == pytest.approx(significant, abs=0.026)

@@ -30,7 +30,7 @@ def at_level(number, level, unit="R1", faults=()):
 
 def test_wander_raises_alarms_and_warnings_at_the_promised_rate_only(no_wander_limit):
     runs = [score_run(learned(s).reference, wandering(range(60, 260), seed=s)) for s in range(8)]
-    assert np.mean([v.status == "alarm" for run in runs for v in run.verdicts]) <= 0.02
+    assert np.mean([v.status == "alarm" for run in runs for v in run.verdicts]) <= 0.01
     assert sum(len(run.early_warnings) for run in runs) / 1600 <= 0.02
 
 
@@ -128,7 +128,7 @@ def test_a_mark_at_the_limit_lets_the_baseline_go_as_far_again():
     judged = judge.history(made, {made[100].id: True})
     alarmed = np.array([any(event.state == "alarm" for event in own) for _, own in judged])
     assert alarmed[96:101].all()
-    assert alarmed[101:170].sum() <= 3
+    assert alarmed[101:170].sum() <= 1
     assert alarmed[195:].all()
 
 
@@ -218,13 +218,13 @@ def test_twin_sensors_keep_together_through_a_fault_and_a_pause(seed, no_wander_
     made = wandering(range(60, 200), lambda n: 3.0 * (n % 20 == 5), seed=seed)
     del made[70:78]
     good = [int(batch.name[1:]) % 20 != 5 for batch in made]
-    assert alarms(reference, map(twinned, made))[good].mean() <= 0.05
+    assert alarms(reference, map(twinned, made))[good].mean() <= 0.025
 
 
 def test_batches_with_no_clock_are_followed_in_the_order_given():
     rng = np.random.default_rng(0)
     made = [Batch.from_arrays(str(n), {"x": n / 5 + rng.normal(size=80)}) for n in range(200)]
-    assert alarms(fit(made[:60]).reference, made[60:]).mean() <= 0.03
+    assert alarms(fit(made[:60]).reference, made[60:]).mean() <= 0.015
     assert alarms(fit(made[:60], fixed=True).reference, made[60:]).mean() > 0.5
 
 

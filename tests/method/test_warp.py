@@ -39,7 +39,7 @@ def test_a_warp_is_used_only_where_it_helps():
 def test_good_batches_of_uneven_length_keep_the_budget():
     reactors = [Reactor(seed=seed) for seed in range(6)]
     runs = [score_run(learned(r).reference, map(r.batch, range(60, 260))) for r in reactors]
-    assert np.mean([v.status != "in_control" for run in runs for v in run.verdicts]) <= 0.02
+    assert np.mean([v.status != "in_control" for run in runs for v in run.verdicts]) <= 0.0125
     assert sum(len(run.early_warnings) for run in runs) / 1200 <= 0.02
 
 
@@ -52,9 +52,9 @@ def test_each_fault_is_found_and_named(reactor, fault):
         [(c.sensor, c.chart) == (sensor, chart) and words in c.summary for c in verdict.causes]
         for verdict in verdicts
     ]
-    assert sum(map(any, named)) >= 27
+    assert sum(map(any, named)) >= 29
     if fault != "bump":  # A bump in a slow sensor is as much a change of its level.
-        assert sum(own[0] for own in named if own) >= 24
+        assert sum(own[0] for own in named if own) >= 27
 
 
 def test_causes_give_the_size_and_the_place():
@@ -68,7 +68,7 @@ def test_causes_give_the_size_and_the_place():
     assert "a period of 12 s" in swing.summary
     assert spike.phase == swing.phase == "feed"
     assert link.expected == pytest.approx(-0.9, abs=0.1)
-    assert abs(link.observed) < 0.5
+    assert abs(link.observed) < 0.2
 
 
 def test_odd_timing_is_a_duration_cause_that_says_where():
@@ -100,7 +100,7 @@ def test_a_sensor_that_reads_high_is_not_taken_for_odd_timing(size):
 def test_a_level_that_wanders_far_does_not_bend_the_warp(no_wander_limit):
     made = [shifted(REACTOR.batch(n), temp=n / 10, jacket=n / 10) for n in range(260)]
     verdicts = score_run(fit(made[:60]).reference, made[60:]).verdicts
-    assert np.mean([verdict.status == "alarm" for verdict in verdicts]) <= 0.03
+    assert np.mean([verdict.status == "alarm" for verdict in verdicts]) <= 0.015
 
 
 def test_readings_keep_their_values_and_times_and_steps_line_up():
@@ -157,7 +157,7 @@ def test_the_search_grows_linearly_with_the_batch(monkeypatch):
         ramp = warp.Warp(template={"x": list(range(cells))}, spread={"x": 0.1})
         steady = Alignment(times[[0, -1]], np.array([0.0, 1.0]), 1.0)
         found = ramp.align({"x": Series(times, wanted, count, 0.0, 0.0, 1, 0, 1.0)}, steady)
-        assert np.abs(found.positions * (cells - 1) - wanted).max() <= 2
+        assert np.abs(found.positions * (cells - 1) - wanted).max() <= 1
     assert tried[1] <= 16 * tried[0]
 
 

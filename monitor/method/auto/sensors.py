@@ -167,7 +167,7 @@ def sharpened(positions: Floats, edges: Floats, points: int) -> Floats:
 
 @compiled
 def mean_deviation(deviations: Floats, course: Floats) -> float:
-    """NaN with no readings. A huge reading is returned as it is, since two could cancel."""
+    """NaN with no readings. A huge reading gives the cap, with its sign, since two could cancel."""
     total, count, absurd = 0.0, 0, 1.0
     for value in course:
         absurd = max(absurd, abs(value))
