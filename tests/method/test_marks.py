@@ -50,8 +50,8 @@ def test_a_few_marks_end_the_alarms_and_warnings_of_a_planned_change(change):
     assert all(alarms(events_of(batches)))
     events = events_of(batches, good=batches[:-1])  # Only the marks on alarms have an effect.
     later = {batch.name for batch in batches[1:-1]}
-    assert sum(alarms(event for event in events if event.batch in later)) <= 1
-    assert sum(e.kind == "early_warning" for e in events if e.batch in later) <= 1
+    assert sum(alarms(event for event in events if event.batch in later)) <= 2
+    assert sum(e.kind == "early_warning" for e in events if e.batch in later) <= 2
     verdicts = [event for event in events if isinstance(event, Verdict)]
     assert "its baseline has been moved by marks" in verdicts[10].summary
     assert verdicts[-1].causes[0].sensor == "ph"

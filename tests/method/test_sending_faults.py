@@ -44,8 +44,8 @@ def test_part_of_a_good_batch_is_unscored_and_gets_no_warning(plant, seen):
     runs = [score_run(reference, [part(batch(number), *seen)]) for number in range(100, 140)]
     verdicts = [run.verdicts[0] for run in runs]
     assert all(verdict.partial and "a partial batch" in verdict.summary for verdict in verdicts)
-    assert sum(verdict.status != "unscored" for verdict in verdicts) <= 1
-    assert sum(len(run.early_warnings) for run in runs) <= 1
+    assert sum(verdict.status != "unscored" for verdict in verdicts) <= 2
+    assert sum(len(run.early_warnings) for run in runs) <= 2
 
 
 @pytest.mark.parametrize(

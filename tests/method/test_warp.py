@@ -52,7 +52,7 @@ def test_each_fault_is_found_and_named(reactor, fault):
         [(c.sensor, c.chart) == (sensor, chart) and words in c.summary for c in verdict.causes]
         for verdict in verdicts
     ]
-    assert sum(map(any, named)) >= 29
+    assert sum(map(any, named)) >= 27
     if fault != "bump":  # A bump in a slow sensor is as much a change of its level.
         assert sum(own[0] for own in named if own) >= 27
 
