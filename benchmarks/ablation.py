@@ -46,14 +46,14 @@ def _unordered() -> list[tuple[list[Trial], float]]:
     good = list(map(plant.batch, range(120)))
     faulty = [plant.batch(300 + n, fault) for n, fault in enumerate([*reactor.FAULTS] * 8)]
     few = [
-        [Trial(t.history, [g[:100] for g in t.groups]) for t in shuffled(own, 80, 4)]
-        for own in real
+        [Trial(t.history, [g[:100] for g in t.groups]) for t in shuffled(data, 80, 4)]
+        for data in real
     ]
     return [*((trials, 0.05) for trials in few), ([Trial(good[:60], [good[60:], faulty])], 0.01)]
 
 
 def _charts() -> Cells:
-    return [shown(_mean_rates(*own)[0]) for own in _unordered()]
+    return [shown(_mean_rates(*case)[0]) for case in _unordered()]
 
 
 def _plants() -> Cells:
@@ -62,7 +62,11 @@ def _plants() -> Cells:
         others = [
             cases.mean_figures(case, 4, 40) for case in ("History compressed", "Optional phases")
         ]
-    return [shown(steady[[0, 3]]), f"{steady[4]:.2f}", *(shown(own[[0, 3]]) for own in others)]
+    return [
+        shown(steady[[0, 3]]),
+        f"{steady[4]:.2f}",
+        *(shown(figures[[0, 3]]) for figures in others),
+    ]
 
 
 def _in_order() -> Cells:
@@ -73,12 +77,12 @@ def _in_order() -> Cells:
     ]
     found = on_all_cores(partial(rates, alpha=0.05), trials)
     drifts = sum(
-        own.drifts[0] * len(trial.groups[0]) for own, trial in zip(found, trials, strict=True)
+        result.drifts[0] * len(trial.groups[0]) for result, trial in zip(found, trials, strict=True)
     )
     simulated = cases.odd_batch_after_a_pause(1000), cases.creep(1000)[0]
     battery = shown(cases.battery_figures()[:2])
     return [
-        *(shown(own.alarms) for own in found),
+        *(shown(result.alarms) for result in found),
         battery,
         f"{drifts:.0f}",
         *(f"{x:.2f}" for x in simulated),

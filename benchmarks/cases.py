@@ -43,7 +43,7 @@ def simple_rule(history: Sequence[Batch], batches: Sequence[Batch]) -> list[bool
     phases = [
         name
         for _, name in history[0].phases
-        if all(name in {own for _, own in b.phases} for b in history)
+        if all(name in {phase for _, phase in b.phases} for b in history)
     ]
 
     def features(batch: Batch) -> Floats:
@@ -52,19 +52,21 @@ def simple_rule(history: Sequence[Batch], batches: Sequence[Batch]) -> list[bool
         for phase in phases:
             turns = [i for i, name in enumerate(names) if name.partition(" (")[0] == phase]
             found.append(np.log(spent[turns].sum() + 1))
-            for own in batch.sensors.values():
-                inside = np.isin(np.searchsorted(starts, own.times, "right") - 1, turns)
-                found.append(own.values[inside].mean() if inside.any() else np.nan)
+            for series in batch.sensors.values():
+                inside = np.isin(np.searchsorted(starts, series.times, "right") - 1, turns)
+                found.append(series.values[inside].mean() if inside.any() else np.nan)
         return np.array(found)
 
     recipes = {batch.recipe for batch in history}
     good = {r: np.array([features(b) for b in history if b.recipe == r]) for r in recipes}
-    means = {recipe: np.nanmean(own, axis=0) for recipe, own in good.items()}
-    variances = {recipe: np.nanvar(own, axis=0, ddof=1) for recipe, own in good.items()}
-    pooled = np.average(list(variances.values()), 0, [len(own) - 1 for own in good.values()])
+    means = {recipe: np.nanmean(rows, axis=0) for recipe, rows in good.items()}
+    variances = {recipe: np.nanvar(rows, axis=0, ddof=1) for recipe, rows in good.items()}
+    pooled = np.average(list(variances.values()), 0, [len(rows) - 1 for rows in good.values()])
     durations = slice(None, None, len(pooled) // len(phases))
     pooled[durations] = pooled[durations].clip(0.05**2)  # A phase may never vary.
-    limits = {r: 5 * (np.sqrt(np.maximum(own, pooled)) + 1e-9) for r, own in variances.items()}
+    limits = {
+        r: 5 * (np.sqrt(np.maximum(variance, pooled)) + 1e-9) for r, variance in variances.items()
+    }
     return [bool((abs(features(b) - means[b.recipe]) > limits[b.recipe]).any()) for b in batches]
 
 
@@ -92,7 +94,7 @@ def plant_figures(case: str, seed: int, good: int = 100) -> list[float]:
     events = score_run(result.reference, run or [])
     flagged = [v for v in events.verdicts if v.status != "in_control"]
     kinds = flagged, events.early_warnings, events.drifts
-    false = [sum(event.batch in names for event in own) / len(calm) for own in kinds]
+    false = [sum(event.batch in names for event in kind) / len(calm) for kind in kinds]
     found = sum(v.status == "alarm" and v.batch not in names for v in flagged) / len(faulty)
     by_rule = (float(np.mean(simple_rule(history, group))) for group in (calm, faulty))
     return [*false, found, bool(result.set_aside), *by_rule]
@@ -126,7 +128,7 @@ def creep(seed: int) -> list[float]:
     for number in range(-60, 200):
         wander = 0.9 * wander + rng.normal(0, 0.1)
         amps.append(wander + 0.03 * max(number, 0))
-    made = [plant.batch(number, Change(amps=own)) for number, own in enumerate(amps)]
+    made = [plant.batch(number, Change(amps=level)) for number, level in enumerate(amps)]
     levels = np.array([batch.sensors["amps"].values.mean() for batch in made])
     distances = (levels[60:] - levels[:60].mean()) / levels[:60].std(ddof=1)
     run = score_run(fit_for_verdicts(made[:60]), made[60:])
@@ -141,8 +143,8 @@ def show_creep() -> None:
     header("A level that creeps", "Alarms from", "The rule's from", "Drift events before")
     row(
         *(
-            datasets.spread(own, ".1f")
-            for own in np.transpose(on_all_cores(creep, range(SEED, SEED + SEEDS)))
+            datasets.spread(figures, ".1f")
+            for figures in np.transpose(on_all_cores(creep, range(SEED, SEED + SEEDS)))
         )
     )
 
@@ -163,7 +165,10 @@ def battery_figures() -> list[float]:
     mark_of = np.array([marks[batch.name] for batch in later])
     both = np.array([[v.status == "alarm" for v in verdicts], simple_rule(history, later)])
     missing = sum(any("readings are missing" in c.summary for c in v.causes) for v in verdicts)
-    return [*(own[mark_of == mark].mean() for own in both for mark in ("good", "bad")), missing]
+    return [
+        *(alarmed[mark_of == mark].mean() for alarmed in both for mark in ("good", "bad")),
+        missing,
+    ]
 
 
 def odd_batch_after_a_pause(seed: int) -> float:

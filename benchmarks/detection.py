@@ -69,7 +69,7 @@ def _loses_a_batch(history: list[Batch]) -> bool:
 def simulated(sensors: int, noise: Literal["gaussian", "heavy"], references: int) -> None:
     plants = [Plant(sensors=sensors, noise=noise, seed=SEED + n) for n in range(references)]
     alarms, warnings, drifts = np.mean(on_all_cores(_simulated_rates, plants), axis=0)
-    shares = (f"{own[0]:.4f}" for own in (alarms, warnings, drifts))
+    shares = (f"{rate[0]:.4f}" for rate in (alarms, warnings, drifts))
     row(sensors, noise, *shares, f"{alarms[1]:.2f}")
 
 
@@ -91,7 +91,7 @@ def diagnosis() -> None:
                 causes = reference.score(plant.batch(100 + n, [Fault(kind, sensor)])).causes
                 wanted = None if kind == "duration" else sensor, chart
                 right[kind].append([(c.sensor, c.chart) for c in causes[:1]] == [wanted])
-    row(*(f"{np.mean(own):.3f}" for own in right.values()))
+    row(*(f"{np.mean(hits):.3f}" for hits in right.values()))
 
     (good, bad), faults, found = datasets.etch(), datasets.etch_faults(), []
     for seed in range(SEED, SEED + 10):
@@ -122,11 +122,11 @@ def drift() -> None:
         model["phi0"] = 1.25 * (1 - phi1) if "held" in name else 1.0
         runs = [signals(reference, batches(phi1, count)) for reference in references]
         if phi1 == 0.2:  # Pooled over references, which is the harsher.
-            counts = [len(own) for own in runs]
+            counts = [len(signals) for signals in runs]
             mean = count / np.mean(counts)
             spread = np.std(counts) / np.mean(counts) * mean
         else:
-            waits = [own[0] if own else count for own in runs]
+            waits = [signals[0] if signals else count for signals in runs]
             mean, spread = np.mean(waits), np.std(waits)
         row(name, f"{mean:.1f}", f"{spread / np.sqrt(len(runs)):.1f}")
 

@@ -148,7 +148,9 @@ def averaged(batch: Batch, stride: int = 3) -> Batch:
 
 def _coarser(batch: Batch, stride: int, thin: Callable[[Floats], Floats]) -> Batch:
     times = batch.sensors["temp"].times[::stride]
-    sensors = {name: Trajectory(times, thin(own.values)) for name, own in batch.sensors.items()}
+    sensors = {
+        name: Trajectory(times, thin(series.values)) for name, series in batch.sensors.items()
+    }
     phases = ((float(times[times.searchsorted(start)]), name) for start, name in batch.phases)
     return replace(batch, sensors=sensors, phases=tuple(phases))
 
@@ -156,8 +158,8 @@ def _coarser(batch: Batch, stride: int, thin: Callable[[Floats], Floats]) -> Bat
 def compressed(batch: Batch) -> Batch:
     """As a historian gives it back, with straight lines between the few readings that it kept."""
     sensors = {}
-    for name, own in batch.sensors.items():
-        x, kept = own.values, [0]
+    for name, series in batch.sensors.items():
+        x, kept = series.values, [0]
         lowest, highest = -np.inf, np.inf  # The slopes that pass every reading since the last kept.
         for i in range(1, x.size):
             if not lowest <= (x[i] - x[kept[-1]]) / (i - kept[-1]) <= highest:
@@ -167,5 +169,5 @@ def compressed(batch: Batch) -> Batch:
             lowest = max(lowest, (rise - tolerance) / run)
             highest = min(highest, (rise + tolerance) / run)
         kept.append(x.size - 1)
-        sensors[name] = Trajectory(own.times, np.interp(range(x.size), kept, x[kept]).round(3))
+        sensors[name] = Trajectory(series.times, np.interp(range(x.size), kept, x[kept]).round(3))
     return replace(batch, sensors=sensors)

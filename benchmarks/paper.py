@@ -80,7 +80,7 @@ def run_lengths(
         z = residual * np.sqrt((length - v) / variances[chosen].mean())
         smooth, bounds = charts.residual_ewma(z, alpha=ALPHA)
         replication[:] = np.mean(chart.t2(new[later]) > limit), np.mean(abs(smooth) > bounds)
-    t2, ewma = (1 / own[own > 0] for own in rates.T)
+    t2, ewma = (1 / rate[rate > 0] for rate in rates.T)
     r = rates[:, 0].mean()
     error = np.hypot(t2.std() / np.sqrt(t2.size), t2.mean() * np.sqrt((1 - r) / r / size))
     return [
@@ -177,7 +177,7 @@ def ford() -> None:
             chart = charts.Hotelling.learn(good[order[:size]])
             t2 = chart.t2(good[order[size:]]), chart.t2(bad)
             limits = [charts.t2_limit(alpha, 3, size) for alpha in (0.1, 0.05, 0.01)]
-            rates.append([[np.mean(own > limit) for own in t2] for limit in limits])
+            rates.append([[np.mean(values > limit) for values in t2] for limit in limits])
         row(size, ", ".join("{:.2f} / {:.2f}".format(*r) for r in np.mean(rates, axis=0)), printed)
     print("\nSignificant:", {name: round(share, 2) for name, share in checks.significant.items()})
     print(f"Charted {checks.charted}; pass {checks.ljung_box:.2f} and {checks.shapiro_wilk:.2f}")

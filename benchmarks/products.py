@@ -84,11 +84,13 @@ def _shares(
             run += [faulty[-1], works.make(recipe)]
     events, is_bad = score_run(fit(history).reference, run), np.array([b in faulty for b in run])
     alarms = np.array([[v.status == "alarm" for v in events.verdicts], simple_rule(history, run)])
-    others = [{e.batch for e in own} for own in (events.early_warnings, events.drifts)]
-    noisy, found = np.array([[batch.name in own for batch in run] for own in others]), []
+    others = [{e.batch for e in kind} for kind in (events.early_warnings, events.drifts)]
+    noisy, found = np.array([[batch.name in names for batch in run] for names in others]), []
     for group in groups:
         chosen = np.array([batch.recipe in group for batch in run])
-        pairs = (own[chosen & which].mean() for own in alarms for which in (~is_bad, is_bad))
+        pairs = (
+            alarmed[chosen & which].mean() for alarmed in alarms for which in (~is_bad, is_bad)
+        )
         found.append([*pairs, *noisy[:, chosen & ~is_bad].mean(axis=1)])
     return np.array(found)
 
@@ -134,9 +136,9 @@ def _severities(seed: int) -> list[list[bool]]:
     good = [works.make(r, unit) for unit in HEAT_TRANSFER for r in "ABC" for _ in range(60)]
     faulty = [[works.make(r, "R1", fault)] for r in RECIPES for fault in FAULTS.values()]
     found = []
-    for runs in ([score_run(reference, good)], [score_run(reference, own) for own in faulty]):
+    for runs in ([score_run(reference, good)], [score_run(reference, group) for group in faulty]):
         found.append([v.severity == "high" for run in runs for v in run.verdicts if v.causes])
-        found.append([own.severity == "high" for run in runs for own in run.early_warnings])
+        found.append([warning.severity == "high" for run in runs for warning in run.early_warnings])
     return found
 
 
@@ -157,8 +159,8 @@ def show_severity() -> None:
     )
 
     def show(name: str, found: list[list[list[bool]]], order: Sequence[int]) -> None:
-        kinds = ([is_high for own in found for is_high in own[kind]] for kind in order)
-        row(name, *(f"{sum(own)} of {len(own)}" for own in kinds))
+        kinds = ([is_high for of_trial in found for is_high in of_trial[kind]] for kind in order)
+        row(name, *(f"{sum(highs)} of {len(highs)}" for highs in kinds))
 
     show(
         "Several recipes, alpha 0.01",
@@ -176,7 +178,9 @@ def alarms_after_marks(seed: int, change: Change, changed: str) -> int:
     works = Works(seed)
     judge = Judge([Route(fit_for_verdicts(works.history()))])
     run = [works.make(r, "R1", change if r in changed else USUAL) for r in "AAAAAABBBBCCCCDDAAAABB"]
-    events = [e for _, own in judge.history(run, {b.id: True for b in run[:2]}) for e in own]
+    events = [
+        e for _, of_batch in judge.history(run, {b.id: True for b in run[:2]}) for e in of_batch
+    ]
     return sum(e.status == "alarm" for e in events[2:] if isinstance(e, Verdict))
 
 
@@ -222,13 +226,13 @@ def show_polisher() -> None:
     history, run = wafers[:400], wafers[400:]
     together = _alarms(history, run)
     for recipe in sorted({str(wafer.recipe) for wafer in wafers}):
-        own, later = ([w for w in part if w.recipe == recipe] for part in (history, run))
-        few = own[:: len(own) // 6][:6]
+        learned, later = ([w for w in part if w.recipe == recipe] for part in (history, run))
+        few = learned[:: len(learned) // 6][:6]
         rare = [wafer for wafer in history if wafer.recipe != recipe or wafer in few]
         chosen = np.array([wafer.recipe == recipe for wafer in run])
-        alarms = together[chosen], _alarms(own, later), simple_rule(history, later)
+        alarms = together[chosen], _alarms(learned, later), simple_rule(history, later)
         as_rare = _alarms(rare, run)[chosen], simple_rule(rare, later)
-        row(recipe, len(own), *(shown([float(np.mean(x))]) for x in (*alarms, *as_rare)))
+        row(recipe, len(learned), *(shown([float(np.mean(x))]) for x in (*alarms, *as_rare)))
 
 
 def _alarms(history: list[Batch], run: list[Batch]) -> Floats:
@@ -262,8 +266,8 @@ def show_costs() -> None:
     columns = "Batches", "fit, ms a batch", "MB a recipe", "A batch's checks and verdict, ms"
     header("The cost of many recipes", "Recipes", *columns, "Times one recipe's")
     costs = {recipes: _costs(recipes) for recipes in (1, 1, 20, 200)}  # The first run warms up.
-    for recipes, (batches, *own) in costs.items():
-        row(recipes, batches, *(f"{x:.2f}" for x in (*own, own[-1] / costs[1][-1])))
+    for recipes, (batches, *figures) in costs.items():
+        row(recipes, batches, *(f"{x:.2f}" for x in (*figures, figures[-1] / costs[1][-1])))
 
 
 if __name__ == "__main__":

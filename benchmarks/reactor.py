@@ -69,5 +69,5 @@ class Reactor:
         elif fault == "spike":
             values["pressure"][heat + feed // 2] += 0.25
         phases = tuple(zip(times[np.cumsum(lengths) - lengths].tolist(), STEPS, strict=True))
-        sensors = {name: Trajectory(times, own.round(4)) for name, own in values.items()}
+        sensors = {name: Trajectory(times, x.round(4)) for name, x in values.items()}
         return Batch("R1", f"B{number:04d}", sensors, phases if self.tagged else ())

@@ -50,8 +50,8 @@ def show_delays() -> None:
         plants = [Reactor(uneven, tagged, SEED + n) for n in range(REFERENCES)]
         false, found = zip(*on_all_cores(reactor_trial, plants), strict=True)
         cells = [
-            f"{np.median(own):.2f} ({np.mean((own >= 0) & (own <= 0.1 + 1e-9)):.0%})"
-            for own in np.concatenate(found, axis=1)
+            f"{np.median(of_fault):.2f} ({np.mean((of_fault >= 0) & (of_fault <= 0.1 + 1e-9)):.0%})"
+            for of_fault in np.concatenate(found, axis=1)
         ]
         row(name, f"{np.mean(false):.3f}", *cells)
 
@@ -64,15 +64,17 @@ def show_delays() -> None:
     run = score_run(reference, sorted(good[80:] + later, key=lambda batch: batch.name))
     names = {batch.name for batch in later}
     for kind in ["", *sorted({label["fault"] for label in labels})]:
-        chosen = (own for own in labels if own["batch"] in names and kind in ("", own["fault"]))
-        own = np.array(
+        chosen = (
+            label for label in labels if label["batch"] in names and kind in ("", label["fault"])
+        )
+        waits = np.array(
             delays(reference, run.early_warnings, {c["batch"]: float(c["onset"]) for c in chosen})
         )
-        warned = own[own < np.inf]
+        warned = waits[waits < np.inf]
         if warned.size:
             row(
                 kind or "all",
-                f"{warned.size} of {own.size}",
+                f"{warned.size} of {waits.size}",
                 (warned < 0).sum(),
                 f"{np.median(warned):.2f}",
             )
@@ -84,7 +86,7 @@ def marked_rates(
 ) -> list[float]:
     """False alarms and detection. With `marks`, each batch is marked right after its verdict."""
     is_good = {batch.id: batch in good for batch in run} if marks else {}
-    events = [event for _, own in judge.history(run, is_good) for event in own]
+    events = [event for _, of_batch in judge.history(run, is_good) for event in of_batch]
     alarms = {event.id: event.status == "alarm" for event in events if isinstance(event, Verdict)}
     return [fmean(alarms[batch.id] for batch in group) for group in (good, bad)]
 

@@ -41,7 +41,7 @@ def shuffled(data: Labelled, size: int, count: int, hidden_faults: int = 0) -> l
     (good, bad), trials = data, []
     for seed in range(SEED, SEED + count):
         rng = np.random.default_rng(seed)
-        calm, faulty = ([own[i] for i in rng.permutation(len(own))] for own in (good, bad))
+        calm, faulty = ([group[i] for i in rng.permutation(len(group))] for group in (good, bad))
         history = calm[:size]
         for place in rng.permutation(size)[:hidden_faults]:
             history[place] = faulty.pop()

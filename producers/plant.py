@@ -102,8 +102,10 @@ class Plant:
         shared = rng.normal()  # Such as the charge, which moves every sensor a little.
         sensors = {}
         for name in names:
-            own = {kind: size for (kind, sensor), size in sizes.items() if sensor == name}
-            sensors[name] = Trajectory(times, self._values(name, knots, swing, shared, own, rng))
+            of_sensor = {kind: size for (kind, sensor), size in sizes.items() if sensor == name}
+            sensors[name] = Trajectory(
+                times, self._values(name, knots, swing, shared, of_sensor, rng)
+            )
         phases = tuple(zip(times[knots[:-1]].tolist(), PHASES, strict=True))
         recipe = None if product is None else ascii_uppercase[product]
         return Batch(unit, f"B{number:04d}", dict(sorted(sensors.items())), phases, recipe)

@@ -58,7 +58,9 @@ def paced(
     for batch in batches:
         units.setdefault(batch.unit, []).append(batch)
     form = "values" if form == "auto" else form
-    streams = [chain.from_iterable(readings_of(b, form) for b in own) for own in units.values()]
+    streams = [
+        chain.from_iterable(readings_of(b, form) for b in of_unit) for of_unit in units.values()
+    ]
     due, last = time.monotonic(), None
     for reading in heapq.merge(*streams, key=lambda reading: reading.time or 0.0):
         now = reading.time or 0.0
@@ -71,8 +73,8 @@ def paced(
 
 def _rows(batch: Batch, single: bool) -> Iterator[Reading]:
     def cells(sensor: str) -> Iterator[tuple[ReadingTime, str, float]]:
-        own = batch.sensors[sensor]
-        pairs = zip(own.times.tolist(), own.values.tolist(), strict=True)
+        series = batch.sensors[sensor]
+        pairs = zip(series.times.tolist(), series.values.tolist(), strict=True)
         return ((at, sensor, value) for at, value in pairs)
 
     row: dict[str, Value] = {}
@@ -92,15 +94,15 @@ def _rows(batch: Batch, single: bool) -> Iterator[Reading]:
 def _runs(batch: Batch, phase_starts: list[float]) -> list[Reading] | None:
     """None unless a start and a period give back every time exactly."""
     runs = []
-    for sensor, own in batch.sensors.items():
-        size = own.times.size
-        cuts = {*range(0, size, _RUN), *own.times.searchsorted(phase_starts).tolist(), size}
+    for sensor, series in batch.sensors.items():
+        size = series.times.size
+        cuts = {*range(0, size, _RUN), *series.times.searchsorted(phase_starts).tolist(), size}
         for first, stop in pairwise(sorted(cuts)):
-            period = _period(own.times[first:stop])
+            period = _period(series.times[first:stop])
             if period is None:
                 return None
-            samples = own.values[first:stop].tolist()
-            at = ReadingTime(float(own.times[first]))
+            samples = series.values[first:stop].tolist()
+            at = ReadingTime(float(series.times[first]))
             runs.append(Reading(batch.unit, batch.name, at, sensor, period=period, samples=samples))
     return sorted(runs, key=lambda reading: reading.time or 0.0)
 

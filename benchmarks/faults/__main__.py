@@ -78,18 +78,18 @@ def _plants(
     """Each kind of plant with each client, side by side."""
     with ProcessPoolExecutor(len(runs), get_context("spawn")) as pool:
         yield [
-            pool.submit(run, address, folder, *own, length, seed + number)
-            for number, own in enumerate(runs)
+            pool.submit(run, address, folder, *plant, length, seed + number)
+            for number, plant in enumerate(runs)
         ]
 
 
 def _report(title: str, outcomes: _Outcomes) -> None:
     named = zip(map(", ".join, _RUNS[: len(outcomes)]), outcomes, strict=True)
-    counts = {name: own.result() for name, own in named if not own.exception()}
+    counts = {name: outcome.result() for name, outcome in named if not outcome.exception()}
     header(title, "Count", *counts)
     for name in sorted(sum(counts.values(), Counter())):
-        row(name, *(own[name] for own in counts.values()))
-    if failures := [error for own in outcomes if (error := own.exception())]:
+        row(name, *(counted[name] for counted in counts.values()))
+    if failures := [error for outcome in outcomes if (error := outcome.exception())]:
         raise BaseExceptionGroup("some runs failed", failures)
 
 

@@ -48,7 +48,7 @@ class Brokers:
     def _is_in_sync(self) -> bool:
         servers = self.address.split(",")
         with suppress(KafkaError), closing(KafkaAdminClient(bootstrap_servers=servers)) as admin:
-            partitions = [own for topic in admin.describe_topics() for own in topic["partitions"]]
+            partitions = [p for topic in admin.describe_topics() for p in topic["partitions"]]
             has_all = len(admin.describe_cluster()["brokers"]) == len(self._nodes)
-            return has_all and all(len(own["isr_nodes"]) == len(self._nodes) for own in partitions)
+            return has_all and all(len(p["isr_nodes"]) == len(self._nodes) for p in partitions)
         return False

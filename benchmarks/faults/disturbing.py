@@ -84,7 +84,7 @@ class Disturber:
         return self._instances.pop(self._random.randrange(len(self._instances)))
 
     def _count_the_dead(self) -> None:
-        for instance in [own for own in self._instances if own.process.poll() is not None]:
+        for instance in [each for each in self._instances if each.process.poll() is not None]:
             assert instance.process.returncode == -signal.SIGKILL, instance.log
             self._instances.remove(instance)
             self._plant.counts["Kills in a checkpoint"] += 1
@@ -94,10 +94,10 @@ class Disturber:
         while True:
             self._count_the_dead()
             self._top_up(1)
-            is_ready = all(get(f"{own.url}/readyz")[0] == 200 for own in self._instances)
-            if is_ready and sum(own.partitions() for own in self._instances) == total:
+            is_ready = all(get(f"{each.url}/readyz")[0] == 200 for each in self._instances)
+            if is_ready and sum(each.partitions() for each in self._instances) == total:
                 return
-            assert time.monotonic() < deadline, [own.log[-3000:] for own in self._instances]
+            assert time.monotonic() < deadline, [each.log[-3000:] for each in self._instances]
             if time.monotonic() > self._advanced + _LONGEST_STANDSTILL:
                 self._advance()
             time.sleep(0.4)

@@ -21,7 +21,7 @@ _PARTITIONS = 4
 def fit_references(folder: Path) -> None:
     """Their plants wander, so each unit has a baseline that must survive too."""
     levels = [[Fault("level", "temp", level)] for level in walk(0)[:HISTORY]]
-    rows = (row for number, own in enumerate(levels) for row in gateway.rows_of(number, own))
+    rows = (row for number, faults in enumerate(levels) for row in gateway.rows_of(number, faults))
     histories = map(PLANT.batch, range(HISTORY), levels), gateway.read(rows).batches
     for name, history in zip(WORKLOADS, histories, strict=True):
         save_reference(fit(history).reference, folder / f"{name}.json")

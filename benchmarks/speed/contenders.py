@@ -98,7 +98,7 @@ class Daemon(Contender):
         reference = self.load.reference(bench.folder, self._method)
         rig = stack.enter_context(bench.rig(reference, self._client))
         daemons = [rig.start(*self._flags).ready() for _ in range(self._count)]
-        until(lambda: all(own.partitions() == PARTITIONS // self._count for own in daemons))
+        until(lambda: all(daemon.partitions() == PARTITIONS // self._count for daemon in daemons))
         self._pids = [daemon.process.pid for daemon in daemons]
         self._verdicts = stack.enter_context(
             closing(Verdicts(bench.bootstrap, rig.topics.verdicts))

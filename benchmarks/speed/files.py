@@ -33,8 +33,8 @@ def write_export(path: Path, readings: int, layout: str, style: str, length: int
             start = pd.Timestamp("2026-01-13") + pd.Timedelta(seconds=1200 * batch)
             times = pd.date_range(start, periods=length, freq="s").strftime(pattern)
             values = (70 + rng.normal(size=(length, _SENSORS))).round(3).tolist()
-            for moment, own in zip(times, values, strict=True):
-                cells = [str(value).replace(".", mark) for value in own]
+            for moment, at_moment in zip(times, values, strict=True):
+                cells = [str(value).replace(".", mark) for value in at_moment]
                 rows = zip(names, cells, strict=True) if layout == "long" else [cells]
                 file.writelines(delimiter.join([f"B{batch}", moment, *r]) + "\n" for r in rows)
 

@@ -37,7 +37,7 @@ def own(readings: Iterable[Reading]) -> Iterator[Keyed]:
 
 def by_tag(readings: Iterable[Reading]) -> Iterator[Keyed]:
     """With a key for each sensor, which scatters a unit over the partitions."""
-    return ((f"{own.unit}.{own.sensor}".encode(), encode(own)[1]) for own in readings)
+    return ((f"{r.unit}.{r.sensor}".encode(), encode(r)[1]) for r in readings)
 
 
 class Sparkplug:
@@ -48,7 +48,7 @@ class Sparkplug:
 
     def __call__(self, readings: Iterable[Reading]) -> Iterator[Keyed]:
         last_times: dict[str, float] = {}  # Of the units that are in a batch.
-        for (unit, time), together in groupby(readings, lambda own: (own.unit, own.time)):
+        for (unit, time), together in groupby(readings, lambda r: (r.unit, r.time)):
             moment, payload = list(together), Payload()
             if not self._sent[unit]:
                 yield self._birth(unit, time or 0.0, len(moment))

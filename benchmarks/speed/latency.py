@@ -27,7 +27,7 @@ def show_latency(bench: Bench) -> None:
     header("Milliseconds to a verdict", "Client", "Messages a second", "Median", "p99")
     for client, rate in product(CLIENTS, _RATES):
         runs = _runs(bench, client, rate)
-        medians, highs = 1000 * np.array([np.quantile(own, [0.5, 0.99]) for own in runs]).T
+        medians, highs = 1000 * np.array([np.quantile(delays, [0.5, 0.99]) for delays in runs]).T
         row(client, f"{rate:,}", spread(medians, ".0f"), spread(highs, ".0f"))
 
 

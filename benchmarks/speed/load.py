@@ -59,9 +59,9 @@ class Load:
 
     def _steps(self, number: int, rounds: range) -> Iterator[list[Reading]]:
         """What one unit sends at each moment."""
-        for own in rounds:
-            series = self.series(1000 + own * self.units + number, (number + own) % 20 == 0)
-            unit, batch, start = f"L.R{number}", f"B{own}", START + own * (self.length + _PAUSE)
+        for lap in rounds:
+            series = self.series(1000 + lap * self.units + number, (number + lap) % 20 == 0)
+            unit, batch, start = f"L.R{number}", f"B{lap}", START + lap * (self.length + _PAUSE)
             for at in range(0, self.length, self.run):
                 step = []
                 for sensor, values in enumerate(series):

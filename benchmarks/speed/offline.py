@@ -49,7 +49,7 @@ def show_offline(bench: Bench) -> None:
     write_uneven_history(uneven)
     for name, path in (("Aligned by their phases", even), ("Aligned by their readings", uneven)):
         _show_beside_pandas(name, ["fit", path, "-o", reference], path, bench.runs)
-        assert bool(json.loads(reference.read_text())["plant"]["warp"]) == (path is uneven)
+        assert bool(json.loads(reference.read_text())["process"]["warp"]) == (path is uneven)
 
 
 def _header_of_commands(title: str) -> None:
@@ -91,9 +91,9 @@ def write_uneven_history(path: Path) -> None:
         batch = reactor.batch(number)
         table = pd.DataFrame({"batch": batch.name, "time": batch.sensors["temp"].times.round(1)})
         for copy in range(_COPIES):
-            for name, own in batch.sensors.items():
-                noise = rng.normal(0, 0.01 * own.values.std(), own.values.size)
-                table[f"{name}_{copy}"] = (own.values + noise).round(3)
+            for name, series in batch.sensors.items():
+                noise = rng.normal(0, 0.01 * series.values.std(), series.values.size)
+                table[f"{name}_{copy}"] = (series.values + noise).round(3)
         table.to_csv(path, mode="a" if number else "w", header=not number, index=False)
 
 

@@ -77,12 +77,12 @@ def show_scaling(bench: Bench) -> None:
 
 def _show_against_peers(title: str, rates: dict[str, Floats]) -> None:
     header(title, "Contender", "Thousands a CPU-second", "batchmon's rate over this")
-    for name, own in rates.items():
-        row(name, spread(own / 1000, ".0f"), "" if name == _OURS else spread(rates[_OURS] / own))
+    for name, rate in rates.items():
+        row(name, spread(rate / 1000, ".0f"), "" if name == _OURS else spread(rates[_OURS] / rate))
 
 
 def _show_against_first(title: str, rates: dict[str, Floats]) -> None:
     header(title, "Load", "Thousands a CPU-second", "Times the first")
     first = next(iter(rates.values()))
-    for name, own in rates.items():
-        row(name, spread(own / 1000, ".0f"), spread(own / first))
+    for name, rate in rates.items():
+        row(name, spread(rate / 1000, ".0f"), spread(rate / first))

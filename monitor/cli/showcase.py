@@ -41,7 +41,7 @@ def run_showcase(settings: Settings, keep_running: bool) -> None:
     plant = Plant(length=300, start=float(int(time.time()) - _SECONDS_BEFORE))
     terminal.say(f"Learning from {_GOOD_BATCHES} good batches of two simulated products.")
     history = [_batch(plant, number) for number in range(_GOOD_BATCHES)]
-    with terminal.progress("Learning (the first run also compiles)") as advance:
+    with terminal.progress("Learning") as advance:
         reference = fit(history, progress=advance).reference
     log_to_stderr("error")
     memory, stop = InProcessCluster(retained=20_000), threading.Event()

@@ -1,6 +1,6 @@
 """One fit for the daemon, in a process of its own, so that it can neither slow nor stop verdicts.
 
-It reads an `Order` on stdin, and writes an `FitOutcome` on stdout.
+It reads an `Order` on stdin, and writes a `FitOutcome` on stdout.
 """
 
 import os
