@@ -11,7 +11,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 log = logging.getLogger(__name__)
 
 
-class _Notice(event.Listener):  # type: ignore[misc]
+class _Notice(event.Listener):
     """Says once why nothing seems to happen. Numba raises no event for code in its cache."""
 
     def __init__(self) -> None:
