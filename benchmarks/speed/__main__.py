@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks.speed import files, latency, memory, offline, throughput, week
+from benchmarks.speed import files, latency, memory, offline, paths, throughput, week
 from benchmarks.speed.contenders import Bench
 from deploy.broker.local import Node
 
@@ -13,6 +13,7 @@ PARTS = {
     "live": throughput.show_live,
     "forms": throughput.show_forms,
     "scaling": throughput.show_scaling,
+    "paths": paths.show_paths,
     "latency": latency.show_latency,
     "open-batches": memory.show_open_batches,
     "soak": memory.show_soak,
