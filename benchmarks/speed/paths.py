@@ -45,11 +45,13 @@ def show_paths(bench: Bench) -> None:
 
 def _joined(moment: list[Reading]) -> Reading:
     first = moment[0]
-    return Reading(first.unit, first.batch, first.time, values={r.sensor: r.value for r in moment})
+    return Reading(
+        first.unit, first.batch, first.time, values={r.sensor or "": r.value for r in moment}
+    )
 
 
 def _blocks() -> list[Block]:
-    times = START + np.arange(_LOAD.length)
+    times = np.arange(START, START + _LOAD.length, dtype=np.float64)
     sensors = {f"s{n}": (times, np.array(x)) for n, x in enumerate(_LOAD.series(0))}
     block = Block("", "B0", times, sensors)
     return [replace(block, unit=f"R{number}") for number in range(_LOAD.units)]

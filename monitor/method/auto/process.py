@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # It loads `ndimage` only when that is used, which is in a fit.
 from pydantic import Field
-from scipy import ndimage
 
 from monitor.core.batch import Batch, Floats, Trajectory
 from monitor.core.errors import InputError
@@ -307,7 +307,7 @@ def _with_logging(
         at = steady.times[0] + steady.elapsed(middles)
         in_gap.append(steps[times.searchsorted(at)] > GAP * sampling.period)
     # Such a stretch starts with many quick changes, so the parts on either side count too.
-    is_sparse = ndimage.binary_dilation(np.mean(in_gap, axis=0) > tuning.ON_CHANGE_SHARE)
+    is_sparse = scipy.ndimage.binary_dilation(np.mean(in_gap, axis=0) > tuning.ON_CHANGE_SHARE)
     edges = np.flatnonzero(np.diff(is_sparse, prepend=False, append=False)) / _PARTS
     straight = np.mean([is_compressed(batch.sensors[name].values) for batch in present])
     return sampling.model_copy(
