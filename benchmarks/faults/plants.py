@@ -6,7 +6,6 @@ from pathlib import Path
 
 from benchmarks.faults.disturbing import ROUNDS_A_FAULT, Disturber
 from monitor import fit, load_reference, save_reference
-from monitor.stream.transport import Unavailable
 from producers.plant import Fault
 from tests.support import gateway
 from tests.support.faults import HISTORY, PLANT, GatewayWorkload, LearningWorkload, Workload
@@ -36,18 +35,10 @@ def run_plant(
         plant = (WORKLOADS | {LEARNING: LearningWorkload})[name](
             rig, int(ROUNDS_A_FAULT * faults) + 10, seed, wanders=True
         )
-        until(lambda: _is_marked(plant), what="Kafka to take the marks")
+        # Brokers are being lost already. A mark that is sent twice counts once.
+        until(lambda: plant.mark() or True, what="Kafka to take the marks")
         Disturber(plant).run(faults)
         events = plant.finish(seconds=600)
         rig.quiet = True
     assert events["judged after learning" if name == LEARNING else "changed by marks"]
     return Counter(plant.counts + events)
-
-
-def _is_marked(plant: Workload) -> bool:
-    """Brokers are being lost already. A mark that is sent twice counts once."""
-    try:
-        plant.mark()
-    except Unavailable:
-        return False
-    return True

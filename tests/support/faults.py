@@ -224,8 +224,9 @@ class LearningWorkload(Workload):
             self._send(self.unsent[-held:])
             rig.events("verdicts", len(self.batches), seconds)
             time.sleep(1)  # A duplicate would come after.
-            library.catch_up()
-            kept = library.read_batches(library.entries.values())
+            kept = until(
+                lambda: library.catch_up() or library.read_batches(library.entries.values())
+            )
         (learned,), verdicts = library.shelf.additions, rig.events("verdicts")
         assert sorted(v["id"] for v in verdicts) == sorted(batch.id for batch in self.batches)
         good = {v["id"] for v in verdicts if v["status"] != "alarm"}

@@ -10,7 +10,7 @@ import time
 import urllib.error
 import urllib.request
 import uuid
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import msgspec
@@ -41,11 +41,14 @@ both_clients = pytest.mark.parametrize("rig", ["kafka-python", "confluent"], ind
 
 
 def until(condition, seconds=60, what=""):
+    """It is also tried again if Kafka is away, since some runs lose brokers on purpose."""
     deadline = time.monotonic() + seconds
-    while not (result := condition()):
+    while True:
+        with suppress(Unavailable):
+            if result := condition():
+                return result
         assert time.monotonic() < deadline, f"timed out waiting for {what or condition}"
         time.sleep(0.1)
-    return result
 
 
 def get(url):
