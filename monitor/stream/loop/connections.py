@@ -31,9 +31,6 @@ from monitor.stream.transport import (
     Unavailable,
 )
 
-# The daemon's clients, each made when it is first needed.
-
-
 # Makes the daemon's topics, and reports what is wrong with them.
 
 

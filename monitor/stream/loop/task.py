@@ -40,10 +40,10 @@ from monitor.stream.state.unit_state import UnitState
 from monitor.stream.topics import InputFacts
 from monitor.stream.transport import Fetched, Member, Partition, Record
 
-# What a task has done. It reaches the status, and the log, only once it is committed.
-
-
 log = logging.getLogger(__name__)
+
+
+# What a task has done. It reaches the status, and the log, only once it is committed.
 
 
 @dataclass
