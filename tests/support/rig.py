@@ -11,6 +11,7 @@ import urllib.error
 import urllib.request
 import uuid
 from contextlib import closing, suppress
+from http.client import HTTPException
 from pathlib import Path
 
 import msgspec
@@ -52,14 +53,15 @@ def until(condition, seconds=60, what=""):
 
 
 def get(url):
-    """(Status, body), or (0, "") if nothing listens."""
+    """(Status, body), or (0, "") if nothing listens or the server dies in mid-answer."""
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
-        with opener.open(url, timeout=20) as response:
-            return response.status, response.read().decode()
-    except urllib.error.HTTPError as error:
-        return error.code, error.read().decode()
-    except OSError:
+        try:
+            with opener.open(url, timeout=20) as response:
+                return response.status, response.read().decode()
+        except urllib.error.HTTPError as error:
+            return error.code, error.read().decode()
+    except (OSError, HTTPException):
         return 0, ""
 
 
