@@ -14,7 +14,7 @@ from tests.support.rig import Rig
 
 LEAST_MONTHS = 8  # Fewer do not show whether something has stopped growing.
 _FIRST_ROUNDS = 40  # They fill all that a unit remembers of its batches.
-_ROUNDS_A_MONTH = 4  # More than it will need.
+_ROUNDS_A_MONTH = 6  # More than it will need.
 # From the second quarter of the months to the last. The topics' size varies from month to month
 # with what the cleaner has reached.
 _MOST_TOPIC_GROWTH = 1.5

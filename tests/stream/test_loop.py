@@ -1,18 +1,22 @@
 """What does not depend on the broker: limits, the state's size, reloads and slow scoring."""
 
+import gc
 import shutil
 import signal
 import threading
+from types import SimpleNamespace
 
 import pytest
 
 from monitor import fit, save_reference
+from monitor.assembly.open_batch import OpenBatch
 from monitor.core.events import RunningBatch
 from monitor.core.options import Limits
 from monitor.core.reading import Reading
 from monitor.judging.judge import Judge
 from monitor.method.auto.model import AutoReference
-from monitor.stream.transport import Record
+from monitor.stream.clients.in_process import InProcessMember
+from monitor.stream.transport import OutOfStep, Record
 from producers.plant import Fault
 from producers.replay import encode, readings_of
 from tests.support.faults import PLANT
@@ -39,6 +43,26 @@ def test_past_a_limit_a_batch_is_unscored_and_other_units_carry_on(reference_fil
     assert good == expected_events(reference_file, [batch])[batch.id]
     assert (hog["status"], hog["start"]) == ("unscored", 0)
     assert f"limits.{limit}" in hog["reason"]
+
+
+def test_restores_leave_no_second_copy_of_an_open_batch(reference_file, monkeypatch, request):
+    loop = InProcess(reference_file)
+    loop.send([run_of("copied", 100)])
+    loop.catch_up()
+    loop.send([run_of("copied", 100, start=100.0)])
+    commit, failures = InProcessMember.commit, [OutOfStep("in doubt") for _ in range(3)]
+
+    def failing(*arguments):
+        if failures:
+            raise failures.pop()
+        commit(*arguments)
+
+    monkeypatch.setattr(InProcessMember, "commit", failing)
+    request.addfinalizer(gc.enable)
+    gc.disable()  # In the daemon, a collection of old objects may be months away.
+    loop.daemon.run(SimpleNamespace(is_set=lambda: loop.status.readings == 200))
+    copies = [own for own in gc.get_objects() if type(own) is OpenBatch and own.unit == "copied"]
+    assert not failures and len(copies) == 1
 
 
 def test_the_default_limits_fit_a_week_of_50_sensors():

@@ -1,5 +1,6 @@
 """The daemon's loop. `lifecycle` has its states; `Assignment` does the work of each turn."""
 
+import gc
 import logging
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -35,12 +36,14 @@ class Daemon:
         self._upkeep, self._busy_poll = Interval(_UPKEEP_INTERVAL), Interval(_BUSY_POLL_INTERVAL)
         self._joining_probe = Interval(PROBE_INTERVAL)  # A poll does not tell if Kafka is away.
         self.state = DaemonState.JOINING
+        self._may_have_dropped = False  # Any task, since the last collection.
 
     def run(self, stop: threading.Event) -> None:
         """Until `stop` is set. Raises `Denied` if Kafka refuses us; outages are waited out."""
         try:
             while not stop.is_set():
                 self.turn()
+                self._free_dropped_tasks()
                 if self.state is DaemonState.AWAY:
                     stop.wait(_PAUSE_WHILE_AWAY)
             if self._assignment and self.state is not DaemonState.AWAY:
@@ -83,9 +86,16 @@ class Daemon:
     def _undergo(self, event: DaemonEvent) -> None:
         """The one place where its state changes."""
         self.state = lifecycle.after(self.state, event)
+        self._may_have_dropped = True
         self._status.ready = False
         if event is DaemonEvent.KAFKA_LOST:
             self._status.kafka_up = False
+
+    def _free_dropped_tasks(self) -> None:
+        """A task's parts refer to one another, so only a collection frees its open batches."""
+        if self._may_have_dropped:
+            self._may_have_dropped = False
+            gc.collect()
 
     def _poll(self) -> None:
         assignment, member = self._assignment, self._kafka.member
