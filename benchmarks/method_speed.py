@@ -25,6 +25,13 @@ from monitor.judging.judge import Judge, Route
 from producers.plant import Plant
 
 RELEASE = "f3caba3"
+# The modules that are imported here, and by the plants, under the release's names for them.
+_MOVED = {
+    "monitor.core.batch": "monitor.batch",
+    "monitor.core.errors": "monitor.errors",
+    "monitor.judging.judge": "monitor.judge",
+}
+_ROOT = Path(__file__).parents[1]
 PLANTS: dict[str, Plant | Reactor | Jacketed] = {
     "2 sensors by 500 readings": Plant(2, 500),
     "20 sensors by 1,000": Plant(20, 1000),
@@ -73,6 +80,19 @@ def _serve() -> None:
         print(json.dumps([fitting, live]), flush=True)
 
 
+def _worker(folder: Path, moved: dict[str, str]) -> "subprocess.Popen[str]":
+    """Runs `_serve` with the `monitor` that is in the folder."""
+    code = (
+        f"import importlib, sys; sys.path.append({str(_ROOT)!r}); "
+        f"sys.modules |= {{new: importlib.import_module(old) for new, old in {moved}.items()}}; "
+        f"importlib.import_module({__spec__.name!r})._serve()"
+    )
+    pipe = subprocess.PIPE
+    return subprocess.Popen(
+        [sys.executable, "-c", code], cwd=folder, stdin=pipe, stdout=pipe, text=True
+    )
+
+
 def _ask(worker: "subprocess.Popen[str]", name: str) -> list[float]:
     assert worker.stdin and worker.stdout
     print(name, file=worker.stdin, flush=True)
@@ -83,21 +103,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pairs", type=int, default=5)
     parser.add_argument("--release", type=Path, help="a folder with its source, to spare compiling")
-    chosen, root = parser.parse_args(), Path(__file__).parents[1]
+    chosen = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         if not chosen.release:
-            archive = subprocess.check_output(["git", "archive", RELEASE, "monitor"], cwd=root)
+            archive = subprocess.check_output(["git", "archive", RELEASE, "monitor"], cwd=_ROOT)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        code = (
-            f"import sys; sys.path.append({str(root)!r}); import {__spec__.name} as m; m._serve()"
-        )
-        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        with (
-            subprocess.Popen(
-                [sys.executable, "-c", code], cwd=chosen.release or folder, **pipes
-            ) as old,
-            subprocess.Popen([sys.executable, "-c", code], cwd=root, **pipes) as new,
-        ):
+        with _worker(chosen.release or Path(folder), _MOVED) as old, _worker(_ROOT, {}) as new:
             header(
                 f"CPU time as a share of {RELEASE}'s",
                 "Plant",
