@@ -7,12 +7,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks import datasets
 from benchmarks.cases import simple_rule
-from benchmarks.datasets import DATA, header, row
+from benchmarks.datasets import DATA, header, row, spread
 from benchmarks.jacketed import FAULTS, USUAL, Change, Jacketed
 from benchmarks.trials import SEED, Trial, fit_for_verdicts, on_all_cores, shown, shuffled
 from monitor import Batch, Verdict, fit, load_reference, save_reference, score_run
@@ -240,8 +241,14 @@ def _alarms(history: list[Batch], run: list[Batch]) -> Floats:
     return np.array([verdict.status == "alarm" for verdict in verdicts], float)
 
 
-def _costs(recipes: int) -> list[float]:
-    """Seconds of a fit for each batch, megabytes in use for each recipe, and a verdict's ms."""
+class _Costs(NamedTuple):
+    history: int
+    fit_ms: float  # For each batch.
+    megabytes: float  # For each recipe.
+    verdict_ms: Callable[[], float]  # Measures it once.
+
+
+def _costs(recipes: int) -> _Costs:
     works = Works(SEED, names := recipes_at_random(recipes))
     history = [works.make(recipe) for recipe in names for _ in range(max(6, 60 // recipes))]
     began = time.process_time()
@@ -255,10 +262,13 @@ def _costs(recipes: int) -> list[float]:
         score_run(reference, batches[::3])
         held = tracemalloc.get_traced_memory()[0]
         tracemalloc.stop()
-    began = time.process_time()
-    score_run(reference, batches)
-    verdict = (time.process_time() - began) / len(batches)
-    return [len(history), 1000 * fitting / len(history), held / 1e6 / recipes, 1000 * verdict]
+
+    def verdict_ms() -> float:
+        began = time.process_time()
+        score_run(reference, batches)
+        return 1000 * (time.process_time() - began) / len(batches)
+
+    return _Costs(len(history), 1000 * fitting / len(history), held / 1e6 / recipes, verdict_ms)
 
 
 def show_costs() -> None:
@@ -266,8 +276,10 @@ def show_costs() -> None:
     columns = "Batches", "fit, ms a batch", "MB a recipe", "A batch's checks and verdict, ms"
     header("The cost of many recipes", "Recipes", *columns, "Times one recipe's")
     costs = {recipes: _costs(recipes) for recipes in (1, 1, 20, 200)}  # The first run warms up.
-    for recipes, (batches, *figures) in costs.items():
-        row(recipes, batches, *(f"{x:.2f}" for x in (*figures, figures[-1] / costs[1][-1])))
+    turns = np.array([[own.verdict_ms() for own in costs.values()] for _ in range(7)]).T
+    for (recipes, own), ms in zip(costs.items(), turns, strict=True):
+        figures = (f"{x:.2f}" for x in (own.fit_ms, own.megabytes, np.median(ms)))
+        row(recipes, own.history, *figures, spread(ms / turns[0]))
 
 
 if __name__ == "__main__":
