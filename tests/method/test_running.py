@@ -204,3 +204,13 @@ def test_a_sensor_that_stays_stuck_is_warned_of_early_in_every_batch():
     warnings = score_run(learned(PLANT), map(frozen, range(100, 103))).early_warnings
     assert [warning.summary[:16] for warning in warnings] == ["ph: stuck at 7.2"] * 3
     assert max(warning.progress for warning in warnings) <= 0.15
+
+
+def test_good_batches_of_a_short_history_are_warned_of_no_more_often_than_alpha():
+    """With one sensor, most good batches' scores are negative."""
+    warned = 0
+    for seed in range(1000, 1020):
+        batches = list(map(Plant(sensors=1, seed=seed).batch, range(130)))
+        run = score_run(fit(batches[:30], alpha=0.01).reference, batches[30:])
+        warned += len({warning.batch for warning in run.early_warnings})
+    assert warned <= 0.01 * 2000

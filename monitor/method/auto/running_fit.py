@@ -167,7 +167,7 @@ def _own_look(study: Study, charts: Collection[_Charts], budget: float) -> Look:
     """
 
     def learn(without: int | None) -> tuple[list[Scorer], dict[int, float]]:
-        scorers, totals = [], [{i: 0.0 for i in study.sample.kept if i != without}]
+        scorers, totals = [], []
         for member, centres in charts:
             rows = [row for row, i in enumerate(member.numbers) if i != without]
             scorer, scores = learn_scorer(
@@ -175,7 +175,9 @@ def _own_look(study: Study, charts: Collection[_Charts], budget: float) -> Look:
             )
             scorers.append(scorer)
             totals.append({member.numbers[r]: s.total for r, s in zip(rows, scores, strict=True)})
-        return scorers, _highest(totals)
+        highest = _highest(totals)
+        lowest = min(highest.values())  # For a batch that ended before any check.
+        return scorers, {i: highest.get(i, lowest) for i in study.sample.kept if i != without}
 
     scorers, highest = learn(None)
     if is_lone := bool(np.diff(sorted(highest.values()))[-1] > tuning.LONE_SCORE_MARGIN):
@@ -187,9 +189,8 @@ def _own_look(study: Study, charts: Collection[_Charts], budget: float) -> Look:
 def _highest(totals: Iterable[Mapping[K, float]]) -> dict[K, float]:
     highest: dict[K, float] = {}
     for batch_totals in totals:
-        highest |= {
-            batch: max(total, highest.get(batch, 0.0)) for batch, total in batch_totals.items()
-        }
+        for batch, total in batch_totals.items():
+            highest[batch] = max(total, highest.get(batch, total))
     return highest
 
 
